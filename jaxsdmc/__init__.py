@@ -1,0 +1,72 @@
+"""Differentiable Monte Carlo pricing in JAX."""
+
+from jaxsdmc.core.dates import Dates, grid
+from jaxsdmc.core.directions import Directions
+from jaxsdmc.core.estimate import Estimate
+from jaxsdmc.core.integrand import Integrand
+from jaxsdmc.core.method import Block, Method, Plan
+from jaxsdmc.core.model import Model, Path
+from jaxsdmc.core.product import Leg, Product
+from jaxsdmc.directions.active_subspace import ActiveSubspace
+from jaxsdmc.directions.linear_approximation import LinearApproximation
+from jaxsdmc.methods.auto import Auto
+from jaxsdmc.methods.detrended import DetrendedSobol
+from jaxsdmc.methods.plain import Plain
+from jaxsdmc.methods.preintegration.method import Preintegrated
+from jaxsdmc.methods.sobol import Sobol
+from jaxsdmc.methods.stratification.method import Stratified
+from jaxsdmc.models.black_scholes import BlackScholes
+from jaxsdmc.models.curve import Curve
+from jaxsdmc.numerics.structure import smooth
+from jaxsdmc.pricing.planning import plan
+from jaxsdmc.pricing.price import expectation, price
+from jaxsdmc.pricing.simulate import simulate
+from jaxsdmc.products.asian import Asian
+from jaxsdmc.products.barrier import Barrier
+from jaxsdmc.products.basket import Basket
+from jaxsdmc.products.digital import Digital
+from jaxsdmc.products.european import European
+from jaxsdmc.products.lookback import Lookback
+from jaxsdmc.products.payoff import Payoff
+from jaxsdmc.products.rainbow import BestOf, WorstOf
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ActiveSubspace",
+    "Asian",
+    "Auto",
+    "Barrier",
+    "Basket",
+    "BestOf",
+    "BlackScholes",
+    "Block",
+    "Curve",
+    "Dates",
+    "DetrendedSobol",
+    "Digital",
+    "Directions",
+    "Estimate",
+    "European",
+    "Integrand",
+    "Leg",
+    "LinearApproximation",
+    "Lookback",
+    "Method",
+    "Model",
+    "Path",
+    "Payoff",
+    "Plain",
+    "Plan",
+    "Preintegrated",
+    "Product",
+    "Sobol",
+    "Stratified",
+    "WorstOf",
+    "expectation",
+    "grid",
+    "plan",
+    "price",
+    "simulate",
+    "smooth",
+]

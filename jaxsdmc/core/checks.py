@@ -1,0 +1,139 @@
+"""Input checks, stated once: an error where the value is known, and a flag where it is traced."""
+
+import math
+import operator
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import fields
+from functools import reduce
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxsdmc.numerics.arrays import float_dtype, is_traced, namespace, on_host
+
+Numbers = Any
+"""A number, a (nested) list of numbers, or a NumPy or JAX array."""
+
+_RANKS = ("a number", "a list of numbers", "a matrix")
+
+
+class Domain(NamedTuple):
+    """The values that a parameter may take. They are always finite."""
+
+    words: str
+    low: float = -math.inf
+    high: float = math.inf
+    includes_low: bool = True
+
+    def contains(self, x: Float[Array, "..."]) -> Bool[Array, "..."]:
+        above = x >= self.low if self.includes_low else x > self.low
+        return above & (x <= self.high) & (abs(x) < math.inf)
+
+
+REAL = Domain("finite")
+POSITIVE = Domain("positive and finite", low=0.0, includes_low=False)
+NON_NEGATIVE = Domain("finite and at least 0", low=0.0)
+CORRELATION = Domain("between -1 and 1", low=-1.0, high=1.0)
+
+
+class Requirement(NamedTuple):
+    """A condition on parameters, and what to say when it is known to fail."""
+
+    holds: Bool[Array, ""]
+    complaint: Callable[[], str]
+
+
+def within(domain: Domain, name: str, value: Float[Array, "..."]) -> Requirement:
+    inside = domain.contains(value)
+
+    def complaint() -> str:
+        index = np.argwhere(~np.asarray(inside))[0]
+        where = f"{name}{index.tolist()}" if index.size else name
+        return f"{where} must be {domain.words}, but is {value[tuple(index)]:g}"
+
+    return Requirement(inside.all(), complaint)
+
+
+class Checked(eqx.Module):
+    """A pytree whose numbers are checked when it is built, and again at each call."""
+
+    domains: ClassVar[dict[str, Domain]] = {}
+    """The domain of each numeric field. One that is not named here must be finite."""
+
+    def requirements(self) -> Iterator[Requirement]:
+        """Override this, and extend it, for conditions that tie fields together."""
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if field.metadata.get("static"):
+                continue
+            if eqx.is_inexact_array(value) or isinstance(value, float):
+                value = value if is_traced(value) else np.asarray(value)
+                yield within(self.domains.get(field.name, REAL), field.name, value)
+            elif isinstance(value, Checked):
+                yield from value.requirements_as(field.name, self.domains.get(field.name, REAL))
+
+    def requirements_as(self, name: str, domain: Domain) -> Iterator[Requirement]:
+        """The requirements when this is another object's field, with the given domain."""
+        return self.requirements()
+
+    def check(self) -> Bool[Array, ""]:
+        """Raise `ValueError` for what is known to be wrong. Return whether the rest is right."""
+        traced = []
+        for requirement in on_host(self).requirements():
+            if is_traced(requirement.holds):
+                traced.append(requirement.holds)
+            elif not requirement.holds:
+                raise ValueError(f"{type(self).__name__}: {requirement.complaint()}")
+        return reduce(operator.and_, traced, np.True_)  # type: ignore[arg-type]
+
+    def __check_init__(self) -> None:
+        self.check()
+
+
+def numbers(name: str, value: Numbers, ranks: Collection[int] = (0,)) -> Float[Array, "..."]:
+    """`value` as an array of floats with one of the given numbers of axes."""
+    allowed = " or ".join(_RANKS[rank] for rank in ranks)
+    try:
+        array = namespace(value).asarray(value)
+    except (TypeError, ValueError):
+        array = np.asarray(None)
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.integer, jnp.floating)):
+        raise ValueError(f"{name} must be {allowed}, but is {value!r}")
+    if array.ndim not in ranks:
+        raise ValueError(f"{name} must be {allowed}, but has shape {array.shape}")
+    return array.astype(float_dtype() if is_traced(array) else np.float64)
+
+
+def optional_numbers(
+    name: str, value: Numbers, ranks: Collection[int] = (0,)
+) -> Float[Array, "..."] | None:
+    return None if value is None else numbers(name, value, ranks)
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    """A count. `1e6` will do."""
+    if isinstance(value, jax.core.Tracer):
+        raise ValueError(f"{name} sets a shape, so it must be concrete: make it a static argument")
+    number = np.asarray(value)
+    if number.ndim or number.dtype.kind not in "iuf" or not (least <= number < math.inf):
+        raise ValueError(f"{name} must be a whole number, at least {least}, but is {value!r}")
+    if number % 1:
+        raise ValueError(f"{name} must be a whole number, but is {value!r}")
+    return int(number)
+
+
+def one_of(name: str, value: Any, *choices: str) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, but is {value!r}")
+    return value
+
+
+def instance(name: str, value: Any, kind: type, example: str) -> Any:
+    if not isinstance(value, kind):
+        shown = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
+        raise ValueError(f"{name} must be a {kind.__name__}, such as {example}, but is {shown}")
+    return value

@@ -1,0 +1,125 @@
+"""A model and a product bound together, as an integrand."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxsdmc.core.checks import Requirement, instance
+from jaxsdmc.core.dates import Slots, placed, timeline
+from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
+from jaxsdmc.core.model import Model, Path
+from jaxsdmc.core.pilot import pilot_points
+from jaxsdmc.core.product import Leg, Product
+from jaxsdmc.numerics.arrays import float_dtype, on_host
+from jaxsdmc.numerics.programs import by_structure
+from jaxsdmc.numerics.structure import Form, forms
+
+
+class Claim(AbstractIntegrand):
+    """The discounted payoff of a product under a model, as a function of the model's normals."""
+
+    model: Model
+    product: Product  # with slots in place of its dates
+    times: Float[Array, " steps"]
+
+    def __init__(self, model: Model, product: Product):
+        instance("model", model, Model, "sd.BlackScholes(50, 0.05, 0.3)")
+        instance("product", product, Product, "sd.European(50, 1)")
+        self.model = on_host(model)
+        product = on_host(product).prepare(asset_shape(self.model))
+        times = model.refine(timeline(product))
+        self.product = placed(product, times)
+        self.times = times  # type: ignore[assignment]
+
+    @property
+    def dim(self) -> int:  # type: ignore[override]
+        return self.model.dim(len(self.times))
+
+    def requirements(self) -> Iterator[Requirement]:
+        for part in (self.model, self.product):
+            yield Requirement(part.check(), str)
+
+    def simulate(self, z: Float[Array, " dim"]) -> Path:
+        return self.model.path(z, self.times)
+
+    def settle(self, path: Path) -> list[Leg]:
+        """The product's legs on a path, discounted."""
+        legs = self.product.legs(path)
+        for leg in legs:
+            payments = () if leg.paid is None else np.shape(leg.paid)
+            if leg.amount.shape != payments:
+                raise ValueError(
+                    f"{type(self.product).__name__} pays an amount of shape {leg.amount.shape}, "
+                    f"not {payments}: a leg pays one number on each of its dates"
+                )
+        last = Slots(np.asarray(len(self.times)))
+        return [leg.scaled(path.discount(last if leg.paid is None else leg.paid)) for leg in legs]
+
+    def legs(self, z: Float[Array, " dim"]) -> list[Leg]:
+        return self.settle(self.simulate(z))
+
+    def path(self, z: Float[Array, " dim"]) -> Float[Array, "steps *assets"]:
+        return self.simulate(z).values
+
+    def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
+        return total(self.legs(z))
+
+    def is_settled(self) -> Bool[Array, ""]:
+        """It is where the path stands still, or every leg fails a condition that does not move."""
+        paths = jax.vmap(self.simulate)(jnp.asarray(pilot_points(self.dim)[:8]))
+        still = _agree(paths.values).all() & _agree(paths.discounts).all()
+        dead = [
+            _fails_for_good(leg, form)
+            for leg, form in zip(jax.vmap(self.settle)(paths), path_forms(self), strict=True)
+        ]
+        return still | jnp.stack(dead).all() | super().is_settled()
+
+
+def total(legs: list[Leg]) -> Float[Array, ""]:
+    return sum((leg.value().sum() for leg in legs), jnp.zeros((), float_dtype()))
+
+
+def _agree(samples: Float[Array, "n ..."]) -> Bool[Array, "..."]:
+    return (samples == samples[0]).all(axis=0)
+
+
+def _fails_for_good(samples: Leg, form: Leg) -> Bool[Array, ""]:
+    # Only of a smooth condition do a few samples that agree show that it never moves.
+    pairs = zip(samples.conditions, form.conditions, strict=True)
+    failures = [(_agree(c) & (c[0] < 0)).any() for c, kind in pairs if kind <= Form.SMOOTH]
+    return jnp.stack([jnp.asarray(False), *failures]).any()
+
+
+@by_structure
+def asset_shape(model: Model) -> tuple[int, ...]:
+    """The shape of one value on the model's path: `()` for one asset."""
+    z, times = np.zeros(model.dim(1)), np.ones(1)
+    return eqx.filter_eval_shape(type(model).path, model, z, times).values.shape[1:]
+
+
+@by_structure
+def path_forms(claim: Claim) -> list[Leg]:
+    """The claim's legs, with the `Form` of each array in the path's values in its place."""
+
+    def legs(claim: Claim, values: Float[Array, "steps *assets"]) -> list[Leg]:
+        path = claim.simulate(jnp.zeros(claim.dim))
+        return claim.settle(eqx.tree_at(lambda path: path.values, path, values))
+
+    return forms(legs, claim, eqx.filter_eval_shape(Claim.path, claim, normal_like(claim)))
+
+
+def integrand_and_rest(first: Any, second: Any, *rest: Any) -> tuple[AbstractIntegrand, list[Any]]:
+    """Read arguments that begin either `model, product` or with one integrand in their place.
+
+    In the second case those given by position sit one place early, and are moved up.
+    """
+    if not isinstance(first, AbstractIntegrand):
+        return Claim(first, second), list(rest)
+    given = [second, *rest]
+    given.pop(next((i for i, each in enumerate(given) if each is None), -1))
+    return first, given

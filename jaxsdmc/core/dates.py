@@ -1,0 +1,129 @@
+"""Dates, and how a product's dates become positions on one timeline."""
+
+from dataclasses import dataclass
+from typing import Any, Self, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from jaxsdmc.core.checks import NON_NEGATIVE, POSITIVE, Numbers, numbers, whole, within
+from jaxsdmc.numerics.arrays import is_traced
+
+T = TypeVar("T")
+
+TOLERANCE = 2e-7
+"""Times this close, relative to a year or more, are one date: 6 seconds, or a float32 rounding."""
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class Dates:
+    """One time or an increasing list of them, in years from today.
+
+    Dates are no leaves of a pytree, so they stay concrete under `jit`, `vmap` and `grad`. Any
+    field of a product that holds `Dates` is put on the timeline.
+    """
+
+    values: tuple[Any, ...]
+    single: bool
+
+    def __init__(self, times: Numbers, name: str = "times", ranks: tuple[int, ...] = (0, 1)):
+        if is_traced(times):
+            raise ValueError(
+                f"{name} must be concrete, since dates fix the layout of the simulation: build "
+                "them with sd.grid or NumPy, outside jit, vmap and grad"
+            )
+        array = np.asarray(numbers(name, times, ranks))
+        _require(NON_NEGATIVE, name, array)
+        if array.ndim and len(late := np.flatnonzero(np.diff(array) <= 0)):
+            i = late[0]
+            raise ValueError(
+                f"{name} must increase, but {name}[{i + 1}] = {array[i + 1]:g} follows {array[i]:g}"
+            )
+        self._fill(array)
+
+    def _fill(self, array: np.ndarray) -> Self:
+        object.__setattr__(self, "values", tuple(array.reshape(-1).tolist()))
+        object.__setattr__(self, "single", array.ndim == 0)
+        return self
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.array(self.values[0] if self.single else self.values, dtype)
+
+    def __getitem__(self, index: Any) -> Self:
+        return object.__new__(type(self))._fill(np.array(self.values)[index])
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __float__(self) -> float:
+        return float(np.asarray(self))
+
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, Dates):
+            return (type(self), self.values, self.single) == (
+                type(other),
+                other.values,
+                other.single,
+            )
+        return bool(np.array_equal(self, other))  # type: ignore[arg-type]
+
+    def __hash__(self) -> int:
+        return hash(self.values[0] if self.single else self.values)
+
+    def __repr__(self) -> str:
+        return np.array2string(np.asarray(self), separator=", ", threshold=6, edgeitems=2)
+
+
+@jax.tree_util.register_static
+class Slots(Dates):
+    """Dates as positions on a timeline: 0 is today, and `k` the end of step `k`.
+
+    A product holds these in place of its dates while it is simulated, which is why moving a date
+    compiles nothing.
+    """
+
+    def __init__(self, positions: np.ndarray):
+        self._fill(np.asarray(positions, int))
+
+
+def grid(maturity: float, n: int) -> Float[np.ndarray, " n"]:
+    """`n` equally spaced times: the first after 0, and the last at `maturity`."""
+    last = float(Dates(maturity, "maturity", (0,)))
+    _require(POSITIVE, "maturity", np.asarray(last))
+    count = whole("n", n)
+    return last * (np.arange(1, count + 1) / count)
+
+
+def _require(domain: Any, name: str, array: Any) -> None:
+    requirement = within(domain, name, array)
+    if not requirement.holds:
+        raise ValueError(requirement.complaint())
+
+
+def _is_dates(node: object) -> bool:
+    return isinstance(node, Dates)
+
+
+def is_after(time: Any, other: Any) -> Any:
+    """Whether `time` is a later date than `other`, and not the same one rounded differently."""
+    return time > other + TOLERANCE * np.maximum(other, 1.0)
+
+
+def timeline(tree: PyTree) -> Float[np.ndarray, " steps"]:
+    """The distinct times after today among all the dates in `tree`."""
+    found = [node.values for node in jax.tree.leaves(tree, is_leaf=_is_dates) if _is_dates(node)]
+    times = np.unique(np.concatenate([(0.0,), *found]))
+    return times[1:][is_after(times[1:], times[:-1])]
+
+
+def placed(tree: T, times: Float[np.ndarray, " steps"]) -> T:
+    """`tree` with each of its dates replaced by its slots on the timeline `times`."""
+    known = np.append(0.0, times)
+    midpoints = (known[:-1] + known[1:]) / 2
+
+    def place(node: Any) -> Any:
+        return Slots(np.searchsorted(midpoints, np.asarray(node))) if _is_dates(node) else node
+
+    return jax.tree.map(place, tree, is_leaf=_is_dates)

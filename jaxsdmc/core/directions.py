@@ -1,0 +1,111 @@
+"""What a direction finder is, and the forms in which a user may give directions."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxsdmc.core.checks import numbers
+from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.numerics.arrays import is_traced, namespace, on_host
+from jaxsdmc.numerics.linalg import unit
+
+
+class Found(eqx.Module):
+    """Unit directions, and a record of the search for them."""
+
+    rows: Float[Array, "count dim"]
+    evaluations: int = eqx.field(static=True, default=0)
+    losses: Float[Array, " steps"] | None = None
+
+
+class Directions(eqx.Module):
+    """A way to find the directions of `z` that matter. A subclass writes `find`."""
+
+    @abstractmethod
+    def find(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Float[Array, "count dim"]:
+        """Directions as rows, the most important first. They need not be unit or orthogonal."""
+
+    def evaluations(self, integrand: AbstractIntegrand) -> int:
+        """How often `find` evaluates the integrand or its gradient."""
+        return 0
+
+    def search(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Found:
+        """`find`, with its result checked and normalised."""
+        if integrand.dim == 0:
+            return Found(np.zeros((0, 0)))  # type: ignore[arg-type]
+        rows = numbers("directions", on_host(self.find(integrand, key)), (1, 2))
+        rows = namespace(rows).atleast_2d(rows)
+        if rows.shape[1] != integrand.dim or not len(rows):
+            raise ValueError(
+                f"directions must be rows of length {integrand.dim}, one entry for each normal, "
+                f"but have shape {rows.shape}"
+            )
+        _require_usable(rows)
+        return Found(unit(rows), self.evaluations(integrand))
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+
+DirectionsLike = Directions | Sequence[Any] | np.ndarray | Array
+"""A finder, an array of rows, or a list that mixes them."""
+
+
+class Given(Directions):
+    """The user's own rows."""
+
+    rows: Float[Array, "*count dim"]
+
+    def __init__(self, rows: Any):
+        self.rows = numbers("directions", rows, (1, 2))
+        _require_usable(self.rows)
+
+    def find(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Float[Array, "*count dim"]:
+        return self.rows
+
+
+class Mixture(Directions):
+    """The directions of several finders, one after another."""
+
+    parts: tuple[Directions, ...]
+
+    def find(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Float[Array, "count dim"]:
+        return self.search(integrand, key).rows
+
+    def search(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Found:
+        found = [part.search(integrand, key) for part in self.parts]
+        rows = namespace(found).concatenate([each.rows for each in found])
+        losses = next((each.losses for each in found if each.losses is not None), None)
+        return Found(rows, sum(each.evaluations for each in found), losses)
+
+    @property
+    def name(self) -> str:
+        return " + ".join(part.name for part in self.parts)
+
+
+def as_directions(given: DirectionsLike) -> Directions:
+    if isinstance(given, Directions):
+        return given
+    if isinstance(given, type):
+        raise ValueError(f"directions must be a finder, not its class: write {given.__name__}()")
+    if isinstance(given, list | tuple) and any(map(_is_more_than_a_number, given)):
+        return Mixture(tuple(map(as_directions, given)))
+    return Given(given)
+
+
+def _is_more_than_a_number(part: Any) -> bool:
+    return isinstance(part, Directions | type | list | tuple) or np.ndim(part) > 0
+
+
+def _require_usable(rows: Float[Array, "*count dim"]) -> None:
+    if is_traced(rows):
+        return
+    for i, row in enumerate(np.atleast_2d(rows)):
+        if not (np.isfinite(row).all() and row.any()):
+            fault = "zero" if np.isfinite(row).all() else "not finite"
+            raise ValueError(f"directions must be finite and not zero, but row {i} is {fault}")

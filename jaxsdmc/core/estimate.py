@@ -1,0 +1,132 @@
+"""The result of every run: a value with an error bar that can be trusted, or the reason why not."""
+
+import math
+from enum import IntEnum
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsdmc.numerics.arrays import is_traced, namespace, on_host
+
+
+class Status(IntEnum):
+    """How a run ended. Where several apply, the last is reported."""
+
+    CONVERGED = 0
+    OUT_OF_SAMPLES = 1
+    NOTHING_PAID = 2
+    NOT_FINITE = 3
+    INVALID = 4
+
+
+_REASONS = {
+    Status.OUT_OF_SAMPLES: "the tolerance was not met within max_samples",
+    Status.NOTHING_PAID: "no sample paid anything, so the value is 0 or too rare for this method",
+    Status.NOT_FINITE: "some samples were NaN or infinite",
+    Status.INVALID: "a parameter is outside its domain; call outside jit to see which",
+}
+
+
+class Estimate(eqx.Module):
+    """A Monte Carlo estimate. It prints as value ± error, to the digits that are known.
+
+    Attributes:
+        value: The estimate.
+        stderr: Its standard error, rounding included. Infinite if no sample paid anything.
+        replicates: Independent means, on the last axis. Add those of several estimates that used
+            one key, and their spread gives the error of the sum.
+        dof: The degrees of freedom of `stderr`.
+        bias: The estimated time-stepping bias: 0 where simulation is exact.
+        status: A code for `converged` and `reason`.
+        samples: How many samples went into the value.
+        evaluations: How often the integrand was evaluated, pilots included.
+        method: The name of the plan that ran.
+    """
+
+    value: Float[Array, "*shape"]
+    stderr: Float[Array, "*shape"]
+    replicates: Float[Array, "*shape replicates"]
+    dof: Float[Array, "*shape"]
+    bias: Float[Array, "*shape"]
+    status: Int[Array, "*shape"]
+    samples: int = eqx.field(static=True)
+    evaluations: int = eqx.field(static=True)
+    method: str = eqx.field(static=True)
+
+    @property
+    def converged(self) -> Bool[Array, "*shape"]:
+        """Whether the error bar can be trusted, and any tolerance was met."""
+        return on_host(self.status) == Status.CONVERGED.value
+
+    @property
+    def reason(self) -> str:
+        """Why `converged` is false; empty if it is not."""
+        codes = np.unique(self.status)
+        return "; ".join(_REASONS[Status(code)] for code in codes if code != Status.CONVERGED)
+
+    def interval(
+        self, level: float = 0.95
+    ) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+        """The confidence interval `(low, high)`, from Student's t."""
+        from scipy.special import stdtrit  # slow to import, and most runs never need it
+
+        if not 0 < level < 1:
+            raise ValueError(f"level must be between 0 and 1, such as 0.95, but is {level!r}")
+        value, stderr, dof = on_host((self.value, self.stderr, self.dof))
+        if is_traced(dof):
+            inverse = np.linspace(1e-9, 1, 2048)
+            quantile = jax.numpy.interp(1 / dof, inverse, stdtrit(1 / inverse, (1 + level) / 2))
+        else:
+            quantile = stdtrit(dof, (1 + level) / 2)
+        return value - quantile * stderr, value + quantile * stderr
+
+    def __getitem__(self, index: int | slice) -> "Estimate":
+        """The estimate at one place along the leading axis."""
+        if not np.ndim(self.value):
+            raise IndexError("this estimate is a single number")
+        return as_jax(jax.tree.map(lambda leaf: on_host(leaf)[index], self))
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not eqx.is_array(self.value):
+            return f"Estimate(value={self.value}, stderr={self.stderr})"
+        cells = np.vectorize(with_error, otypes=[object])(*on_host((self.value, self.stderr)))
+        text = np.array2string(cells, separator=", ", formatter={"object": str})
+        return f"{text} (not converged: {self.reason})" if self.reason else text
+
+
+def with_error(value: float, stderr: float) -> str:
+    """`value ± stderr`, cut after the error's first digit, or its second where the first is 1."""
+    if not (0 < stderr < math.inf and math.isfinite(value)):
+        return f"{value:.12g} ± {stderr:g}"
+    places = -math.floor(math.log10(stderr / 2))
+    if places > 9 or places < -3:
+        digits = max(math.floor(math.log10(abs(value) or stderr)) + places + 1, 1)
+        return f"{value:.{digits}g} ± {stderr:.1e}"
+    return f"{round(value, places):.{max(places, 0)}f} ± {round(stderr, places):.{max(places, 0)}f}"
+
+
+def as_jax(estimate: Estimate) -> Estimate:
+    """With JAX arrays in the working precision as leaves. This compiles nothing."""
+    with jax.core.eval_context():
+        return jax.tree.map(lambda x: x if is_traced(x) else jax.device_put(x), estimate)
+
+
+def stack(estimates: list[Estimate]) -> Estimate:
+    """Estimates side by side, on a new leading axis. The counts are the largest among them."""
+    xp = namespace(estimates)
+    common = min(each.replicates.shape[-1] for each in estimates)
+    parts = [on_host(each) for each in estimates]
+    arrays = {
+        name: xp.stack([getattr(part, name) for part in parts])
+        for name in ("value", "stderr", "dof", "bias", "status")
+    }
+    joined = Estimate(
+        **arrays,
+        replicates=xp.stack([part.replicates[..., :common] for part in parts]),
+        samples=max(each.samples for each in estimates),
+        evaluations=max(each.evaluations for each in estimates),
+        method=", ".join(dict.fromkeys(each.method for each in estimates)),
+    )
+    return as_jax(joined)

@@ -1,0 +1,107 @@
+"""What methods work on: a pure function of a standard normal vector."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxsdmc.core.checks import Checked, Requirement, whole
+from jaxsdmc.core.product import Leg
+from jaxsdmc.numerics.arrays import float_dtype, on_host
+from jaxsdmc.numerics.programs import Program, by_structure
+from jaxsdmc.numerics.structure import Form, forms
+
+
+class AbstractIntegrand(Checked):
+    """A function whose mean over standard normals is wanted, and what is known of its shape."""
+
+    dim: eqx.AbstractVar[int]
+
+    @abstractmethod
+    def __call__(self, z: Float[Array, " dim"]) -> Float[Array, "..."]: ...
+
+    def legs(self, z: Float[Array, " dim"]) -> list[Leg]:
+        """The discounted legs that add up to the value."""
+        return [Leg(self(z))]
+
+    def path(self, z: Float[Array, " dim"]) -> Float[Array, "..."]:
+        """The state that `z` drives: the model's path, or else `z` itself."""
+        return z
+
+    def smooth_part(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
+        """The first random amount, without its conditions; failing that, the binding condition."""
+        legs = self.legs(z)
+        for leg, form in zip(legs, leg_forms(self), strict=True):
+            if form.amount != Form.CONSTANT:
+                return leg.amount.sum()
+        margins = [each.reshape(-1) for leg in legs for each in leg.conditions + leg.survival]
+        return jnp.concatenate(margins).min() if margins else self(z).sum()
+
+    def requirements(self) -> Iterator[Requirement]:
+        return iter(())
+
+    @property
+    def form(self) -> Form:
+        """How rough the function is in `z`, read from its traced program."""
+        return _form(self)
+
+    def is_settled(self) -> Bool[Array, ""]:
+        """Whether samples that all agree prove the value, with no rare event left to hide."""
+        return jnp.asarray(self.form <= Form.SMOOTH)
+
+
+def normal_like(integrand: AbstractIntegrand) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((integrand.dim,), float_dtype())
+
+
+@by_structure
+def leg_forms(integrand: AbstractIntegrand) -> list[Leg]:
+    """The integrand's legs, with the `Form` in `z` of each array in its place."""
+    return forms(type(integrand).legs, integrand, normal_like(integrand))
+
+
+@by_structure
+def _form(integrand: AbstractIntegrand) -> Form:
+    return forms(type(integrand).__call__, integrand, normal_like(integrand))
+
+
+class Integrand(AbstractIntegrand):
+    """A bare function `f(z)`, or `f(z, params)`, of `dim` standard normals, returning an array."""
+
+    f: Program
+    dim: int = eqx.field(static=True)
+    params: PyTree
+
+    def __init__(self, f: Callable[..., Any], dim: int, params: PyTree = None):
+        if not callable(f):
+            raise ValueError(f"f must be a function of a normal vector, but is {f!r}")
+        self.dim = whole("dim", dim)
+        self.params, fixed = eqx.partition(on_host(params), eqx.is_array)
+
+        def call(z: Float[Array, " dim"], arrays: PyTree) -> Array:
+            return f(z) if params is None else f(z, eqx.combine(arrays, fixed))
+
+        self.f = Program.trace(call, normal_like(self), self.params)
+
+    def __call__(self, z: Float[Array, " dim"]) -> Float[Array, "..."]:
+        return self.f(z, self.params)
+
+
+class Transformed(AbstractIntegrand):
+    """An integrand with the same mean as `base`, and less variance. A subclass writes `__call__`."""
+
+    base: AbstractIntegrand
+
+    @property
+    def dim(self) -> int:  # type: ignore[override]
+        return self.base.dim
+
+    def path(self, z: Float[Array, " dim"]) -> Float[Array, "..."]:
+        return self.base.path(z)
+
+    def is_settled(self) -> Bool[Array, ""]:
+        return self.base.is_settled()

@@ -1,0 +1,167 @@
+"""What a method is: something that looks at an integrand and returns a plan for sampling it."""
+
+from abc import abstractmethod
+from typing import Any, ClassVar
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
+
+from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.numerics.random import Seed, normals
+
+REPLICATES = 16
+"""How many independent means a run has, unless its plan says otherwise."""
+
+
+class Block(eqx.Module):
+    """The samples that a plan is asked for at once: `size` consecutive ones of one replicate.
+
+    A run at a tolerance adds samples in rounds. Each round must be unbiased by itself, so a plan
+    that spreads samples over strata spreads each round's. Values outside the round are dropped.
+
+    Attributes:
+        seed: The replicate's own random seed.
+        replicate: The replicate's number.
+        start: The number of the block's first sample, a multiple of `size`.
+        first: The number of the round's first sample.
+        points: How many samples the round has.
+        size: A power of two.
+    """
+
+    seed: Seed
+    replicate: UInt32[Array, ""]
+    start: UInt32[Array, ""]
+    first: UInt32[Array, ""]
+    points: UInt32[Array, ""]
+    size: int = eqx.field(static=True)
+
+    @property
+    def counters(self) -> UInt32[Array, " size"]:
+        """The samples' numbers within the replicate."""
+        return self.start + np.arange(self.size, dtype=np.uint32)
+
+    @property
+    def positions(self) -> UInt32[Array, " size"]:
+        """The samples' numbers within the round: below `points` for those that count."""
+        return self.counters - self.first
+
+    def normals(self, dim: int) -> Float[Array, "size dim"]:
+        """Independent standard normals that depend on the seed and the counter alone."""
+        return normals(self.seed, self.counters, dim)
+
+
+class Method(eqx.Module):
+    """A way to sample. A subclass holds its settings as fields and writes `plan`."""
+
+    @abstractmethod
+    def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> "Plan":
+        """Look at the integrand, whose parameters may be traced, and fix the tuning."""
+
+
+class Plan(Method):
+    """What a method learned, and the rule that turns counters into weighted values.
+
+    A plan holds tuning only. At other parameters it may lose speed, but it stays unbiased.
+    """
+
+    paired: ClassVar[bool] = False
+    """Whether samples `2j` and `2j + 1` are independent copies, and independent of all others.
+
+    If so the error comes from their differences, and is itself accurate. If not it comes from the
+    spread of the replicates.
+    """
+
+    @abstractmethod
+    def sample(self, integrand: AbstractIntegrand, block: Block) -> Float[Array, "size ..."]:
+        """Weighted values whose mean over a round is an unbiased estimate."""
+
+    def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> "Plan":
+        found = self.directions
+        if found is not None and found.shape[-1] != integrand.dim:
+            raise ValueError(
+                f"method is a plan for {found.shape[-1]} normals, but this problem has "
+                f"{integrand.dim}: make a new plan when the dates or the assets change"
+            )
+        return self
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__.removesuffix("Plan")
+
+    @property
+    def directions(self) -> Float[Array, "count dim"] | None:
+        """The unit directions that the plan uses, if any."""
+        return None
+
+    @property
+    def evaluations(self) -> int:
+        """How often the integrand was evaluated to make the plan."""
+        return 0
+
+    @property
+    def first_round(self) -> int:
+        """How many samples a run at a tolerance takes before it first looks at its error."""
+        return 2**14
+
+    def replicates(self, samples: int) -> int:
+        """Into how many independent replicates a budget is split."""
+        return min(REPLICATES, max(samples // 2, 1))
+
+    def points(self, wanted: int) -> int:
+        """The usable number of samples in a replicate that is nearest below `wanted`."""
+        return max(wanted - wanted % 2, 2)
+
+    def is_settled(self, integrand: AbstractIntegrand) -> Bool[Array, ""]:
+        """Whether samples that all agree prove the value."""
+        return integrand.is_settled()
+
+
+class Wrapper(Plan):
+    """A plan that changes the integrand, and leaves the sampling to another.
+
+    It shows the inner plan's tuning as its own, so `plan.strata` works through any stack.
+    """
+
+    inner: Plan
+
+    @abstractmethod
+    def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
+        """An integrand with the same mean."""
+
+    def sample(self, integrand: AbstractIntegrand, block: Block) -> Float[Array, "size ..."]:
+        return self.inner.sample(self.transform(integrand), block)
+
+    def is_settled(self, integrand: AbstractIntegrand) -> Bool[Array, ""]:
+        return self.inner.is_settled(self.transform(integrand))
+
+    @property
+    def paired(self) -> bool:  # type: ignore[override]
+        return self.inner.paired
+
+    @property
+    def name(self) -> str:
+        return f"{super().name}({self.inner.name})"
+
+    @property
+    def directions(self) -> Float[Array, "count dim"] | None:
+        return self.inner.directions
+
+    @property
+    def evaluations(self) -> int:
+        return self.inner.evaluations
+
+    @property
+    def first_round(self) -> int:
+        return self.inner.first_round
+
+    def replicates(self, samples: int) -> int:
+        return self.inner.replicates(samples)
+
+    def points(self, wanted: int) -> int:
+        return self.inner.points(wanted)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "inner":
+            raise AttributeError(name)
+        return getattr(self.inner, name)

@@ -1,0 +1,66 @@
+"""A fixed set of points at which methods and direction finders look at an integrand."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsdmc.numerics.arrays import float_dtype, is_traced, namespace, on_host
+from jaxsdmc.numerics.compiling import briefly_compiled
+from jaxsdmc.numerics.random import bits
+
+PILOT = 256
+"""How many points there are."""
+
+_SEED = np.array([0x70696C6F, 0x74000000], np.uint32)
+
+
+@lru_cache(maxsize=32)
+def pilot_points(dim: int) -> Float[np.ndarray, "points dim"]:
+    """Normal points in antithetic pairs. Where there are enough, their covariance is exactly 1.
+
+    They are the same for every key. A plan holds tuning only, so that adds no bias, and it keeps
+    the noise of a pilot out of the spread between keys.
+    """
+    half = PILOT // 2
+    words = bits(_SEED, np.arange(PILOT, dtype=np.uint32), dim)  # type: ignore[arg-type]
+    radius, angle = np.split((np.asarray(words) + 0.5) / 2**32, 2)
+    points = np.sqrt(-2 * np.log(radius)) * np.cos(2 * np.pi * angle)
+    if 0 < dim <= half:
+        u, _, vt = np.linalg.svd(points, full_matrices=False)
+        points = np.sqrt(half) * u @ vt
+    points = np.concatenate([points, -points])
+    points.flags.writeable = False
+    return points
+
+
+def values_and_gradients(
+    part: Callable[[Any, Array], Array], integrand: Any, points: Float[Array, "n dim"]
+) -> tuple[Float[Array, " n"], Float[Array, "n dim"]]:
+    """`part(integrand, z)` and its gradient in `z` at each point, with what is not finite set to 0.
+
+    `part` must be a long-lived function, since compiled code is kept under its identity.
+    """
+    points = points if is_traced(points) else np.asarray(points, float_dtype())  # type: ignore[assignment]
+    results = on_host(_differentiate(part, integrand, points))
+    xp = namespace(results)
+    values, gradients = (xp.where(xp.isfinite(each), each, 0.0) for each in results)
+    return values, gradients
+
+
+def whole_value(integrand: Any, z: Float[Array, " dim"]) -> Float[Array, ""]:
+    return integrand(z).sum()
+
+
+def smooth_part(integrand: Any, z: Float[Array, " dim"]) -> Float[Array, ""]:
+    return integrand.smooth_part(z)
+
+
+@briefly_compiled
+def _differentiate(
+    part: Callable[[Any, Array], Array], integrand: Any, points: Float[Array, "n dim"]
+) -> tuple[Float[Array, " n"], Float[Array, "n dim"]]:
+    return jax.vmap(jax.value_and_grad(lambda z: part(integrand, z)))(points)

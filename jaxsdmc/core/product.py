@@ -1,0 +1,98 @@
+"""What a product is: legs, each an amount paid where its conditions hold."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxsdmc.core.checks import Checked
+from jaxsdmc.core.dates import Dates
+from jaxsdmc.core.model import Path
+
+
+class Leg(eqx.Module):
+    """Pays `weight · amount` where every entry of every condition is at least 0.
+
+    Keeping the conditions apart from the amount is what lets a method see where a payoff jumps or
+    kinks. Pass the very same array as amount and as a condition to pay its positive part.
+
+    Attributes:
+        amount: A number, or one for each of several payment dates.
+        conditions: An array, or a list of arrays of any shapes.
+        paid: The payment date or dates. Left out, it is the product's last date.
+        survival: For several payments, arrays with a row for each: payment `k` needs all the rows
+            up to and including `k` to be at least 0.
+        weight: A factor, such as −1 for a leg that is owed.
+    """
+
+    amount: Float[Array, "*payments"]
+    conditions: tuple[Float[Array, "..."], ...]
+    paid: Dates | None
+    survival: tuple[Float[Array, "payments ..."], ...]
+    weight: Float[Array, "*#payments"]
+    floor: int | None = eqx.field(static=True)  # the condition that is the amount itself
+
+    def __init__(
+        self,
+        amount: ArrayLike,
+        conditions: ArrayLike | Sequence[ArrayLike] = (),
+        paid: Dates | None = None,
+        survival: ArrayLike | Sequence[ArrayLike] = (),
+        weight: ArrayLike = 1.0,
+    ):
+        given = _as_tuple(conditions)
+        self.floor = next((i for i, each in enumerate(given) if each is amount), None)
+        self.amount = jnp.asarray(amount, float)
+        self.conditions = tuple(jnp.asarray(each, float) for each in given)
+        self.paid = paid
+        self.survival = tuple(jnp.asarray(each, float) for each in _as_tuple(survival))
+        self.weight = jnp.asarray(weight, float)
+
+    def only_if(self, conditions: Sequence[Float[Array, "..."]]) -> Self:
+        """This leg with further conditions."""
+        return eqx.tree_at(lambda leg: leg.conditions, self, (*self.conditions, *conditions))
+
+    def scaled(self, factor: ArrayLike) -> Self:
+        return eqx.tree_at(lambda leg: leg.weight, self, self.weight * factor)
+
+    def value(self) -> Float[Array, "*payments"]:
+        """What the leg pays on this path."""
+        paid = self.amount if self.floor is None else jnp.maximum(self.amount, 0.0)
+        # A NaN in a condition must show in the price, and not pass for a path that pays nothing.
+        margins = [c.min(initial=jnp.inf) for i, c in enumerate(self.conditions) if i != self.floor]
+        margins += [lax.cummin(rows.reshape(len(rows), -1).min(axis=1)) for rows in self.survival]
+        for margin in margins:
+            paid = jnp.where(margin >= 0, paid, jnp.where(jnp.isnan(margin), jnp.nan, 0.0))
+        return self.weight * paid
+
+
+def _as_tuple(arrays: ArrayLike | Sequence[ArrayLike]) -> tuple[ArrayLike, ...]:
+    return tuple(arrays) if isinstance(arrays, list | tuple) else (arrays,)  # type: ignore[return-value]
+
+
+class Product(Checked):
+    """Dates and legs.
+
+    A subclass holds its dates in fields of type `Dates` and writes `legs`. It then works with
+    every model and method.
+    """
+
+    @abstractmethod
+    def legs(self, path: Path) -> list[Leg]:
+        """What is paid on this path, undiscounted."""
+
+    def prepare(self, assets: tuple[int, ...]) -> "Product":
+        """This product as it is simulated, where a value on the path has the shape `assets`.
+
+        It runs once, on the host, with the real dates: the place to refuse a wrong number of
+        assets, or to drop a part that is known to pay nothing.
+        """
+        return self
+
+    def underlying(self, values: Float[Array, "dates *assets"]) -> Float[Array, "dates ..."]:
+        """What a barrier on this product watches: each asset, unless a subclass says otherwise."""
+        return values

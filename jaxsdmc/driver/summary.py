@@ -1,0 +1,66 @@
+"""From sums to an estimate with an honest error bar."""
+
+import numpy as np
+from jaxtyping import Array, Bool
+
+from jaxsdmc.core.estimate import Estimate, Status
+from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.core.method import Plan
+from jaxsdmc.driver.kernel import Sums
+from jaxsdmc.numerics.arrays import float_dtype, is_traced, namespace, on_host
+from jaxsdmc.numerics.compiling import briefly_compiled
+
+_ROUNDINGS = 32  # rounding shared by all samples, in units of the last place of a typical one
+
+
+def rounding_error(magnitude: Array) -> Array:
+    return _ROUNDINGS * float(np.finfo(float_dtype()).eps) * magnitude
+
+
+@briefly_compiled
+def _is_settled(plan: Plan, integrand: AbstractIntegrand) -> Bool[Array, ""]:
+    return plan.is_settled(integrand)
+
+
+def summarise(plan: Plan, integrand: AbstractIntegrand, sums: Sums, points: int) -> Estimate:
+    """The estimate from each replicate's sums, along the first axis, over `points` samples each."""
+    xp = namespace(sums)
+    count = len(sums.values)
+    samples = count * points
+    means = sums.values / float(points)
+    value = means[0] + (means - means[0]).mean(axis=0)
+    magnitude = sums.magnitudes.mean(axis=0) / float(points)
+
+    if plan.paired:
+        squares, fourths = sums.squares.sum(axis=0), sums.fourths.sum(axis=0)
+        variance = squares / float(samples) ** 2
+        # Satterthwaite's rule: where a few pairs carry the variance, little is known of it.
+        measured = (fourths > 0) & (fourths < np.inf)
+        dof = 3 * squares * (squares / xp.where(measured, fourths, 1.0)) - 2
+        dof = xp.clip(xp.where(measured, dof, np.inf), 1.0, samples / 2)
+    else:
+        variance = ((means - value) ** 2).sum(axis=0) / (count * (count - 1))
+        dof = xp.full_like(value, count - 1)
+
+    # Samples that all agree prove nothing, unless the integrand is known to be constant.
+    rounding = rounding_error(magnitude)
+    blind = variance <= (rounding / _ROUNDINGS) ** 2
+    if is_traced(blind) or blind.any():
+        blind = blind & ~on_host(_is_settled(plan, integrand))
+    one_unseen = xp.where(magnitude == 0, np.inf, 1.5 * magnitude / float(samples))
+    total = variance + rounding**2
+    stderr = xp.where(total == 0, 0.0, xp.sqrt(xp.where(total == 0, 1.0, total)))
+    stderr = xp.where(blind, xp.maximum(one_unseen, stderr), stderr)
+
+    status = xp.where(blind & (magnitude == 0), Status.NOTHING_PAID.value, Status.CONVERGED.value)
+    return Estimate(
+        value=value,
+        stderr=stderr,
+        replicates=xp.moveaxis(means, 0, -1),
+        dof=dof,
+        bias=xp.zeros_like(value),
+        status=xp.where(xp.isfinite(value), status, Status.NOT_FINITE.value),
+        samples=samples,
+        evaluations=samples + plan.evaluations,
+        method=plan.name,
+    )

@@ -1,0 +1,80 @@
+"""A run under `jit`, `vmap` or `grad`: one round, as part of the caller's program."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxsdmc.core.estimate import Estimate, Status
+from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.core.method import Block, Plan
+from jaxsdmc.driver.budget import Budget
+from jaxsdmc.driver.kernel import Sums, block_size, sum_blocks
+from jaxsdmc.driver.summary import summarise
+from jaxsdmc.numerics.arrays import frozen, is_traced
+from jaxsdmc.numerics.derivatives import refuse_past
+from jaxsdmc.numerics.programs import by_structure
+from jaxsdmc.numerics.random import Seed, fold
+from jaxsdmc.numerics.structure import Dependence, dependence
+
+_REMEDY = "Use sd.greeks, or a method that integrates it out, such as sd.Preintegrated()."
+
+
+def run_traced(
+    plan: Plan, integrand: AbstractIntegrand, seed: Seed, budget: Budget, valid: Bool[Array, ""]
+) -> Estimate:
+    if budget.has_tolerance:
+        raise ValueError(
+            "tol and rtol need concrete numbers, since the sample count sets a shape: under jit, "
+            "vmap or grad give samples instead"
+        )
+    replicates, points = budget.opening(plan, integrand.dim)
+    sums = _sum_replicates(plan, integrand, fold(seed, np.arange(replicates)), points)
+    factor = _guard(plan, integrand) * jnp.where(valid, 1.0, jnp.nan)
+    estimate = _summarise(plan, frozen(integrand), jax.tree.map(factor.__mul__, sums), points)
+    status = jnp.where(valid, estimate.status, Status.INVALID.value)
+    return eqx.tree_at(lambda e: e.status, estimate, status)
+
+
+_summarise = eqx.filter_jit(summarise)
+
+
+@eqx.filter_jit
+def _sum_replicates(plan: Plan, integrand: AbstractIntegrand, seeds: Array, points: int) -> Sums:
+    size = min(block_size(integrand.dim), 1 << (points - 1).bit_length())
+    zero = jnp.uint32(0)
+
+    def one(arguments: tuple[Seed, Array]) -> Sums:
+        block = Block(*arguments, start=zero, first=zero, points=jnp.uint32(points), size=size)
+        return sum_blocks(plan, integrand, block, -(-points // size))
+
+    return lax.map(one, (seeds, jnp.arange(len(seeds), dtype=np.uint32)))
+
+
+@by_structure
+def sample_dependence(plan: Plan, integrand: AbstractIntegrand) -> Dependence:
+    """Which of the integrand's arrays move a kink or a jump of what the plan samples."""
+    zero = np.uint32(0)
+    block = Block(np.zeros(2, np.uint32), zero, zero, zero, zero, size=2)  # type: ignore[arg-type]
+    return dependence(lambda both, block: both[1].sample(both[0], block), (integrand, plan), block)
+
+
+def _guard(plan: Plan, integrand: AbstractIntegrand) -> Float[Array, ""]:
+    """1, unless it is differentiated through a jump, or twice through a kink."""
+    found = sample_dependence(plan, integrand)
+    leaves = [(p, x) for p, x in jax.tree.leaves_with_path(integrand) if eqx.is_array(x)]
+    traced = [(i, p, x) for i, (p, x) in enumerate(leaves) if is_traced(x)]
+
+    factor = refuse_past(
+        1,
+        [x for i, _, x in traced if found.kinks >> i & 1],
+        f"what {plan.name} samples has a kink, so its second derivative would be wrong. {_REMEDY}",
+    )
+    for i, path, leaf in traced:
+        if found.jumps >> i & 1:
+            name = jax.tree_util.keystr(path).lstrip(".")
+            message = f"{name} moves a jump in what {plan.name} samples, so its derivative would be"
+            factor *= refuse_past(0, [leaf], f"{message} wrong. {_REMEDY}")
+    return factor

@@ -1,0 +1,71 @@
+"""Sobol points on what is left of a smooth integrand once a parabola is taken out along each axis."""
+
+import equinox as eqx
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxsdmc.core.directions import Directions, DirectionsLike, as_directions
+from jaxsdmc.core.integrand import AbstractIntegrand, Transformed
+from jaxsdmc.core.method import Method, Plan, Wrapper
+from jaxsdmc.core.pilot import PILOT, pilot_points, values_and_gradients, whole_value
+from jaxsdmc.directions.active_subspace import ActiveSubspace
+from jaxsdmc.methods.rotated import RotatedPlan
+from jaxsdmc.methods.sobol import SobolPlan
+from jaxsdmc.numerics.arrays import matmul, namespace
+
+_EXPLAINED = 0.9  # the share of a slope's mean square that a straight line must account for
+
+
+class DetrendedSobol(Method):
+    """`Sobol(directions)`, with a quadratic control variate along each direction.
+
+    On a smooth integrand most of Sobol's error comes from the outermost point on each axis, where
+    the function grows without bound. The control has mean 0 and takes that growth away. It is
+    fitted to the pilot's gradients, and left out along directions where it fits badly.
+    """
+
+    directions: Directions
+
+    def __init__(self, directions: DirectionsLike = ActiveSubspace()):
+        self.directions = as_directions(directions)
+
+    def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
+        rotated = RotatedPlan(
+            SobolPlan(), self.directions.search(integrand, key), self.directions.name
+        )
+        points = pilot_points(integrand.dim)
+        _, gradients = values_and_gradients(whole_value, integrand, points)
+        along = rotated.directions.T
+        trend = _fit(matmul(points, along), matmul(gradients, along))
+        return eqx.tree_at(lambda plan: plan.inner, rotated, DetrendedPlan(rotated.inner, trend))
+
+
+def _fit(w: Float[Array, "n count"], slopes: Float[Array, "n count"]) -> Float[Array, "2 count"]:
+    """The least-squares line through each direction's slope, against its own coordinate."""
+    xp = namespace(w, slopes)
+    level, bend = slopes.mean(axis=0), (w * slopes).sum(axis=0) / (w * w).sum(axis=0)
+    fits = ((level + bend * w) ** 2).sum() >= _EXPLAINED * (slopes**2).sum()
+    return xp.stack([level, bend]) * fits
+
+
+class DetrendedIntegrand(Transformed):
+    trend: Float[Array, "2 count"]
+
+    def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
+        level, bend = self.trend
+        w = z[: len(level)]
+        return self.base(z) - (level * w + bend * (w * w - 1) / 2).sum()
+
+
+class DetrendedPlan(Wrapper):
+    trend: Float[Array, "2 count"]
+
+    def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
+        return DetrendedIntegrand(integrand, self.trend)
+
+    @property
+    def name(self) -> str:
+        return f"Detrended{self.inner.name}"
+
+    @property
+    def evaluations(self) -> int:
+        return PILOT

@@ -1,0 +1,21 @@
+"""Independent samples."""
+
+import jax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.core.method import Block, Method, Plan
+
+
+class Plain(Method):
+    """Independent pseudo-random samples: the yardstick for every other method."""
+
+    def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
+        return PlainPlan()
+
+
+class PlainPlan(Plan):
+    paired = True
+
+    def sample(self, integrand: AbstractIntegrand, block: Block) -> Float[Array, "size ..."]:
+        return jax.vmap(integrand)(block.normals(integrand.dim))

@@ -1,0 +1,1 @@
+"""Integrating one direction out before sampling the others."""

@@ -1,0 +1,50 @@
+"""Correlation between assets, given as one number or as a matrix."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsdmc.core.checks import Requirement
+from jaxsdmc.numerics.arrays import frozen, namespace
+
+_SLACK = 1e-6  # a matrix that was rounded to 32 bits, or estimated from data, is still accepted
+
+
+def correlation_matrix(
+    correlation: Float[Array, "..."], assets: int
+) -> Float[Array, "assets assets"]:
+    """The full matrix. An entry and its mirror count half each, and the diagonal not at all."""
+    xp = namespace(correlation)
+    return xp.where(np.eye(assets, dtype=bool), 1.0, (correlation + correlation.T) / 2)
+
+
+def correlation_requirements(
+    correlation: Float[Array, "..."], assets: int
+) -> Iterator[Requirement]:
+    correlation = frozen(correlation)
+    xp = namespace(correlation)
+    largest = xp.abs(correlation).max()
+    yield Requirement(
+        largest <= 1 + _SLACK,
+        lambda: f"correlation must be between -1 and 1, but reaches a size of {largest:g}",
+    )
+    if correlation.ndim:
+        skew = xp.abs(correlation - correlation.T).max()
+        yield Requirement(
+            skew <= _SLACK,
+            lambda: f"correlation must be symmetric, but differs from its mirror by {skew:g}",
+        )
+        yield Requirement(
+            xp.abs(xp.diagonal(correlation) - 1).max() <= _SLACK,
+            lambda: f"correlation must have 1 on its diagonal, but has {np.diagonal(correlation)}",
+        )
+        lowest = xp.linalg.eigvalsh(correlation)[0]
+    else:
+        lowest = 1 + (assets - 1) * correlation
+    yield Requirement(
+        lowest >= -_SLACK * assets**0.5,
+        lambda: (
+            f"correlation must be positive semidefinite, but its lowest eigenvalue is {lowest:g}"
+        ),
+    )

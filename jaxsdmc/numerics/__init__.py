@@ -1,0 +1,1 @@
+"""Tuned kernels and JAX plumbing. Nothing here knows about finance."""

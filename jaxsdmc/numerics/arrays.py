@@ -1,0 +1,104 @@
+"""Small array tools that work on the host and under a transformation alike.
+
+Every `jax.numpy` call outside `jit` compiles a program, which costs more than most prices do. So
+the light work between compiled programs is written once, against `namespace`, and runs in NumPy
+whenever its inputs are concrete.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree, UInt32
+
+T = TypeVar("T")
+
+_RUN = 8  # running sums work on runs of this many steps
+
+
+def is_traced(*trees: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: PyTree) -> Any:
+    """`jax.numpy` if anything in `trees` is traced, and `numpy` otherwise."""
+    return jnp if is_traced(trees) else np
+
+
+def on_host(tree: T) -> T:
+    """Turn concrete JAX arrays and Python floats into NumPy arrays; leave all else."""
+
+    def convert(leaf: Any) -> Any:
+        concrete = isinstance(leaf, float | jax.Array) and not is_traced(leaf)
+        return np.asarray(leaf) if concrete and not is_key(leaf) else leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def frozen(tree: T) -> T:
+    """`tree` with no derivative."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
+def float_dtype() -> np.dtype:
+    """The working precision, which follows `jax_enable_x64`."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`a @ b` at full precision, which accelerators do not use unless asked."""
+    if is_traced(a, b):
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return np.asarray(a) @ np.asarray(b)  # type: ignore[return-value]
+
+
+def otherwise(usable: Bool[Array, ""], value: T, fallback: Callable[[], T]) -> T:
+    """`value` if it is usable, else `fallback()`, which is not even traced when that is known."""
+    if not is_traced(usable):
+        return value if usable else fallback()
+    return jax.tree.map(lambda a, b: jnp.where(usable, a, b), value, fallback())
+
+
+def safe_sqrt(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The square root of the positive part, with derivative 0 rather than NaN at 0."""
+    zero = x <= 0
+    return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, x)))
+
+
+def running_sum(x: Float[Array, "steps *rest"]) -> Float[Array, "steps *rest"]:
+    """`cumsum` over the first axis, as small matrix products, which XLA runs faster."""
+    steps = len(x)
+    if steps <= 2 * _RUN:
+        return x if steps <= 1 else _times_triangle(x, axis=0)
+    runs = -(-steps // _RUN)
+    padding = [(0, runs * _RUN - steps)] + [(0, 0)] * (x.ndim - 1)
+    within = _times_triangle(jnp.pad(x, padding).reshape(runs, _RUN, *x.shape[1:]), axis=1)
+    before = running_sum(within[:, -1]) - within[:, -1]
+    return (within + before[:, None]).reshape(-1, *x.shape[1:])[:steps]
+
+
+def _times_triangle(x: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
+    ones = np.triu(np.ones((x.shape[axis],) * 2, x.dtype))
+    return jnp.moveaxis(matmul(jnp.moveaxis(x, axis, -1), jnp.asarray(ones)), -1, axis)
+
+
+def materialised(compute: Callable[[], Array], word: UInt32[Array, ""]) -> Array:
+    """`compute()`, written to memory once and not recomputed inside each of its consumers.
+
+    XLA's CPU back end drops `optimization_barrier` before it fuses, but it cannot fuse across a
+    branch. `word` is any run-time value: that no square equals 2 is more than the compiler knows.
+    """
+    always = word * word != np.uint32(2)
+    compute = jax.jit(compute)
+    shape = jax.eval_shape(compute)
+    return lax.platform_dependent(
+        cpu=lambda: lax.cond(always, compute, lambda: jnp.zeros(shape.shape, shape.dtype)),
+        default=compute,
+    )

@@ -1,0 +1,103 @@
+"""Factoring correlation matrices, and rotating a space onto chosen directions."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from jaxsdmc.numerics.arrays import matmul, namespace
+
+DENSE = 128
+"""Up to this dimension one dense matrix is the fastest way to rotate."""
+
+
+@jax.custom_jvp
+def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The lower factor of a correlation matrix. A dependent variable gets a column of zeros."""
+    rows = np.arange(len(matrix))
+    negligible = 8 * len(matrix) * np.finfo(matrix.dtype).eps
+
+    def add_column(j: Array, factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
+        column = matrix[j] - matmul(factor, factor[j])
+        keep = (rows >= j) & ~(column[j] <= negligible)
+        return factor.at[:, j].set(jnp.where(keep, column * lax.rsqrt(column[j]), 0.0))
+
+    return lax.fori_loop(0, len(matrix), add_column, jnp.zeros_like(matrix))
+
+
+@cholesky.defjvp
+def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    factor, (change,) = cholesky(*primals), tangents
+    dependent = jnp.diag(factor) == 0
+    regular = factor + jnp.diag(dependent)
+    half = solve_triangular(regular, (change + change.T) / 2, lower=True)
+    whitened = solve_triangular(regular, half.T, lower=True)
+    lower = jnp.tril(whitened) - jnp.diag(jnp.diag(whitened)) / 2
+    return factor, matmul(regular, jnp.where(dependent, 0.0, lower))
+
+
+def unit(vectors: Float[Array, "*rows dim"]) -> Float[Array, "*rows dim"]:
+    """Each row at length 1, however large or small it was. A row of zeros stays so."""
+    xp = namespace(vectors)
+    largest = xp.abs(vectors).max(axis=-1, keepdims=True)
+    scaled = vectors / xp.where(largest == 0, 1.0, largest)
+    return scaled / xp.sqrt((scaled * scaled).sum(axis=-1, keepdims=True) + (largest == 0))
+
+
+def orthonormal(rows: Float[Array, "count dim"]) -> Float[Array, "count dim"]:
+    """Gram-Schmidt in order. A row that depends on those before it is replaced by a new one."""
+    xp = namespace(rows)
+    basis, triangle = xp.linalg.qr(rows.T)
+    return (basis * xp.where(xp.diagonal(triangle) < 0, -1.0, 1.0)).T
+
+
+def principal_directions(vectors: Float[Array, "n dim"], count: int) -> Float[Array, "count dim"]:
+    """The leading eigenvectors of `Σ v vᵀ`, chosen so that rounding does not change them."""
+    xp = namespace(vectors)
+    vectors = unit(vectors.reshape(-1)).reshape(vectors.shape)
+    n, dim = vectors.shape
+    wide = dim > max(n, DENSE) and count <= n
+    square = matmul(vectors, vectors.T) if wide else matmul(vectors.T, vectors)
+    # Equal eigenvalues leave their vectors to chance, so the earlier coordinate wins ties.
+    tie_break = np.diag(np.linspace(1e-9, 0.0, len(square)))
+    rows = xp.linalg.eigh(square + tie_break)[1][:, ::-1].T[:count]
+    rows = orthonormal(matmul(rows, vectors)) if wide else rows
+    return (
+        rows * xp.where(matmul(rows, xp.linspace(2.0, 1.0, dim) ** np.pi) < 0, -1.0, 1.0)[:, None]
+    )
+
+
+class Rotation(eqx.Module):
+    """An orthogonal map that carries the first axes onto given orthonormal rows.
+
+    It is `w ↦ w @ left @ right`, added to `w` with its first coordinates cleared, so that a few
+    directions in a large space cost little. In a small space `left` is the whole matrix.
+    """
+
+    left: Float[Array, "dim rank"]
+    right: Float[Array, "rank dim"] | None
+
+    @classmethod
+    def onto(cls, rows: Float[Array, "count dim"]) -> "Rotation":
+        count, dim = rows.shape
+        if count == dim:
+            return cls(rows, None)
+        # Turn the rows among themselves until their leading block is positive semidefinite: the
+        # reflection that then swaps them with the first axes is always well conditioned.
+        xp = namespace(rows)
+        u, _, vt = xp.linalg.svd(rows[:, :count])
+        turned = matmul(matmul(u, vt).T, rows)
+        axes = np.eye(count, dim)
+        mirror = xp.linalg.solve(np.eye(count) + turned[:, :count], turned + axes)
+        tail = turned * (np.arange(dim) >= count)
+        factored = cls(xp.concatenate([axes, tail]).T, xp.concatenate([rows, -mirror]))
+        return factored if dim > DENSE else cls(factored(xp.eye(dim)), None)
+
+    def __call__(self, w: Float[Array, "*batch dim"]) -> Float[Array, "*batch dim"]:
+        if self.right is None:
+            return matmul(w, self.left)
+        kept = np.arange(w.shape[-1]) >= len(self.right) // 2
+        return w * kept + matmul(matmul(w, self.left), self.right)

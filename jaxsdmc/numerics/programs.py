@@ -1,0 +1,129 @@
+"""Traced programs as values: comparing them, caching by them, and hoisting work out of them."""
+
+from collections.abc import Callable, Hashable, Iterator
+from functools import lru_cache, wraps
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.extend import core
+from jaxtyping import Array, PyTree
+
+from jaxsdmc.numerics.arrays import float_dtype
+
+T = TypeVar("T")
+
+
+class Keyed:
+    """A value that is compared by a key."""
+
+    def __init__(self, key: Hashable, value: Any) -> None:
+        self.key, self.value, self._hash = key, value, hash(key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Keyed) and self.key == other.key
+
+    def __repr__(self) -> str:
+        return "..."
+
+
+def by_structure(fn: Callable[..., T]) -> Callable[..., T]:
+    """Cache a function of pytrees that reads their structure, shapes and types, but no number."""
+
+    @lru_cache(maxsize=512)
+    def cached(arguments: Keyed) -> T:
+        trees, arguments.value = arguments.value, None  # keep no arrays or tracers alive
+        return fn(*trees)
+
+    @wraps(fn)
+    def wrapper(*trees: PyTree) -> T:
+        leaves, structure = jax.tree.flatten(trees)
+        kinds = tuple((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
+        return cached(Keyed((structure, kinds, float_dtype()), trees))
+
+    return wrapper
+
+
+class Program(eqx.Module):
+    """A user's function, traced, with the arrays that it closes over as leaves.
+
+    Two functions that compute the same thing share compiled code, a function whose globals have
+    changed does not, and a tracer in a closure is seen like any other parameter.
+    """
+
+    code: Keyed = eqx.field(static=True)
+    constants: list[Array]
+
+    @classmethod
+    def trace(cls, fn: Callable[..., Array], *examples: PyTree) -> "Program":
+        def as_float(*arguments: PyTree) -> Array:
+            return jax.numpy.asarray(fn(*arguments), float_dtype())
+
+        traced = jax.make_jaxpr(as_float)(*examples)
+        constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in traced.consts]
+        key = (str(traced.jaxpr), *_hidden_constants(traced.jaxpr))
+        return cls(Keyed(key, traced.jaxpr), constants)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.code.value.outvars[0].aval.shape
+
+    def __call__(self, *arguments: PyTree) -> Array:
+        (result,) = jax.core.eval_jaxpr(
+            self.code.value, self.constants, *jax.tree.leaves(arguments)
+        )
+        return jax.numpy.asarray(result)
+
+
+def _hidden_constants(jaxpr: core.Jaxpr) -> Iterator[Hashable]:
+    """The arrays inside a program, which its printed form leaves out."""
+    for step in jaxpr.eqns:
+        arrays = [atom.val for atom in step.invars if isinstance(atom, core.Literal)]
+        for param in jax.tree.leaves(step.params):
+            arrays += param.consts if isinstance(param, core.ClosedJaxpr) else []
+        for array in arrays:
+            yield (
+                np.asarray(array).tobytes() if isinstance(array, np.ndarray | float) else id(array)
+            )
+        for inner in core.jaxprs_in_params(step.params):
+            yield from _hidden_constants(inner)
+
+
+def hoisted(fn: Callable[[Any], T], example: PyTree) -> Callable[[Any], T]:
+    """`fn`, with all the work that does not depend on its argument done once, now.
+
+    XLA leaves such work inside a loop. With it taken out, a model may factor a matrix, or a method
+    take a Jacobian, right where the mathematics has it.
+    """
+    traced, shapes = jax.make_jaxpr(fn, return_shape=True)(example)
+    jaxpr = traced.jaxpr
+    varying, outer, inner = set(jaxpr.invars), [], []
+    for step in jaxpr.eqns:
+        if step.effects or varying.intersection(_variables(step.invars)):
+            varying.update(step.outvars)
+            inner.append(step)
+            continue
+        outer.append(step)
+        if step.primitive.name in ("broadcast_in_dim", "iota"):  # free when fused, dear when stored
+            inner.append(step)
+
+    made = {*jaxpr.invars, *(var for step in inner for var in step.outvars)}
+    used = _variables([atom for step in inner for atom in step.invars] + jaxpr.outvars)
+    shared = [var for var in dict.fromkeys(used) if var not in made]
+    before = jaxpr.replace(invars=[], eqns=outer, outvars=shared, effects=core.no_effects)
+    values = jax.core.eval_jaxpr(before, traced.consts)
+    rest = jaxpr.replace(constvars=shared, eqns=inner)
+
+    def remainder(argument: PyTree) -> T:
+        results = jax.core.eval_jaxpr(rest, values, *jax.tree.leaves(argument))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return remainder
+
+
+def _variables(atoms: list[Any]) -> list[core.Var]:
+    return [atom for atom in atoms if not isinstance(atom, core.Literal)]

@@ -1,0 +1,1 @@
+"""The verbs, which join models, products, methods and the driver."""

@@ -1,0 +1,30 @@
+"""Drawing paths, to look at them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxsdmc.core.checks import Numbers, whole
+from jaxsdmc.core.claim import Claim
+from jaxsdmc.core.model import Model
+from jaxsdmc.numerics.compiling import compiled
+from jaxsdmc.numerics.random import Seed, normals, seed_of
+from jaxsdmc.products.payoff import Payoff
+
+
+def simulate(
+    model: Model, times: Numbers, key: PRNGKeyArray, *, paths: int
+) -> Float[Array, "paths times *assets"]:
+    """Independent paths of the model at the given times. More paths extend the same ones."""
+    observer = Claim(model, Payoff(jnp.sum, times))
+    return _draw(observer, seed_of(key), whole("paths", paths), observer.check())
+
+
+@compiled
+def _draw(
+    observer: Claim, seed: Seed, paths: int, valid: Array
+) -> Float[Array, "paths times *assets"]:
+    z = normals(seed, jnp.arange(paths, dtype=np.uint32), observer.dim)
+    values = jax.vmap(lambda z: observer.simulate(z).at(observer.product.times))(z)  # type: ignore[attr-defined]
+    return values * jnp.where(valid, 1.0, jnp.nan)
