@@ -1,0 +1,167 @@
+"""What each column holds, and so how its cells become values."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import date
+from functools import partial
+
+from jaxsdmc.book.cells import Cell, items, squash
+from jaxsdmc.book.dates import read_date, read_tenor, years_until
+from jaxsdmc.book.limits import MAX_ASSETS, MAX_FIXINGS, MAX_YEARS
+from jaxsdmc.book.numbers import is_percentage, read_number
+from jaxsdmc.book.problems import quoted
+
+Value = str | int | float | tuple[float, ...]  # an int is a count, and times are in years
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """What a cell alone cannot tell. None where nothing has settled it."""
+
+    decimal_mark: str | None = None
+    date_order: str | None = None
+    as_of: date | None = None
+    percent: bool = False
+
+
+Field = Callable[[Cell, Conventions], Value]
+Scalar = Callable[[Cell, Conventions], float]
+
+TEXT_COLUMNS = frozenset({"id", "product", "model", "kind", "average", "knock"})
+TIME_COLUMNS = frozenset({"maturity", "fixings", "monitoring"})
+_NOT_APPLICABLE = {"-", "--", "–", "—", "n/a", "na", "n.a.", "none", "null"}
+
+
+def read_field(column: str, cell: Cell, conventions: Conventions) -> Value | None:
+    """A cell's value, or None if it is left to the default."""
+    # Accountants write a dash for zero, so as a quantity it must not fall back to 1.
+    if cell == "" or (str(cell).lower() in _NOT_APPLICABLE and column != "quantity"):
+        return None
+    return _FIELDS.get(column, _parameter)(cell, conventions)
+
+
+def _fraction(cell: Cell, conventions: Conventions) -> float:
+    value = read_number(cell, conventions.decimal_mark)
+    if conventions.percent and not is_percentage(cell):
+        return float(f"{value / 100:.15g}")  # 4.1 / 100 is not quite 0.041
+    return value
+
+
+def _amount(cell: Cell, conventions: Conventions) -> float:
+    if conventions.percent or is_percentage(cell):  # a strike of 105% is not a strike of 1.05
+        raise ValueError(f"{quoted(cell)} is a percentage, but this column takes a plain number")
+    return read_number(cell, conventions.decimal_mark)
+
+
+def _annual(cell: Cell, conventions: Conventions, *, plausible: float) -> float:
+    """A rate or a volatility. One that is implausibly large has probably lost its percent sign."""
+    value = _fraction(cell, conventions)
+    if abs(value) >= plausible and not (conventions.percent or is_percentage(cell)):
+        raise ValueError(
+            f"{quoted(cell)} is ambiguous: write {value:g}% or {value / 100:g}, "
+            f"or {100 * value:g}% if that is meant"
+        )
+    return value
+
+
+def _parameter(cell: Cell, conventions: Conventions) -> float:
+    """Any other argument of a constructor. Whole numbers are ints, since it may be a count."""
+    value = _fraction(cell, conventions)
+    return int(value) if value.is_integer() and abs(value) < 2**31 else value
+
+
+def _time(cell: Cell, conventions: Conventions) -> float:
+    if day := read_date(cell, conventions.date_order):
+        years = years_until(day, conventions.as_of)
+    elif (tenor := read_tenor(cell)) is not None:
+        years = tenor
+    else:
+        try:
+            years = _amount(cell, conventions)
+        except ValueError as error:
+            raise ValueError(f"{error} (expected years, a tenor such as 6M, or a date)") from None
+    if years > MAX_YEARS:
+        hint = "" if day else "; if it is a date, write it as YYYY-MM-DD"
+        raise ValueError(f"{quoted(cell)} is past the limit of {MAX_YEARS} years{hint}")
+    return years
+
+
+def _schedule(cell: Cell, conventions: Conventions) -> Value:
+    """A count of equally spaced dates, or the dates themselves."""
+    if "|" in str(cell) or read_tenor(cell) is not None or read_date(cell, conventions.date_order):
+        return _list(cell, conventions, entry=_time, limit=MAX_FIXINGS)
+    expected = "expected a count of dates, or a list such as 3M|6M|1Y"
+    try:
+        count = _amount(cell, conventions)
+    except ValueError as error:
+        raise ValueError(f"{error} ({expected})") from None
+    if count < 1 or not count.is_integer():
+        raise ValueError(f"{quoted(cell)} is not a positive whole number ({expected})")
+    if count > MAX_FIXINGS:
+        raise ValueError(f"{quoted(cell)} is past the limit of {MAX_FIXINGS:,} dates")
+    return int(count)
+
+
+def _monitoring(cell: Cell, conventions: Conventions) -> Value:
+    if squash(str(cell)) in {"continuous", "continuously", "cont"}:
+        return "continuous"
+    return _schedule(cell, conventions)
+
+
+def _list(cell: Cell, conventions: Conventions, *, entry: Scalar, limit: int) -> tuple[float, ...]:
+    entries = items(cell)
+    if len(entries) > limit:
+        raise ValueError(f"a list of {len(entries):,} is past the limit of {limit:,} entries")
+    return tuple(entry(item, conventions) for item in entries)
+
+
+def _per_asset(entry: Scalar, limit: int = MAX_ASSETS) -> Field:
+    def read(cell: Cell, conventions: Conventions) -> Value:
+        values = _list(cell, conventions, entry=entry, limit=limit)
+        return values if len(values) > 1 else values[0]
+
+    return read
+
+
+def _one_of(**spellings: str) -> Field:
+    words = {
+        spelling: word for word, rest in spellings.items() for spelling in (word, *rest.split())
+    }
+
+    def read(cell: Cell, conventions: Conventions) -> Value:
+        if word := words.get(squash(str(cell))):
+            return word
+        raise ValueError(f"{quoted(cell)} is not {' or '.join(spellings)}")
+
+    return read
+
+
+def _word(cell: Cell, conventions: Conventions) -> str:
+    return squash(str(cell))
+
+
+_rate = partial(_annual, plausible=0.5)
+_FIELDS: dict[str, Field] = {
+    "product": _word,
+    "model": _word,
+    "kind": _one_of(call="c calls", put="p puts"),
+    "average": _one_of(arithmetic="a arith", geometric="g geo geom"),
+    "knock": _one_of(**{"out": "knockout ko", "in": "knockin ki"}),
+    "quantity": _amount,
+    "strike": _amount,
+    "cash": _amount,
+    "lower": _amount,
+    "upper": _amount,
+    "rebate": _amount,
+    "running_extreme": _amount,
+    "maturity": _time,
+    "fixings": _schedule,
+    "monitoring": _monitoring,
+    "past_fixings": partial(_list, entry=_amount, limit=MAX_FIXINGS),
+    "weights": partial(_list, entry=_fraction, limit=MAX_ASSETS),
+    "spot": _per_asset(_amount),
+    "rate": _rate,
+    "dividend": _per_asset(_rate),
+    "vol": _per_asset(partial(_annual, plausible=3.0)),
+    "correlation": _per_asset(_fraction, limit=MAX_ASSETS**2),
+}
