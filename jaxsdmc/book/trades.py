@@ -1,0 +1,220 @@
+"""From a row of values to the model and the product that it describes."""
+
+import hashlib
+import inspect
+import math
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from difflib import get_close_matches
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+import jaxsdmc as sd
+from jaxsdmc.book.cells import squash
+from jaxsdmc.book.problems import Problem, name_rows, quoted
+from jaxsdmc.book.reader import Row
+
+# A book's word for a class. The class's signature says which columns it takes.
+MODELS = {
+    "black_scholes": "BlackScholes",
+}
+PRODUCTS = {
+    "european": "European",
+    "digital": "Digital",
+    "asian": "Asian",
+    "lookback": "Lookback",
+    "basket": "Basket",
+    "best_of": "BestOf",
+    "worst_of": "WorstOf",
+}
+BARRIER = "Barrier"
+
+_SYNONYMS = {
+    "bs": "black_scholes",
+    "bsm": "black_scholes",
+    "gbm": "black_scholes",
+    "vanilla": "european",
+    "barrier": "european",
+    "binary": "digital",
+}
+_COLUMN_OF = {"times": "fixings"}
+
+Arguments = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Trade:
+    """A row, ready to price. Trades on the same terms have the same `fingerprint`."""
+
+    row: int
+    id: str
+    quantity: float
+    model: sd.Model
+    product: sd.Product
+    fingerprint: bytes
+
+
+class _BadRow(ValueError):
+    """Its arguments are pairs of a column and what is wrong there."""
+
+
+def parameters() -> set[str]:
+    """The columns that some model or product takes."""
+    classes = [*MODELS.values(), *PRODUCTS.values(), BARRIER]
+    return {column for name in classes for column in _signature(name)}
+
+
+def build_trades(rows: Iterable[Row]) -> tuple[list[Trade], list[Problem]]:
+    """The trades of the good rows, and the faults of the others."""
+    trades, problems = [], []
+    for row in rows:
+        try:
+            trades.append(_build(row))
+        except _BadRow as error:
+            problems += [Problem(row.number, column, cause) for column, cause in error.args]
+        except ValueError as error:
+            problems.append(refusal(row.number, error))
+    return trades, problems
+
+
+def remarks(rows: Iterable[Row]) -> list[str]:
+    """Notes on rows that are valid, but could as well be slips."""
+    floating = [
+        row.number
+        for row in rows
+        if str(row.values.get("product")).startswith("asian") and "strike" not in row.values
+    ]
+    return [f"{name_rows(floating)}: no strike, so the average is the strike"] if floating else []
+
+
+def refusal(row: int, error: ValueError) -> Problem:
+    """The library's complaint, under the column of the argument that it starts with."""
+    argument = re.split(r"\W+", re.sub(r"^\w+: ", "", str(error)))[0]  # after the class's name
+    column = _COLUMN_OF.get(argument, argument)
+    return Problem(row, column if column in parameters() else None, str(error))
+
+
+def _build(row: Row) -> Trade:
+    values: Arguments = dict(row.values)
+    quantity = values.pop("quantity", 1.0)
+    model_word, product_word = values.pop("model", "black_scholes"), values.pop("product", None)
+    classes = [_class("model", model_word, MODELS), _class("product", product_word, PRODUCTS)]
+    if "lower" in values or "upper" in values:
+        classes.append(BARRIER)
+    elif product_word == "barrier":
+        raise _BadRow(("product", "a barrier option needs a level in the column lower or upper"))
+    _check_columns(classes, values)
+    _expand_schedules(values)
+    _fold_correlation(values)
+
+    terms = [(name, _arguments(name, values)) for name in classes]
+    model, product = (getattr(sd, name)(**arguments) for name, arguments in terms[:2])
+    for name, arguments in terms[2:]:
+        product = getattr(sd, name)(product, **arguments)
+    # Pricing would refuse a product on the wrong number of assets, but only when its turn came.
+    product.prepare(np.shape(values.get("spot", 0.0)))
+    return Trade(row.number, row.id, quantity, model, product, _fingerprint(terms))
+
+
+def _class(column: str, word: str | None, table: Mapping[str, str]) -> str:
+    choices = f"one of {', '.join(table)}"
+    if word is None:
+        raise _BadRow((column, f"missing; write {choices}"))
+    stem = word.removesuffix("option")
+    for known, name in table.items():
+        if squash(known) == squash(_SYNONYMS.get(stem, stem)):
+            return name
+    guess = "".join(f"; did you mean {known}?" for known in get_close_matches(word, table, n=1))
+    raise _BadRow((column, f"{quoted(word)} is not {choices}{guess}"))
+
+
+@cache
+def _signature(name: str) -> dict[str, inspect.Parameter]:
+    """A class's arguments by column. The product inside a barrier is not a column."""
+    _, *arguments = inspect.signature(getattr(sd, name).__init__).parameters.values()
+    return {_COLUMN_OF.get(a.name, a.name): a for a in arguments if a.name != "product"}
+
+
+def _is_optional(argument: inspect.Parameter) -> bool:
+    """An Asian's strike has no default, but None is among its values."""
+    return argument.default is not argument.empty or "None" in str(argument.annotation)
+
+
+def _check_columns(classes: list[str], values: Arguments) -> None:
+    missing = {
+        column: f"missing, and {name} needs it"
+        for name in classes
+        for column, argument in _signature(name).items()
+        if column not in values and not _is_optional(argument)
+    }
+    # A value that nothing reads is more likely a wrong product or a lost barrier than noise.
+    unused = {
+        column: "applies only to a barrier, and this row has no lower or upper"
+        if column in _signature(BARRIER)
+        else f"does not apply to {classes[1]} under {classes[0]}; leave it empty"
+        for column in values
+        if not any(column in _signature(name) for name in classes)
+    }
+    if missing or unused:
+        raise _BadRow(*missing.items(), *unused.items())
+
+
+def _expand_schedules(values: Arguments) -> None:
+    """Turn counts into dates, equally spaced up to maturity."""
+    if isinstance(values.get("fixings"), tuple):
+        values.setdefault("maturity", values["fixings"][-1])
+    for column in ("fixings", "monitoring"):
+        if isinstance(values.get(column), int):
+            if "maturity" not in values:
+                raise _BadRow(("maturity", f"missing, and a count in {column} needs it"))
+            values[column] = sd.grid(values["maturity"], values[column])
+
+
+def _fold_correlation(values: Arguments) -> None:
+    """Turn a list of correlations into its matrix."""
+    entries = values.get("correlation")
+    if not isinstance(entries, tuple):
+        return
+    assets = np.size(values["spot"])
+    pairs = math.comb(assets, 2)
+    if len(entries) == assets**2:
+        values["correlation"] = np.reshape(entries, (assets, assets))
+    elif len(entries) == pairs:
+        upper = np.zeros((assets, assets))
+        upper[np.triu_indices(assets, 1)] = entries
+        values["correlation"] = upper + upper.T + np.eye(assets)
+    else:
+        cause = (
+            f"has {len(entries)} entries; for {assets} assets write one number, "
+            f"the {pairs} above the diagonal, or all {assets**2}, row by row"
+        )
+        raise _BadRow(("correlation", cause))
+
+
+def _arguments(name: str, values: Arguments) -> Arguments:
+    """What to pass to a class. Defaults stay out, so that writing one out changes nothing."""
+    arguments = {}
+    for column, argument in _signature(name).items():
+        value = values.get(column)
+        is_default = isinstance(value, str | int | float) and value == argument.default
+        if argument.default is argument.empty or not (value is None or is_default):
+            arguments[argument.name] = value
+    return arguments
+
+
+def _fingerprint(terms: list[tuple[str, Arguments]]) -> bytes:
+    """A digest of the terms, to the 12 digits that survive a trip through a spreadsheet."""
+
+    def spell(value: Any) -> str:
+        if value is None or isinstance(value, str):
+            return str(value)
+        return "|".join(f"{entry + 0.0:.12g}" for entry in np.ravel(value).tolist())
+
+    words = [
+        (name, sorted((key, spell(value)) for key, value in arguments.items()))
+        for name, arguments in terms
+    ]
+    return hashlib.blake2b(repr(words).encode(), digest_size=8).digest()
