@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from jaxsdmc.core.method import REPLICATES, Block, Plan
+from jaxsdmc.numerics.types import Array
 
 
 def allot(

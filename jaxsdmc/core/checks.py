@@ -11,9 +11,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
-from jaxsdmc.numerics.arrays import float_dtype, is_traced, namespace, on_host
+from jaxsdmc.numerics.arrays import float_dtype, is_traced, namespace
+from jaxsdmc.numerics.types import Array
 
 Numbers = Any
 """A number, a (nested) list of numbers, or a NumPy or JAX array."""
@@ -70,8 +71,8 @@ class Checked(eqx.Module):
             value = getattr(self, field.name)
             if field.metadata.get("static"):
                 continue
-            if eqx.is_inexact_array(value) or isinstance(value, float):
-                value = value if is_traced(value) else np.asarray(value)
+            if isinstance(value, float) or eqx.is_inexact_array(value):
+                value = value if isinstance(value, jax.core.Tracer) else np.asarray(value)
                 yield within(self.domains.get(field.name, REAL), field.name, value)
             elif isinstance(value, Checked):
                 yield from value.requirements_as(field.name, self.domains.get(field.name, REAL))
@@ -83,12 +84,12 @@ class Checked(eqx.Module):
     def check(self) -> Bool[Array, ""]:
         """Raise `ValueError` for what is known to be wrong. Return whether the rest is right."""
         traced = []
-        for requirement in on_host(self).requirements():
-            if is_traced(requirement.holds):
+        for requirement in self.requirements():
+            if isinstance(requirement.holds, jax.core.Tracer):
                 traced.append(requirement.holds)
             elif not requirement.holds:
                 raise ValueError(f"{type(self).__name__}: {requirement.complaint()}")
-        return reduce(operator.and_, traced, np.True_)  # type: ignore[arg-type]
+        return reduce(operator.and_, traced, np.True_)
 
     def __check_init__(self) -> None:
         self.check()

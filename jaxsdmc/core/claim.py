@@ -1,23 +1,24 @@
 """A model and a product bound together, as an integrand."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
-from jaxsdmc.core.checks import Requirement, instance
+from jaxsdmc.core.checks import instance
 from jaxsdmc.core.dates import Slots, placed, timeline
 from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
 from jaxsdmc.core.model import Model, Path
 from jaxsdmc.core.pilot import pilot_points
 from jaxsdmc.core.product import Leg, Product
 from jaxsdmc.numerics.arrays import float_dtype, on_host
+from jaxsdmc.numerics.compiling import briefly_compiled
 from jaxsdmc.numerics.programs import by_structure
 from jaxsdmc.numerics.structure import Form, forms
+from jaxsdmc.numerics.types import Array
 
 
 class Claim(AbstractIntegrand):
@@ -27,22 +28,18 @@ class Claim(AbstractIntegrand):
     product: Product  # with slots in place of its dates
     times: Float[Array, " steps"]
 
-    def __init__(self, model: Model, product: Product):
+    def __init__(self, model: Model, product: Product) -> None:
         instance("model", model, Model, "sd.BlackScholes(50, 0.05, 0.3)")
         instance("product", product, Product, "sd.European(50, 1)")
         self.model = on_host(model)
         product = on_host(product).prepare(asset_shape(self.model))
         times = model.refine(timeline(product))
         self.product = placed(product, times)
-        self.times = times  # type: ignore[assignment]
+        self.times = times
+        self.dim = model.dim(len(times))
 
-    @property
-    def dim(self) -> int:  # type: ignore[override]
-        return self.model.dim(len(self.times))
-
-    def requirements(self) -> Iterator[Requirement]:
-        for part in (self.model, self.product):
-            yield Requirement(part.check(), str)
+    def check(self) -> Bool[Array, ""]:
+        return self.model.check() & self.product.check()
 
     def simulate(self, z: Float[Array, " dim"]) -> Path:
         return self.model.path(z, self.times)
@@ -61,7 +58,8 @@ class Claim(AbstractIntegrand):
         return [leg.scaled(path.discount(last if leg.paid is None else leg.paid)) for leg in legs]
 
     def legs(self, z: Float[Array, " dim"]) -> list[Leg]:
-        return self.settle(self.simulate(z))
+        path = self.simulate(z)
+        return [leg.scaled(path.weight) for leg in self.settle(path)]
 
     def path(self, z: Float[Array, " dim"]) -> Float[Array, "steps *assets"]:
         return self.simulate(z).values
@@ -71,13 +69,15 @@ class Claim(AbstractIntegrand):
 
     def is_settled(self) -> Bool[Array, ""]:
         """It is where the path stands still, or every leg fails a condition that does not move."""
-        paths = jax.vmap(self.simulate)(jnp.asarray(pilot_points(self.dim)[:8]))
-        still = _agree(paths.values).all() & _agree(paths.discounts).all()
-        dead = [
-            _fails_for_good(leg, form)
-            for leg, form in zip(jax.vmap(self.settle)(paths), path_forms(self), strict=True)
-        ]
-        return still | jnp.stack(dead).all() | super().is_settled()
+        return on_host(_is_still_or_dead(self)) | super().is_settled()
+
+
+@briefly_compiled
+def _is_still_or_dead(claim: Claim) -> Bool[Array, ""]:
+    paths = jax.vmap(claim.simulate)(jnp.asarray(pilot_points(claim.dim)[:64]))
+    still = _agree(paths.values).all() & _agree(paths.discounts).all()
+    dead = list(map(_fails_for_good, jax.vmap(claim.settle)(paths), path_forms(claim)))
+    return still | jnp.stack(dead).all()
 
 
 def total(legs: list[Leg]) -> Float[Array, ""]:

@@ -28,7 +28,9 @@ class Dates:
     values: tuple[Any, ...]
     single: bool
 
-    def __init__(self, times: Numbers, name: str = "times", ranks: tuple[int, ...] = (0, 1)):
+    def __init__(
+        self, times: Numbers, name: str = "times", ranks: tuple[int, ...] = (0, 1)
+    ) -> None:
         if is_traced(times):
             raise ValueError(
                 f"{name} must be concrete, since dates fix the layout of the simulation: build "
@@ -67,7 +69,7 @@ class Dates:
                 other.values,
                 other.single,
             )
-        return bool(np.array_equal(self, other))  # type: ignore[arg-type]
+        return bool(np.array_equal(self, other))
 
     def __hash__(self) -> int:
         return hash(self.values[0] if self.single else self.values)
@@ -84,7 +86,7 @@ class Slots(Dates):
     compiles nothing.
     """
 
-    def __init__(self, positions: np.ndarray):
+    def __init__(self, positions: np.ndarray) -> None:
         self._fill(np.asarray(positions, int))
 
 

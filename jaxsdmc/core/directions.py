@@ -6,12 +6,13 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from jaxsdmc.core.checks import numbers
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.numerics.arrays import is_traced, namespace, on_host
 from jaxsdmc.numerics.linalg import unit
+from jaxsdmc.numerics.types import Array
 
 
 class Found(eqx.Module):
@@ -36,7 +37,7 @@ class Directions(eqx.Module):
     def search(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Found:
         """`find`, with its result checked and normalised."""
         if integrand.dim == 0:
-            return Found(np.zeros((0, 0)))  # type: ignore[arg-type]
+            return Found(np.zeros((0, 0)))
         rows = numbers("directions", on_host(self.find(integrand, key)), (1, 2))
         rows = namespace(rows).atleast_2d(rows)
         if rows.shape[1] != integrand.dim or not len(rows):
@@ -61,7 +62,7 @@ class Given(Directions):
 
     rows: Float[Array, "*count dim"]
 
-    def __init__(self, rows: Any):
+    def __init__(self, rows: Any) -> None:
         self.rows = numbers("directions", rows, (1, 2))
         _require_usable(self.rows)
 

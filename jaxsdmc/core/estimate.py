@@ -6,9 +6,10 @@ from enum import IntEnum
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxsdmc.numerics.arrays import is_traced, namespace, on_host
+from jaxsdmc.numerics.types import Array
 
 
 class Status(IntEnum):
@@ -110,7 +111,7 @@ def with_error(value: float, stderr: float) -> str:
 def as_jax(estimate: Estimate) -> Estimate:
     """With JAX arrays in the working precision as leaves. This compiles nothing."""
     with jax.core.eval_context():
-        return jax.tree.map(lambda x: x if is_traced(x) else jax.device_put(x), estimate)
+        return estimate if is_traced(estimate) else jax.device_put(estimate)
 
 
 def stack(estimates: list[Estimate]) -> Estimate:

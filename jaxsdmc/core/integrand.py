@@ -1,25 +1,28 @@
 """What methods work on: a pure function of a standard normal vector."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+import numpy as np
+from jaxtyping import Bool, Float, PyTree
 
-from jaxsdmc.core.checks import Checked, Requirement, whole
+from jaxsdmc.core.checks import whole
 from jaxsdmc.core.product import Leg
 from jaxsdmc.numerics.arrays import float_dtype, on_host
+from jaxsdmc.numerics.linalg import Rotation
 from jaxsdmc.numerics.programs import Program, by_structure
 from jaxsdmc.numerics.structure import Form, forms
+from jaxsdmc.numerics.types import Array
 
 
-class AbstractIntegrand(Checked):
+class AbstractIntegrand(eqx.Module):
     """A function whose mean over standard normals is wanted, and what is known of its shape."""
 
-    dim: eqx.AbstractVar[int]
+    dim: int = eqx.field(static=True)
 
     @abstractmethod
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, "..."]: ...
@@ -41,8 +44,13 @@ class AbstractIntegrand(Checked):
         margins = [each.reshape(-1) for leg in legs for each in leg.conditions + leg.survival]
         return jnp.concatenate(margins).min() if margins else self(z).sum()
 
-    def requirements(self) -> Iterator[Requirement]:
-        return iter(())
+    def rotated(self, rotation: Rotation) -> "AbstractIntegrand":
+        """This function of rotated normals. A subclass may fold the rotation into its own work."""
+        return Rotated(self, rotation)
+
+    def check(self) -> Bool[Array, ""]:
+        """Raise `ValueError` for parameters known to be wrong. Return whether the rest are right."""
+        return np.True_
 
     @property
     def form(self) -> Form:
@@ -51,7 +59,7 @@ class AbstractIntegrand(Checked):
 
     def is_settled(self) -> Bool[Array, ""]:
         """Whether samples that all agree prove the value, with no rare event left to hide."""
-        return jnp.asarray(self.form <= Form.SMOOTH)
+        return np.bool_(self.form <= Form.SMOOTH)
 
 
 def normal_like(integrand: AbstractIntegrand) -> jax.ShapeDtypeStruct:
@@ -73,10 +81,9 @@ class Integrand(AbstractIntegrand):
     """A bare function `f(z)`, or `f(z, params)`, of `dim` standard normals, returning an array."""
 
     f: Program
-    dim: int = eqx.field(static=True)
     params: PyTree
 
-    def __init__(self, f: Callable[..., Any], dim: int, params: PyTree = None):
+    def __init__(self, f: Callable[..., Any], dim: int, params: PyTree = None) -> None:
         if not callable(f):
             raise ValueError(f"f must be a function of a normal vector, but is {f!r}")
         self.dim = whole("dim", dim)
@@ -94,14 +101,21 @@ class Integrand(AbstractIntegrand):
 class Transformed(AbstractIntegrand):
     """An integrand with the same mean as `base`, and less variance. A subclass writes `__call__`."""
 
+    dim: int = eqx.field(static=True, init=False)
     base: AbstractIntegrand
 
-    @property
-    def dim(self) -> int:  # type: ignore[override]
-        return self.base.dim
+    def __post_init__(self) -> None:
+        self.dim = self.base.dim
 
     def path(self, z: Float[Array, " dim"]) -> Float[Array, "..."]:
         return self.base.path(z)
 
     def is_settled(self) -> Bool[Array, ""]:
         return self.base.is_settled()
+
+
+class Rotated(Transformed):
+    rotation: Rotation
+
+    def __call__(self, z: Float[Array, " dim"]) -> Float[Array, "..."]:
+        return self.base(self.rotation(z))

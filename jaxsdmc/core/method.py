@@ -5,10 +5,11 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
+from jaxtyping import Float, PRNGKeyArray, UInt32
 
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.numerics.random import Seed, normals
+from jaxsdmc.numerics.types import Array
 
 REPLICATES = 16
 """How many independent means a run has, unless its plan says otherwise."""
@@ -112,9 +113,9 @@ class Plan(Method):
         """The usable number of samples in a replicate that is nearest below `wanted`."""
         return max(wanted - wanted % 2, 2)
 
-    def is_settled(self, integrand: AbstractIntegrand) -> Bool[Array, ""]:
-        """Whether samples that all agree prove the value."""
-        return integrand.is_settled()
+    def resolve(self, integrand: AbstractIntegrand) -> tuple["Plan", AbstractIntegrand]:
+        """The innermost plan, and the integrand as that plan sees it."""
+        return self, integrand
 
 
 class Wrapper(Plan):
@@ -127,16 +128,16 @@ class Wrapper(Plan):
 
     @abstractmethod
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
-        """An integrand with the same mean."""
+        """An integrand with the same mean. It is made once for each run, outside the loop."""
 
     def sample(self, integrand: AbstractIntegrand, block: Block) -> Float[Array, "size ..."]:
         return self.inner.sample(self.transform(integrand), block)
 
-    def is_settled(self, integrand: AbstractIntegrand) -> Bool[Array, ""]:
-        return self.inner.is_settled(self.transform(integrand))
+    def resolve(self, integrand: AbstractIntegrand) -> tuple[Plan, AbstractIntegrand]:
+        return self.inner.resolve(self.transform(integrand))
 
     @property
-    def paired(self) -> bool:  # type: ignore[override]
+    def paired(self) -> bool:
         return self.inner.paired
 
     @property

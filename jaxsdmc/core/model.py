@@ -5,10 +5,11 @@ from abc import abstractmethod
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from jaxsdmc.core.checks import Checked
 from jaxsdmc.core.dates import Dates, Slots
+from jaxsdmc.numerics.types import Array
 
 
 class Path(eqx.Module):
@@ -20,6 +21,9 @@ class Path(eqx.Module):
         values: The value at each time.
         discounts: The discount factor from each time to today.
         log_growth: `log(values / spot)`, from a model that has `affine_normals`.
+        weight: A factor on all that the path pays. A model with a discrete draw, such as a count of
+            jumps, holds the draw fixed with `stop_gradient` and sets this to
+            `exp(log_p - stop_gradient(log_p))`: it is 1, but carries the draw's derivative.
     """
 
     times: Float[Array, " steps"]
@@ -27,6 +31,7 @@ class Path(eqx.Module):
     values: Float[Array, "steps *assets"]
     discounts: Float[Array, " steps"]
     log_growth: Float[Array, "steps *assets"] | None = None
+    weight: Float[Array, ""] | float = 1.0
 
     def at(self, dates: Dates) -> Float[Array, "..."]:
         """The values on a product's dates. A time of 0 observes the spot."""

@@ -6,11 +6,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxsdmc.numerics.arrays import float_dtype, is_traced, namespace, on_host
 from jaxsdmc.numerics.compiling import briefly_compiled
 from jaxsdmc.numerics.random import bits
+from jaxsdmc.numerics.types import Array
 
 PILOT = 256
 """How many points there are."""
@@ -26,7 +27,7 @@ def pilot_points(dim: int) -> Float[np.ndarray, "points dim"]:
     the noise of a pilot out of the spread between keys.
     """
     half = PILOT // 2
-    words = bits(_SEED, np.arange(PILOT, dtype=np.uint32), dim)  # type: ignore[arg-type]
+    words = bits(_SEED, np.arange(PILOT, dtype=np.uint32), dim)
     radius, angle = np.split((np.asarray(words) + 0.5) / 2**32, 2)
     points = np.sqrt(-2 * np.log(radius)) * np.cos(2 * np.pi * angle)
     if 0 < dim <= half:
@@ -44,7 +45,7 @@ def values_and_gradients(
 
     `part` must be a long-lived function, since compiled code is kept under its identity.
     """
-    points = points if is_traced(points) else np.asarray(points, float_dtype())  # type: ignore[assignment]
+    points = points if is_traced(points) else np.asarray(points, float_dtype())
     results = on_host(_differentiate(part, integrand, points))
     xp = namespace(results)
     values, gradients = (xp.where(xp.isfinite(each), each, 0.0) for each in results)

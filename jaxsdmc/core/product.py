@@ -7,11 +7,12 @@ from typing import Self
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
 from jaxsdmc.core.checks import Checked
 from jaxsdmc.core.dates import Dates
 from jaxsdmc.core.model import Path
+from jaxsdmc.numerics.types import Array
 
 
 class Leg(eqx.Module):
@@ -43,7 +44,7 @@ class Leg(eqx.Module):
         paid: Dates | None = None,
         survival: ArrayLike | Sequence[ArrayLike] = (),
         weight: ArrayLike = 1.0,
-    ):
+    ) -> None:
         given = _as_tuple(conditions)
         self.floor = next((i for i, each in enumerate(given) if each is amount), None)
         self.amount = jnp.asarray(amount, float)
@@ -71,7 +72,7 @@ class Leg(eqx.Module):
 
 
 def _as_tuple(arrays: ArrayLike | Sequence[ArrayLike]) -> tuple[ArrayLike, ...]:
-    return tuple(arrays) if isinstance(arrays, list | tuple) else (arrays,)  # type: ignore[return-value]
+    return tuple(arrays) if isinstance(arrays, list | tuple) else (arrays,)
 
 
 class Product(Checked):

@@ -1,7 +1,7 @@
 """The directions along which the integrand changes most, on average."""
 
 import equinox as eqx
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from jaxsdmc.core.checks import whole
 from jaxsdmc.core.directions import Directions
@@ -10,6 +10,7 @@ from jaxsdmc.core.pilot import PILOT, pilot_points, smooth_part, values_and_grad
 from jaxsdmc.directions.gradients import slopes_from_values
 from jaxsdmc.numerics.arrays import otherwise
 from jaxsdmc.numerics.linalg import DENSE, principal_directions
+from jaxsdmc.numerics.types import Array
 
 _ENOUGH = PILOT // 8  # gradients that are not zero
 
@@ -26,7 +27,7 @@ class ActiveSubspace(Directions):
 
     count: int | None = eqx.field(static=True)
 
-    def __init__(self, count: int | None = None):
+    def __init__(self, count: int | None = None) -> None:
         self.count = None if count is None else whole("count", count)
 
     def find(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Float[Array, "count dim"]:

@@ -1,12 +1,13 @@
 """Gradients as directions, with sound fall-backs for where they vanish."""
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.pilot import PILOT, pilot_points, smooth_part, values_and_gradients
 from jaxsdmc.numerics.arrays import matmul, namespace, otherwise
 from jaxsdmc.numerics.linalg import principal_directions, unit
+from jaxsdmc.numerics.types import Array
 
 _VANISHING = 1e-5  # of the size of a typical gradient
 _ONE_SIDED = 0.3  # the least share of their size that gradients must have in common

@@ -2,7 +2,7 @@
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from jaxsdmc.core.checks import whole
 from jaxsdmc.core.directions import Directions
@@ -10,6 +10,7 @@ from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.pilot import PILOT
 from jaxsdmc.directions.gradients import steepest
 from jaxsdmc.numerics.arrays import namespace
+from jaxsdmc.numerics.types import Array
 
 
 class LinearApproximation(Directions):
@@ -20,7 +21,7 @@ class LinearApproximation(Directions):
 
     count: int = eqx.field(static=True)
 
-    def __init__(self, count: int = 1):
+    def __init__(self, count: int = 1) -> None:
         self.count = whole("count", count)
 
     def find(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Float[Array, "count dim"]:

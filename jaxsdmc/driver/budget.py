@@ -35,7 +35,7 @@ class Budget:
         tol: float | None = None,
         rtol: float | None = None,
         max_samples: int = MAX_SAMPLES,
-    ):
+    ) -> None:
         if samples is not None and (tol is not None or rtol is not None):
             raise ValueError(
                 "give samples or a tolerance, not both: max_samples caps a run at a tolerance"

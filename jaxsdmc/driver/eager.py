@@ -4,22 +4,24 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, UInt32
+from jaxtyping import UInt32
 
 from jaxsdmc.core.estimate import Estimate, Status
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.core.method import Block, Plan
+from jaxsdmc.core.method import REPLICATES, Block, Plan
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.kernel import Sums, block_size, sum_blocks
 from jaxsdmc.driver.progress import Progress
 from jaxsdmc.driver.summary import summarise
 from jaxsdmc.numerics.compiling import compiled
 from jaxsdmc.numerics.random import Seed, fold
+from jaxsdmc.numerics.types import Array
 
 _BLOCKS_PER_JOB = 256  # a fraction of a second, so that progress shows and Ctrl-C is heard
 
@@ -37,8 +39,9 @@ def run_eagerly(
 ) -> Estimate:
     replicates, opening = budget.opening(plan, integrand.dim)
     seeds = fold(seed, np.arange(replicates))
+    sampler, integrand = plan.resolve(integrand)
     size = block_size(integrand.dim)
-    executable, arrays = _job.bind(plan, integrand, size, np.zeros(7, np.uint32))
+    executable, arrays = _job.bind(sampler, integrand, size, np.zeros(7, np.uint32))
     shared = jax.device_put(arrays[:-1])
 
     def work(words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -72,16 +75,28 @@ def _jobs(seeds: Any, first: int, stop: int, size: int) -> Iterator[np.ndarray]:
             yield np.array(words, np.uint32)
 
 
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _pool(cores: int, process: int) -> ThreadPoolExecutor:
+    """Kept between runs, since starting threads costs as much as a short run. One for each fork."""
+    return ThreadPoolExecutor(cores, thread_name_prefix="jaxsdmc")
+
+
 def _in_order(work: Callable[[Any], Any], jobs: Iterable[Any]) -> Iterator[Any]:
     """`map` on all cores. XLA spreads only large operations, and a block is small on purpose."""
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
+    cores = _cores()
+    pool = _pool(cores, os.getpid())
     pending: deque[Future[Any]] = deque()
-    with ThreadPoolExecutor(cores) as pool:
+    try:
         for job in jobs:
             pending.append(pool.submit(work, job))
-            if len(pending) > 2 * cores:
+            if len(pending) >= REPLICATES + cores:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()

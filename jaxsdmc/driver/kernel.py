@@ -7,13 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Float, UInt32
 
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Block, Plan
+from jaxsdmc.numerics.compiling import on_cpu
 from jaxsdmc.numerics.programs import hoisted
+from jaxsdmc.numerics.types import Array
 
-_CPU_ELEMENTS = 2**15  # a few arrays of this many floats fit a core's second-level cache
+_CPU_ELEMENTS = 2**14  # a few arrays of this many floats fit a core's second-level cache
 _ACCELERATOR_ELEMENTS = 2**24
 
 
@@ -28,7 +30,7 @@ class Sums(NamedTuple):
 
 def block_size(dim: int) -> int:
     """A power of two. It sets the speed, and has no effect on the result beyond rounding."""
-    if jax.default_backend() == "cpu":
+    if on_cpu():
         wanted = np.clip(_CPU_ELEMENTS // max(dim, 1), 32, 1024)
     else:
         wanted = np.clip(_ACCELERATOR_ELEMENTS // max(dim, 1), 256, 2**18)

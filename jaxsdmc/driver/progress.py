@@ -10,7 +10,7 @@ _QUIET_SECONDS = 1.0
 class Progress:
     """Shows on standard error: always, never, or (`None`) after a second and only in a terminal."""
 
-    def __init__(self, wanted: bool | None):
+    def __init__(self, wanted: bool | None) -> None:
         terminal = sys.stderr is not None and sys.stderr.isatty()
         self._wanted = terminal if wanted is None else wanted
         self._delay = _QUIET_SECONDS if wanted is None else 0.0

@@ -1,14 +1,13 @@
 """From sums to an estimate with an honest error bar."""
 
 import numpy as np
-from jaxtyping import Array, Bool
 
 from jaxsdmc.core.estimate import Estimate, Status
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Plan
 from jaxsdmc.driver.kernel import Sums
-from jaxsdmc.numerics.arrays import float_dtype, is_traced, namespace, on_host
-from jaxsdmc.numerics.compiling import briefly_compiled
+from jaxsdmc.numerics.arrays import float_dtype, is_traced, namespace
+from jaxsdmc.numerics.types import Array
 
 _ROUNDINGS = 32  # rounding shared by all samples, in units of the last place of a typical one
 
@@ -17,13 +16,11 @@ def rounding_error(magnitude: Array) -> Array:
     return _ROUNDINGS * float(np.finfo(float_dtype()).eps) * magnitude
 
 
-@briefly_compiled
-def _is_settled(plan: Plan, integrand: AbstractIntegrand) -> Bool[Array, ""]:
-    return plan.is_settled(integrand)
-
-
 def summarise(plan: Plan, integrand: AbstractIntegrand, sums: Sums, points: int) -> Estimate:
-    """The estimate from each replicate's sums, along the first axis, over `points` samples each."""
+    """The estimate from each replicate's sums, along the first axis, over `points` samples each.
+
+    `integrand` is what was sampled, after the plan's transformations.
+    """
     xp = namespace(sums)
     count = len(sums.values)
     samples = count * points
@@ -46,7 +43,7 @@ def summarise(plan: Plan, integrand: AbstractIntegrand, sums: Sums, points: int)
     rounding = rounding_error(magnitude)
     blind = variance <= (rounding / _ROUNDINGS) ** 2
     if is_traced(blind) or blind.any():
-        blind = blind & ~on_host(_is_settled(plan, integrand))
+        blind = blind & ~integrand.is_settled()
     one_unseen = xp.where(magnitude == 0, np.inf, 1.5 * magnitude / float(samples))
     total = variance + rounding**2
     stderr = xp.where(total == 0, 0.0, xp.sqrt(xp.where(total == 0, 1.0, total)))

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from jaxsdmc.core.estimate import Estimate, Status
 from jaxsdmc.core.integrand import AbstractIntegrand
@@ -18,6 +18,7 @@ from jaxsdmc.numerics.derivatives import refuse_past
 from jaxsdmc.numerics.programs import by_structure
 from jaxsdmc.numerics.random import Seed, fold
 from jaxsdmc.numerics.structure import Dependence, dependence
+from jaxsdmc.numerics.types import Array
 
 _REMEDY = "Use sd.greeks, or a method that integrates it out, such as sd.Preintegrated()."
 
@@ -31,13 +32,15 @@ def run_traced(
             "vmap or grad give samples instead"
         )
     replicates, points = budget.opening(plan, integrand.dim)
-    sums = _sum_replicates(plan, integrand, fold(seed, np.arange(replicates)), points)
+    sampler, sampled = _resolve(plan, integrand)
+    sums = _sum_replicates(sampler, sampled, fold(seed, np.arange(replicates)), points)
     factor = _guard(plan, integrand) * jnp.where(valid, 1.0, jnp.nan)
-    estimate = _summarise(plan, frozen(integrand), jax.tree.map(factor.__mul__, sums), points)
+    estimate = _summarise(plan, frozen(sampled), jax.tree.map(factor.__mul__, sums), points)
     status = jnp.where(valid, estimate.status, Status.INVALID.value)
     return eqx.tree_at(lambda e: e.status, estimate, status)
 
 
+_resolve = eqx.filter_jit(lambda plan, integrand: plan.resolve(integrand))
 _summarise = eqx.filter_jit(summarise)
 
 
@@ -57,7 +60,7 @@ def _sum_replicates(plan: Plan, integrand: AbstractIntegrand, seeds: Array, poin
 def sample_dependence(plan: Plan, integrand: AbstractIntegrand) -> Dependence:
     """Which of the integrand's arrays move a kink or a jump of what the plan samples."""
     zero = np.uint32(0)
-    block = Block(np.zeros(2, np.uint32), zero, zero, zero, zero, size=2)  # type: ignore[arg-type]
+    block = Block(np.zeros(2, np.uint32), zero, zero, zero, zero, size=2)
     return dependence(lambda both, block: both[1].sample(both[0], block), (integrand, plan), block)
 
 

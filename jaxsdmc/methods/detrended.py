@@ -1,7 +1,7 @@
-"""Sobol points on what is left of a smooth integrand once a parabola is taken out along each axis."""
+"""Sobol points on a smooth integrand less a parabola along each axis."""
 
 import equinox as eqx
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from jaxsdmc.core.directions import Directions, DirectionsLike, as_directions
 from jaxsdmc.core.integrand import AbstractIntegrand, Transformed
@@ -11,6 +11,7 @@ from jaxsdmc.directions.active_subspace import ActiveSubspace
 from jaxsdmc.methods.rotated import RotatedPlan
 from jaxsdmc.methods.sobol import SobolPlan
 from jaxsdmc.numerics.arrays import matmul, namespace
+from jaxsdmc.numerics.types import Array
 
 _EXPLAINED = 0.9  # the share of a slope's mean square that a straight line must account for
 
@@ -25,7 +26,7 @@ class DetrendedSobol(Method):
 
     directions: Directions
 
-    def __init__(self, directions: DirectionsLike = ActiveSubspace()):
+    def __init__(self, directions: DirectionsLike = ActiveSubspace()) -> None:
         self.directions = as_directions(directions)
 
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
@@ -53,7 +54,7 @@ class DetrendedIntegrand(Transformed):
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
         level, bend = self.trend
         w = z[: len(level)]
-        return self.base(z) - (level * w + bend * (w * w - 1) / 2).sum()
+        return self.base(z) - matmul(w, level) - matmul(w * w - 1, bend / 2)
 
 
 class DetrendedPlan(Wrapper):

@@ -1,10 +1,11 @@
 """Independent samples."""
 
 import jax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Block, Method, Plan
+from jaxsdmc.numerics.types import Array
 
 
 class Plain(Method):

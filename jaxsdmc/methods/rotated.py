@@ -1,19 +1,13 @@
 """Turning the space of normals, so that a sampler's best coordinates meet the best directions."""
 
 import equinox as eqx
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxsdmc.core.directions import Found
-from jaxsdmc.core.integrand import AbstractIntegrand, Transformed
+from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Plan, Wrapper
 from jaxsdmc.numerics.linalg import Rotation, orthonormal
-
-
-class RotatedIntegrand(Transformed):
-    rotation: Rotation
-
-    def __call__(self, z: Float[Array, " dim"]) -> Float[Array, "..."]:
-        return self.base(self.rotation(z))
+from jaxsdmc.numerics.types import Array
 
 
 class RotatedPlan(Wrapper):
@@ -23,7 +17,7 @@ class RotatedPlan(Wrapper):
     rotation: Rotation
     finder: str = eqx.field(static=True)
 
-    def __init__(self, inner: Plan, found: Found, finder: str):
+    def __init__(self, inner: Plan, found: Found, finder: str) -> None:
         rows = orthonormal(found.rows[: found.rows.shape[1]])
         self.inner = inner
         self.found = eqx.tree_at(lambda found: found.rows, found, rows)
@@ -31,7 +25,7 @@ class RotatedPlan(Wrapper):
         self.finder = finder
 
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
-        return RotatedIntegrand(integrand, self.rotation)
+        return integrand.rotated(self.rotation)
 
     @property
     def name(self) -> str:

@@ -1,13 +1,14 @@
 """Randomised quasi-Monte Carlo."""
 
 import jax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from jaxsdmc.core.directions import Directions, DirectionsLike, as_directions
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import REPLICATES, Block, Method, Plan
 from jaxsdmc.methods.rotated import RotatedPlan
 from jaxsdmc.numerics.sobol import sobol_normals
+from jaxsdmc.numerics.types import Array
 
 
 class Sobol(Method):
@@ -21,7 +22,7 @@ class Sobol(Method):
 
     directions: Directions | None
 
-    def __init__(self, directions: DirectionsLike | None = None):
+    def __init__(self, directions: DirectionsLike | None = None) -> None:
         self.directions = None if directions is None else as_directions(directions)
 
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:

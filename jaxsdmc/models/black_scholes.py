@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from jaxsdmc.core.checks import (
     NON_NEGATIVE,
@@ -20,6 +20,7 @@ from jaxsdmc.models.correlation import correlation_matrix, correlation_requireme
 from jaxsdmc.models.curve import Curve, Term, accrued, assets_of, integral, step_starts, term
 from jaxsdmc.numerics.arrays import matmul, running_sum, safe_sqrt
 from jaxsdmc.numerics.linalg import cholesky
+from jaxsdmc.numerics.types import Array
 
 
 class BlackScholes(Model):
@@ -52,7 +53,7 @@ class BlackScholes(Model):
         vol: Numbers | Curve,
         dividend: Numbers | Curve = 0.0,
         correlation: Numbers | None = None,
-    ):
+    ) -> None:
         self.spot = numbers("spot", spot, (0, 1))
         self.rate = term("rate", rate)
         self.vol = term("vol", vol, (0, 1))
@@ -111,7 +112,7 @@ class BlackScholes(Model):
         if not (isinstance(self.vol, Curve) and assets_of(self.vol)):
             return matmul(z, cholesky(matrix).T)
 
-        # Volatilities that change out of step with each other, within a step, weaken its correlation.
+        # Volatilities that move apart within a step weaken its correlation.
         vols = self.vol.values
 
         def one_step(z: Array, overlaps: Array, deviations: Array) -> Float[Array, " assets"]:

@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxsdmc.core.checks import Requirement
 from jaxsdmc.numerics.arrays import frozen, namespace
+from jaxsdmc.numerics.types import Array
 
 _SLACK = 1e-6  # a matrix that was rounded to 32 bits, or estimated from data, is still accepted
 

@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxsdmc.core.checks import POSITIVE, Checked, Domain, Numbers, Requirement, numbers, within
 from jaxsdmc.numerics.arrays import matmul, namespace
+from jaxsdmc.numerics.types import Array
 
 
 class Curve(Checked):
@@ -21,7 +22,7 @@ class Curve(Checked):
 
     domains = {"times": POSITIVE}
 
-    def __init__(self, times: Numbers, values: Numbers):
+    def __init__(self, times: Numbers, values: Numbers) -> None:
         self.times = numbers("times", times, (1,))
         self.values = numbers("values", values, (1, 2))
         if not 0 < len(self.times) == len(self.values):

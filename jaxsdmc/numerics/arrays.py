@@ -12,7 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree, UInt32
+from jaxtyping import Bool, Float, PyTree, UInt32
+
+from jaxsdmc.numerics.types import Array
 
 T = TypeVar("T")
 
@@ -31,11 +33,13 @@ def namespace(*trees: PyTree) -> Any:
 def on_host(tree: T) -> T:
     """Turn concrete JAX arrays and Python floats into NumPy arrays; leave all else."""
 
-    def convert(leaf: Any) -> Any:
-        concrete = isinstance(leaf, float | jax.Array) and not is_traced(leaf)
-        return np.asarray(leaf) if concrete and not is_key(leaf) else leaf
+    def is_foreign(leaf: Any) -> bool:
+        concrete = isinstance(leaf, float | jax.Array) and not isinstance(leaf, jax.core.Tracer)
+        return concrete and not is_key(leaf)
 
-    return jax.tree.map(convert, tree)
+    if not any(map(is_foreign, jax.tree.leaves(tree))):
+        return tree
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if is_foreign(leaf) else leaf, tree)
 
 
 def is_key(leaf: Any) -> bool:
@@ -44,6 +48,8 @@ def is_key(leaf: Any) -> bool:
 
 def frozen(tree: T) -> T:
     """`tree` with no derivative."""
+    if not is_traced(tree):
+        return tree
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
@@ -56,7 +62,7 @@ def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."
     """`a @ b` at full precision, which accelerators do not use unless asked."""
     if is_traced(a, b):
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-    return np.asarray(a) @ np.asarray(b)  # type: ignore[return-value]
+    return np.asarray(a) @ np.asarray(b)
 
 
 def otherwise(usable: Bool[Array, ""], value: T, fallback: Callable[[], T]) -> T:
@@ -89,7 +95,7 @@ def _times_triangle(x: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
     return jnp.moveaxis(matmul(jnp.moveaxis(x, axis, -1), jnp.asarray(ones)), -1, axis)
 
 
-def materialised(compute: Callable[[], Array], word: UInt32[Array, ""]) -> Array:
+def materialised(compute: Callable[[], T], word: UInt32[Array, ""]) -> T:
     """`compute()`, written to memory once and not recomputed inside each of its consumers.
 
     XLA's CPU back end drops `optimization_barrier` before it fuses, but it cannot fuse across a
@@ -97,8 +103,8 @@ def materialised(compute: Callable[[], Array], word: UInt32[Array, ""]) -> Array
     """
     always = word * word != np.uint32(2)
     compute = jax.jit(compute)
-    shape = jax.eval_shape(compute)
-    return lax.platform_dependent(
-        cpu=lambda: lax.cond(always, compute, lambda: jnp.zeros(shape.shape, shape.dtype)),
-        default=compute,
-    )
+
+    def never() -> T:
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(compute))
+
+    return lax.platform_dependent(cpu=lambda: lax.cond(always, compute, never), default=compute)

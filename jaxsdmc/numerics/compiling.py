@@ -1,6 +1,7 @@
 """`jit` with compiler options, which only a call outside every transformation may pass."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
@@ -14,8 +15,24 @@ T = TypeVar("T")
 
 Options = dict[str, Any]
 
-_FOR_HOT_LOOPS: Options = {"xla_cpu_prefer_vector_width": 512}
-_FOR_PLANNING: Options = {}
+# A block is too small to split between threads, and XLA's own loops beat its vendor library on it.
+_SMALL_ARRAYS: Options = {
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+_FOR_HOT_LOOPS: Options = {**_SMALL_ARRAYS, "xla_cpu_prefer_vector_width": 512}
+_FOR_PLANNING: Options = {
+    **_SMALL_ARRAYS,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+}
+
+
+def on_cpu() -> bool:
+    """Whether arrays that are not placed elsewhere go to a CPU."""
+    device = jax.default_device.value or jax.default_backend()
+    return getattr(device, "platform", device) == "cpu"
 
 
 class Compiled(Generic[T]):
@@ -25,7 +42,7 @@ class Compiled(Generic[T]):
     function is being traced. With traced ones it becomes part of the caller's program.
     """
 
-    def __init__(self, fn: Callable[..., T], cpu_options: Options):
+    def __init__(self, fn: Callable[..., T], cpu_options: Options) -> None:
         self._nested = eqx.filter_jit(fn)
 
         @by_structure
@@ -39,14 +56,17 @@ class Compiled(Generic[T]):
             flat.__name__ = fn.__name__
             with jax.core.eval_context():
                 lowered = jax.jit(flat).lower(*leaves)
-            return lowered.compile(cpu_options if jax.default_backend() == "cpu" else None)
+            if on_cpu():
+                with suppress(jax.errors.JaxRuntimeError):  # options come and go between releases
+                    return lowered.compile(cpu_options)
+            return lowered.compile()
 
         self._executable = executable
 
     def bind(self, *arguments: PyTree) -> tuple[Any, list[Any]]:
         """The executable for these concrete arguments, and the arrays to call it with."""
         arrays = [leaf for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf)]
-        return self._executable(arguments, jax.config.jax_default_device), arrays
+        return self._executable(arguments, jax.default_device.value), arrays
 
     def __call__(self, *arguments: PyTree) -> T:
         if is_traced(arguments):

@@ -8,9 +8,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from jaxsdmc.numerics.arrays import float_dtype
+from jaxsdmc.numerics.types import Array
 
 
 def refuse_past(order: int, parameters: list[Array], message: str) -> Float[Array, ""]:

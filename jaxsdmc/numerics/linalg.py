@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxsdmc.numerics.arrays import matmul, namespace
+from jaxsdmc.numerics.types import Array
 
 DENSE = 128
 """Up to this dimension one dense matrix is the fastest way to rotate."""

@@ -12,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Float, UInt32
 
 from jaxsdmc.numerics.arrays import float_dtype
+from jaxsdmc.numerics.elementary import polynomial
 from jaxsdmc.numerics.structure import smooth
+from jaxsdmc.numerics.types import Array
 
 FAR = 60.0
 """So many standard deviations out that it stands for infinity, without its NaNs."""
@@ -43,15 +45,8 @@ _TAIL = (
 
 
 def _rational(coefficients: Sequence[Sequence[float]], x: Array) -> Array:
-    top, bottom = (_polynomial(c, x) for c in coefficients)
+    top, bottom = (polynomial(c, x) for c in coefficients)
     return top / bottom
-
-
-def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    total = coefficients[-1] * x + coefficients[-2]
-    for coefficient in coefficients[-3::-1]:
-        total = total * x + coefficient
-    return total
 
 
 @jax.jit

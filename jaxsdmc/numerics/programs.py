@@ -8,9 +8,10 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.extend import core
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from jaxsdmc.numerics.arrays import float_dtype
+from jaxsdmc.numerics.types import Array
 
 T = TypeVar("T")
 

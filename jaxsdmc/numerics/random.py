@@ -5,25 +5,32 @@ its index. The hash is Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Sh
 `jax.random`, but unrolled so that it vectorises, and written so that it also runs in NumPy.
 """
 
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
+from jax import lax
+from jaxtyping import ArrayLike, Float, PRNGKeyArray, UInt32
 
-from jaxsdmc.numerics.arrays import is_key, materialised, namespace, on_host
-from jaxsdmc.numerics.normal import normal_from_bits
+from jaxsdmc.numerics.arrays import is_key, is_traced, materialised, namespace, on_host
+from jaxsdmc.numerics.elementary import cosine, log, sine
+from jaxsdmc.numerics.types import Array
 
 Seed = UInt32[Array, "2"]
 """The two words of a key."""
+
+Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 _FOLD = np.uint32(0xFFFFFFFF)  # a coordinate that no sample has, kept for deriving seeds
 
 
-def threefry(seed: Seed, x0: Any, x1: Any) -> tuple[UInt32[Array, "..."], UInt32[Array, "..."]]:
+def threefry(seed: Seed, x0: Any, x1: Any) -> Words:
     """Hash the counter `(x0, x1)` into two words."""
     with np.errstate(over="ignore"):
         keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ _PARITY)
@@ -42,10 +49,41 @@ def bits(seed: Seed, samples: UInt32[Array, " n"], dim: int) -> UInt32[Array, "n
     return x0 ^ x1
 
 
+@partial(jax.jit, static_argnums=2, inline=True)
 def normals(seed: Seed, samples: UInt32[Array, " n"], dim: int) -> Float[Array, "n dim"]:
-    """Independent standard normals, a row for each of the numbered samples."""
-    seed, samples = jnp.asarray(seed), jnp.asarray(samples)
-    return normal_from_bits(materialised(lambda: bits(seed, samples, dim), samples[0]))
+    """Independent standard normals, a row for each of the numbered samples.
+
+    By Box and Muller's rule, which is cheaper than a quantile: counter `j` gives normals `j` and
+    `j + ceil(dim / 2)`. None is larger than 6.67.
+    """
+    pairs = np.arange((dim + 1) // 2, dtype=np.uint32)
+    words = _stored_pair(lambda: threefry(seed, samples[:, None], pairs[None]), samples[0])
+
+    def box_muller() -> tuple[Array, Array]:
+        u, turn = (
+            (lax.bitcast_convert_type(w, np.int32).astype(float) + 0.5) * 2.0**-31 for w in words
+        )
+        radius, angle = jnp.sqrt(-2 * log(jnp.abs(u))), turn * (np.pi / 2)
+        return jnp.where(u < 0, -radius, radius) * cosine(angle), radius * sine(angle)
+
+    return jnp.concatenate(materialised(box_muller, samples[0]), axis=1)[:, :dim]
+
+
+def _stored_pair(compute: Callable[[], Words], word: UInt32[Array, ""]) -> Words:
+    """`materialised`, for two arrays of words that come from one computation.
+
+    A loop that XLA compiles for a CPU has one output, so the two travel as one complex array.
+    """
+
+    def packed() -> Array:
+        return lax.complex(*(lax.bitcast_convert_type(each, np.float32) for each in compute()))
+
+    def on_cpu() -> Words:
+        both = materialised(packed, word)
+        real, imaginary = (lax.bitcast_convert_type(x, np.uint32) for x in (both.real, both.imag))
+        return real, imaginary
+
+    return lax.platform_dependent(cpu=on_cpu, default=compute)
 
 
 def fold(seed: Seed, index: ArrayLike) -> UInt32[Array, "... 2"]:
@@ -65,4 +103,6 @@ def seed_of(key: PRNGKeyArray) -> Seed:
 
 
 def key_of(seed: Seed) -> PRNGKeyArray:
-    return jax.random.wrap_key_data(jax.device_put(seed), impl="threefry2x32")
+    """A JAX key with these words, which is concrete if they are, even while `jit` is tracing."""
+    with nullcontext() if is_traced(seed) else jax.core.eval_context():
+        return jax.random.wrap_key_data(jax.device_put(seed), impl="threefry2x32")

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
-from jaxsdmc.numerics.arrays import matmul
+from jaxsdmc.numerics.arrays import float_dtype, matmul, namespace
 from jaxsdmc.numerics.normal import FAR
 from jaxsdmc.numerics.structure import smooth
+from jaxsdmc.numerics.types import Array
 
 _MOST_STEPS = 64
 
@@ -40,21 +41,21 @@ def single_crossing(
 
 
 def orientation(
-    constant: Float[Array, ""], weights: Float[Array, " n"], slopes: Float[Array, " n"]
-) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    constant: Float[Array, "*sums"], weights: Float[Array, "*sums n"], slopes: Float[Array, " n"]
+) -> tuple[Float[Array, "*sums"], Bool[Array, "*sums"]]:
     """The side on which the sum ends up positive, and whether it is sure to cross only once.
 
     By Descartes' rule it is, if the positive terms all outgrow the negative ones, or the reverse.
     """
-    signs, rates = jnp.append(weights, constant), jnp.append(slopes, 0.0)
-    slack = 100 * np.finfo(rates.dtype).eps * jnp.abs(rates).max()
-
-    def outgrow(faster: Array, slower: Array) -> Array:
-        slowest = jnp.where(faster, rates, jnp.inf).min()
-        return slowest + slack >= jnp.where(slower, rates, -jnp.inf).max()
-
-    rising, falling = outgrow(signs > 0, signs < 0), outgrow(signs < 0, signs > 0)
-    return jnp.where(rising, 1.0, -1.0), rising | falling
+    xp = namespace(constant, weights, slopes)
+    signs = xp.sign(xp.concatenate([weights, constant[..., None]], axis=-1))
+    rates = xp.append(slopes, 0.0)
+    slack = 100 * np.finfo(float_dtype()).eps * xp.abs(rates).max()
+    # The slowest rate and minus the fastest, among the positive terms and among the negative ones.
+    among = signs[..., None, None, :] == np.array([1.0, -1.0])[:, None, None]
+    edge = xp.where(among, rates * np.array([1.0, -1.0])[:, None], np.inf).min(axis=-1)
+    rising = edge[..., 0, 0] + edge[..., 1, 1] >= -slack
+    return xp.where(rising, 1.0, -1.0), rising | (edge[..., 1, 0] + edge[..., 0, 1] >= -slack)
 
 
 def sum_crossing(
@@ -66,51 +67,50 @@ def sum_crossing(
     """Where the sum is at least 0, given that `orientation` finds a single crossing."""
     with smooth():
         side, _ = orientation(constant, weights, slopes)
-        return HalfLine(side * _rising_root(constant, weights, levels, side * slopes), side)
+        return HalfLine(
+            side
+            * _rising_root(constant, weights, levels, jnp.where(weights == 0, 0.0, side * slopes)),
+            side,
+        )
 
 
 @jax.custom_jvp
+@jax.jit
 def _rising_root(constant: Array, weights: Array, levels: Array, slopes: Array) -> Array:
     """Halley's method, kept in a bracket, on the log of positive terms over negative ones.
 
     That function is nearly a straight line, so two steps are usually enough.
     """
-    slopes = jnp.where(weights == 0, 0.0, slopes)
-    parts = jnp.stack([jnp.maximum(weights, 0), jnp.maximum(-weights, 0)], axis=-1)
-    powers = jnp.concatenate([parts * slopes[:, None] ** k for k in range(3)], axis=-1)
-    constants = jnp.stack([jnp.maximum(constant, 0), jnp.maximum(-constant, 0)])
-    least, most = jnp.minimum(slopes.min(), 0), jnp.maximum(slopes.max(), 0)
+    signs = np.array([1.0, -1.0, 1.0, -1.0, 1.0, -1.0])[:, None]
+    powers = jnp.maximum(weights * signs, 0) * slopes ** np.array([0, 0, 1, 1, 2, 2])[:, None]
+    span = jnp.abs(slopes).max()
     eps = float(np.finfo(levels.dtype).eps)
+    headroom = float(np.log(np.finfo(levels.dtype).max)) / 2
 
-    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, low, high, _, steps = state
-        scale = jnp.maximum(least * x, most * x)  # keeps the largest term from overflowing
-        sums, firsts, seconds = jnp.split(matmul(jnp.exp(levels + slopes * x - scale), powers), 3)
-        sums += constants * jnp.exp(-scale)
-        means = firsts / sums
-        spreads = seconds / sums - means * means
-        gap, slope, bend = jnp.log(sums[0] / sums[1]), means[0] - means[1], spreads[0] - spreads[1]
-        newton = -gap / slope
-        step = newton / jnp.clip(1 + 0.5 * newton * bend / slope, 0.5, 2.0)
+    def improve(state: Float[Array, "4"]) -> Float[Array, "4"]:
+        x, low, high, left = state
+        scale = jnp.maximum(span * jnp.abs(x) - headroom, 0)  # keeps every term from overflowing
+        up, down, up1, down1, up2, down2 = matmul(powers, jnp.exp(levels + slopes * x - scale))
+        fixed = constant * jnp.exp(-scale)
+        up, down = up + jnp.maximum(fixed, 0), down + jnp.maximum(-fixed, 0)
+        slope = up1 / up - down1 / down
+        bend = (up2 / up - down2 / down) / slope - (up1 / up + down1 / down)
+        newton = jnp.log(down / up) / slope
+        step = newton / jnp.clip(1 + 0.5 * newton * bend, 0.5, 2.0)
 
-        above = sums[0] >= sums[1]
-        low, high = jnp.where(above, low, x), jnp.where(above, x, high)
+        above = up >= down
+        low, high = lax.select(above, low, x), lax.select(above, x, high)
         sound = jnp.isfinite(step) & (slope > 0)
         aim = jnp.clip(jnp.where(sound, x + step, jnp.where(above, -FAR, FAR)), -FAR, FAR)
         inside = (aim == x) | ((low < aim) & (aim < high))
-        aim = jnp.where(inside, aim, (jnp.maximum(low, -FAR) + jnp.minimum(high, FAR)) / 2)
-        # Halley's error is about the cube of its last step.
-        close = (
-            sound
-            & inside
-            & (jnp.abs(step) ** 3 * jnp.abs(bend / slope) * (most - least) < 1e3 * eps)
-        )
-        close &= jnp.abs(step) < 0.02
-        return aim, low, high, ~(close | (jnp.abs(aim - x) <= FAR * eps)), steps + 1
+        aim = lax.select(inside, aim, (low + high) / 2)
+        # Halley's error is about the cube of its last step, in units of the function's own scale.
+        close = sound & inside & (jnp.abs(step) * (span + jnp.abs(bend)) < (1e3 * eps) ** (1 / 3))
+        done = close | (jnp.abs(aim - x) <= FAR * eps)
+        return jnp.stack([aim, low, high, jnp.where(done, 0.0, left - 1)])
 
-    zero = jnp.zeros((), levels.dtype)
-    start = (zero, zero - jnp.inf, zero + jnp.inf, jnp.asarray(True), jnp.asarray(0))
-    return lax.while_loop(lambda s: s[3] & (s[4] < _MOST_STEPS), improve, start)[0]
+    start = jnp.asarray([0.0, -FAR - 1, FAR + 1, _MOST_STEPS], levels.dtype)
+    return lax.while_loop(lambda state: state[3] > 0, improve, start)[0]
 
 
 @_rising_root.defjvp
@@ -118,11 +118,9 @@ def _implicitly(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tupl
     root = _rising_root(*primals)
     _, weights, levels, slopes = primals
     d_constant, d_weights, d_levels, d_slopes = tangents
-    exponents = levels + slopes * root
-    scale = lax.stop_gradient(jnp.maximum(exponents.max(), 0))
-    terms = jnp.exp(exponents - scale)
-    rate = (weights * slopes * terms).sum()
+    headroom = float(np.log(np.finfo(root.dtype).max)) / 4
+    terms = jnp.exp(jnp.minimum(levels + slopes * root, headroom))
+    rate = matmul(terms, weights * slopes)
     crosses = (jnp.abs(root) < FAR) & (rate > np.finfo(rate.dtype).tiny ** 0.25)
-    push = (terms * (d_weights + weights * (d_levels + d_slopes * root))).sum()
-    gain = jnp.where(crosses, -1 / jnp.where(crosses, rate, 1.0), 0.0)
-    return root, gain * (push + d_constant * jnp.exp(-scale))
+    push = matmul(terms, d_weights) + matmul(terms * (d_levels + d_slopes * root), weights)
+    return root, jnp.where(crosses, -1 / jnp.where(crosses, rate, 1.0), 0.0) * (push + d_constant)

@@ -13,11 +13,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Float, UInt32
 
 from jaxsdmc.numerics.arrays import materialised
 from jaxsdmc.numerics.normal import normal_from_bits
 from jaxsdmc.numerics.random import Seed, bits, fold
+from jaxsdmc.numerics.types import Array
 
 DIMENSIONS = 4096
 """Coordinates past these are pseudo-random."""
@@ -69,7 +70,7 @@ def reversed_points(indices: UInt32[Array, " n"], dim: int) -> UInt32[Array, "n 
 
 def scramble(seed: Seed, words: UInt32[Array, "n dim"]) -> UInt32[Array, "n dim"]:
     """Scramble reversed words, each column apart, and put their bits back in order."""
-    keys = jnp.asarray(bits(seed, jnp.arange(5, dtype=np.uint32), words.shape[1]))
+    keys = bits(seed, jnp.arange(5, dtype=np.uint32), words.shape[1])
     one = np.uint32(1)
 
     def hashed() -> UInt32[Array, "n dim"]:
@@ -84,7 +85,7 @@ def scramble(seed: Seed, words: UInt32[Array, "n dim"]) -> UInt32[Array, "n dim"
 def sobol_normals(
     seed: Seed, start: UInt32[Array, ""], count: int, dim: int
 ) -> Float[Array, "count dim"]:
-    """`count` points from `start` on, as normals. `count` is a power of two that divides `start`."""
+    """`count` points from `start` on, as normals. `count`, a power of two, divides `start`."""
     covered = min(dim, DIMENSIONS)
     words = scramble(seed, _first_points(count, covered) ^ reversed_points(start[None], covered))
     if dim > covered:

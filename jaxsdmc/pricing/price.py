@@ -47,7 +47,7 @@ def price(
     """
     budget = Budget(samples, tol, rtol, max_samples)
     if not isinstance(product, list | tuple):
-        return run(Claim(model, product), method, key, budget, progress)  # type: ignore[arg-type]
+        return run(Claim(model, product), method, key, budget, progress)
     pairs = paired_up(product, method)
     return stack([run(Claim(model, each), how, key, budget, progress) for each, how in pairs])
 

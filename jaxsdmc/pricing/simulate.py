@@ -3,13 +3,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from jaxsdmc.core.checks import Numbers, whole
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.model import Model
 from jaxsdmc.numerics.compiling import compiled
 from jaxsdmc.numerics.random import Seed, normals, seed_of
+from jaxsdmc.numerics.types import Array
 from jaxsdmc.products.payoff import Payoff
 
 
@@ -26,5 +27,5 @@ def _draw(
     observer: Claim, seed: Seed, paths: int, valid: Array
 ) -> Float[Array, "paths times *assets"]:
     z = normals(seed, jnp.arange(paths, dtype=np.uint32), observer.dim)
-    values = jax.vmap(lambda z: observer.simulate(z).at(observer.product.times))(z)  # type: ignore[attr-defined]
+    values = jax.vmap(lambda z: observer.simulate(z).at(observer.product.times))(z)
     return values * jnp.where(valid, 1.0, jnp.nan)

@@ -5,7 +5,7 @@ from typing import Literal
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxsdmc.core.checks import (
     POSITIVE,
@@ -19,6 +19,7 @@ from jaxsdmc.core.checks import (
 from jaxsdmc.core.dates import Dates, is_after
 from jaxsdmc.core.model import Path
 from jaxsdmc.core.product import Leg
+from jaxsdmc.numerics.types import Array
 from jaxsdmc.products.option import Kind, Option
 
 
@@ -47,7 +48,7 @@ class Asian(Option):
         average: Literal["arithmetic", "geometric"] = "arithmetic",
         past_fixings: Numbers = (),
         maturity: Numbers | None = None,
-    ):
+    ) -> None:
         self.strike = optional_numbers("strike", strike)
         self.times = Dates(times, "times", (1,))
         self.average = one_of("average", average, "arithmetic", "geometric")

@@ -6,13 +6,14 @@ from typing import Literal, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxsdmc.core.checks import Numbers, Requirement, instance, numbers, one_of, optional_numbers
 from jaxsdmc.core.dates import Dates, timeline
 from jaxsdmc.core.model import Path
 from jaxsdmc.core.product import Leg, Product
 from jaxsdmc.numerics.arrays import is_traced
+from jaxsdmc.numerics.types import Array
 from jaxsdmc.products.option import observation_dates
 
 
@@ -46,7 +47,7 @@ class Barrier(Product):
         upper: Numbers | None = None,
         knock: Literal["out", "in"] = "out",
         rebate: Numbers = 0.0,
-    ):
+    ) -> None:
         self.product = instance("product", product, Product, "sd.European(100, 1)")
         self.monitoring = observation_dates(
             "monitoring", monitoring, timeline(product).max(initial=0)

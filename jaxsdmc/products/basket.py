@@ -2,10 +2,11 @@
 
 from typing import Self
 
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxsdmc.core.checks import Numbers, numbers
-from jaxsdmc.products.option import Kind, MultiAssetOption
+from jaxsdmc.numerics.types import Array
+from jaxsdmc.products.option import Kind, MultiAssetOption, StrikeOption
 
 
 class Basket(MultiAssetOption):
@@ -13,8 +14,10 @@ class Basket(MultiAssetOption):
 
     weights: Float[Array, " assets"]
 
-    def __init__(self, strike: Numbers, maturity: Numbers, weights: Numbers, kind: Kind = "call"):
-        super().__init__(strike, maturity, kind)
+    def __init__(
+        self, strike: Numbers, maturity: Numbers, weights: Numbers, kind: Kind = "call"
+    ) -> None:
+        StrikeOption.__init__(self, strike, maturity, kind)
         self.weights = numbers("weights", weights, (1,))
 
     def prepare(self, assets: tuple[int, ...]) -> Self:

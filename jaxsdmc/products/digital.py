@@ -1,10 +1,11 @@
 """The cash-or-nothing option."""
 
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxsdmc.core.checks import Numbers, numbers
 from jaxsdmc.core.model import Path
 from jaxsdmc.core.product import Leg
+from jaxsdmc.numerics.types import Array
 from jaxsdmc.products.option import Kind, StrikeOption
 
 
@@ -15,7 +16,7 @@ class Digital(StrikeOption):
 
     def __init__(
         self, strike: Numbers, maturity: Numbers, kind: Kind = "call", cash: Numbers = 1.0
-    ):
+    ) -> None:
         super().__init__(strike, maturity, kind)
         self.cash = numbers("cash", cash)
 

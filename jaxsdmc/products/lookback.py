@@ -1,12 +1,13 @@
 """Options on a path's highest or lowest price."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxsdmc.core.checks import Numbers, optional_numbers
 from jaxsdmc.core.dates import Dates
 from jaxsdmc.core.model import Path
 from jaxsdmc.core.product import Leg
+from jaxsdmc.numerics.types import Array
 from jaxsdmc.products.option import Kind, Option, observation_dates
 
 
@@ -18,7 +19,7 @@ class Lookback(Option):
 
     Args:
         maturity: When it pays.
-        monitoring: The times at which the price is seen. Today's spot counts only if 0 is among them.
+        monitoring: When the price is seen. Today's spot counts only if 0 is among the times.
         kind: `"put"` or `"call"`.
         strike: The strike of a hindsight option.
         running_extreme: The maximum or minimum so far, whichever the option needs.
@@ -35,7 +36,7 @@ class Lookback(Option):
         kind: Kind = "put",
         strike: Numbers | None = None,
         running_extreme: Numbers | None = None,
-    ):
+    ) -> None:
         self._set_terms(maturity, kind)
         self.monitoring = observation_dates("monitoring", monitoring, float(self.maturity))
         self.strike = optional_numbers("strike", strike)

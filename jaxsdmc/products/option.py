@@ -3,12 +3,13 @@
 from typing import Literal, Self
 
 import equinox as eqx
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxsdmc.core.checks import Numbers, numbers, one_of
 from jaxsdmc.core.dates import Dates, is_after
 from jaxsdmc.core.model import Path
 from jaxsdmc.core.product import Leg, Product
+from jaxsdmc.numerics.types import Array
 
 Kind = Literal["call", "put"]
 
@@ -45,7 +46,7 @@ class StrikeOption(Option):
 
     strike: Float[Array, ""]
 
-    def __init__(self, strike: Numbers, maturity: Numbers, kind: Kind = "call"):
+    def __init__(self, strike: Numbers, maturity: Numbers, kind: Kind = "call") -> None:
         self.strike = numbers("strike", strike)
         self._set_terms(maturity, kind)
 

@@ -5,7 +5,7 @@ from typing import Self
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxsdmc.core.checks import Numbers
 from jaxsdmc.core.dates import Dates
@@ -13,6 +13,7 @@ from jaxsdmc.core.model import Path
 from jaxsdmc.core.product import Leg, Product
 from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.programs import Program
+from jaxsdmc.numerics.types import Array
 from jaxsdmc.products.option import observation_dates
 
 
@@ -28,7 +29,7 @@ class Payoff(Product):
     fn: Callable[[Float[Array, "times *assets"]], Float[Array, ""]]
     times: Dates
 
-    def __init__(self, fn: Callable[[Array], Array], times: Numbers):
+    def __init__(self, fn: Callable[[Array], Array], times: Numbers) -> None:
         if not callable(fn):
             raise ValueError(f"fn must be a function of the path, but is {fn!r}")
         is_pytree = not jax.tree_util.all_leaves([fn])

@@ -1,7 +1,8 @@
 """Options on the best or the worst of several assets."""
 
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from jaxsdmc.numerics.types import Array
 from jaxsdmc.products.option import MultiAssetOption
 
 

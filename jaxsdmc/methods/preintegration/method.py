@@ -1,18 +1,20 @@
 """The `Preintegrated` method and its plan."""
 
 import equinox as eqx
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from jaxsdmc.core.checks import instance
 from jaxsdmc.core.claim import Claim
-from jaxsdmc.core.directions import Directions, DirectionsLike, as_directions
+from jaxsdmc.core.directions import Directions, DirectionsLike, Found, as_directions
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Method, Plan, Wrapper
 from jaxsdmc.directions.active_subspace import ActiveSubspace
 from jaxsdmc.directions.linear_approximation import LinearApproximation
-from jaxsdmc.methods.preintegration.closed_form import ClosedForm, has_closed_form, usable_direction
+from jaxsdmc.methods.preintegration.closed_form import ClosedForm, has_closed_form
+from jaxsdmc.methods.preintegration.tilt import steepest_affine, usable_direction
 from jaxsdmc.methods.sobol import Sobol
 from jaxsdmc.numerics.arrays import namespace
+from jaxsdmc.numerics.types import Array
 
 
 class Preintegrated(Method):
@@ -27,22 +29,24 @@ class Preintegrated(Method):
     """
 
     inner: Method
-    direction: Directions
+    direction: Directions | None
 
     def __init__(
         self, inner: Method = Sobol(ActiveSubspace()), direction: DirectionsLike | None = None
-    ):
+    ) -> None:
         self.inner = instance("inner", inner, Method, "sd.Sobol()")
-        self.direction = LinearApproximation() if direction is None else as_directions(direction)
+        self.direction = None if direction is None else as_directions(direction)
 
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
         if integrand.dim == 0:
             return self.inner.plan(integrand, key)
-        found = self.direction.search(integrand, key)
-        if len(found.rows) != 1:
-            raise ValueError(f"direction must be one direction, but there are {len(found.rows)}")
         if not (isinstance(integrand, Claim) and has_closed_form(integrand)):
             raise ValueError("Preintegrated needs legs that are affine in a lognormal path")
+        wanted = steepest_affine(integrand) if self.direction is None else None
+        finder = self.direction or LinearApproximation()
+        found = finder.search(integrand, key) if wanted is None else Found(wanted[None])
+        if len(found.rows) != 1:
+            raise ValueError(f"direction must be one direction, but there are {len(found.rows)}")
         direction = usable_direction(integrand, found.rows[0])
         inner = self.inner.plan(ClosedForm(integrand, direction), key)
         return PreintegratedPlan(inner, direction, found.evaluations)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxsdmc.core.allotment import allot
 from jaxsdmc.core.integrand import AbstractIntegrand
@@ -14,6 +14,7 @@ from jaxsdmc.numerics.arrays import float_dtype, namespace, on_host
 from jaxsdmc.numerics.compiling import compiled
 from jaxsdmc.numerics.programs import hoisted
 from jaxsdmc.numerics.random import Seed, fold
+from jaxsdmc.numerics.types import Array
 
 _BLOCK = 512
 _FLOOR = 0.03  # the share that is spread equally, since a pilot that saw only zeros proves nothing
@@ -32,17 +33,17 @@ def optimal_shares(
     The first round is equal. Each later one follows the shares so far (Etoré and Jourdain), and so
     refines the cells that matter.
     """
-    shares, moments = equal_shares(cells), 0.0
+    shares, moments = equal_shares(cells), np.zeros((3, cells.count))
     for done in range(rounds):
         moments = moments + on_host(_moments(integrand, cells, shares, fold(seed, done), points))
-        counts, sums, squares = moments  # type: ignore[misc]
+        counts, sums, squares = moments
         xp = namespace(moments)
         variances = xp.maximum(squares - sums**2 / counts, 0.0) / (counts - 1)
         variances = _blurred(xp.where(xp.isfinite(variances), variances, 0.0).reshape(cells.shape))
         deviations = xp.sqrt(variances).reshape(-1)
         deviations = deviations + (deviations.sum() == 0)
         shares = (1 - _FLOOR) * deviations / deviations.sum() + _FLOOR / cells.count
-    return shares  # type: ignore[return-value]
+    return shares
 
 
 def _blurred(variances: Float[Array, "*cells"]) -> Float[Array, "*cells"]:

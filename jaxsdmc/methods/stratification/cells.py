@@ -5,11 +5,12 @@ import math
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from jaxsdmc.numerics.arrays import matmul, namespace
 from jaxsdmc.numerics.linalg import orthonormal
 from jaxsdmc.numerics.normal import FAR, mass, truncated
+from jaxsdmc.numerics.types import Array
 
 _PARALLEL = 1e-30  # stands in for a direction's independent part when it has none
 
@@ -26,12 +27,14 @@ class Cells(eqx.Module):
     loadings: Float[Array, "count count"]  # directions = loadings @ basis, lower triangular
     edges: tuple[Float[Array, " _"], ...]
 
-    def __init__(self, directions: Float[Array, "count dim"], cuts: list[Float[np.ndarray, " _"]]):
+    def __init__(
+        self, directions: Float[Array, "count dim"], cuts: list[Float[np.ndarray, " _"]]
+    ) -> None:
         from scipy.special import ndtri  # slow to import
 
         self.basis = orthonormal(directions)
         self.loadings = namespace(directions).tril(matmul(directions, self.basis.T))
-        self.edges = tuple(np.concatenate([[-FAR], ndtri(each), [FAR]]) for each in cuts)  # type: ignore[misc]
+        self.edges = tuple(np.concatenate([[-FAR], ndtri(each), [FAR]]) for each in cuts)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from jaxsdmc.core.allotment import AllottedPlan, allot
 from jaxsdmc.core.checks import numbers, one_of, whole
@@ -17,6 +17,7 @@ from jaxsdmc.methods.plain import PlainPlan
 from jaxsdmc.methods.stratification.allocation import equal_shares, optimal_shares
 from jaxsdmc.methods.stratification.cells import Cells
 from jaxsdmc.numerics.random import fold, seed_of
+from jaxsdmc.numerics.types import Array
 
 _MOST_CELLS = 2**22
 _ROUNDS = {"equal": 0, "optimal": 1, "adaptive": 4}
@@ -49,10 +50,10 @@ class Stratified(Method):
         cuts: Any = None,
         *,
         pilot: int = 64,
-    ):
+    ) -> None:
         self.directions = as_directions(directions)
         self.strata = (
-            tuple(whole("strata", each) for each in strata)  # type: ignore[union-attr]
+            tuple(whole("strata", each) for each in strata)
             if np.ndim(strata)
             else whole("strata", strata)
         )
@@ -66,16 +67,16 @@ class Stratified(Method):
         found = self.directions.search(integrand, key)
         if len(found.rows) > integrand.dim:
             raise ValueError(
-                f"directions has {len(found.rows)} rows, but the problem only {integrand.dim} normals"
+                f"directions has {len(found.rows)} rows, but z only {integrand.dim} entries"
             )
         cells = Cells(found.rows, self._cuts_along(len(found.rows)))
         shares, spent = equal_shares(cells), 0
         if rounds := _ROUNDS[self.allocation]:
             points = 2 * (max(self.pilot * cells.count, 4096) // (2 * rounds))
-            shares = optimal_shares(integrand, cells, fold(seed_of(key), 0), points, rounds)  # type: ignore[assignment]
+            shares = optimal_shares(integrand, cells, fold(seed_of(key), 0), points, rounds)
             spent = points * rounds
         name = f"Stratified({self.directions.name}, {self.allocation})"
-        return StratifiedPlan(shares, found, cells, spent, name)  # type: ignore[arg-type]
+        return StratifiedPlan(shares, found, cells, spent, name)
 
     def _cuts_along(self, count: int) -> list[Float[np.ndarray, " _"]]:
         if self.cuts is not None:

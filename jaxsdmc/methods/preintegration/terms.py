@@ -1,0 +1,113 @@
+"""Legs that are affine in the path, as plain arrays of coefficients.
+
+The coefficients come from differentiating the product's own `legs`. From then on the product is
+not needed, so all products of one shape share their compiled code.
+"""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxsdmc.core.claim import Claim, path_forms
+from jaxsdmc.core.product import Leg
+from jaxsdmc.numerics.arrays import matmul
+from jaxsdmc.numerics.structure import Form
+from jaxsdmc.numerics.types import Array
+
+
+class Terms(eqx.Module):
+    """`constant + Σ weights · growth[entries]`, where `growth` is the flattened path over the spot.
+
+    A sum reads every entry, and has no `entries`. Otherwise each element reads one entry, or none.
+    """
+
+    constant: Float[Array, "*shape"]
+    weights: Float[Array, "*shape read"]
+    entries: Int[Array, "*shape read"] | None
+
+    @property
+    def is_sum(self) -> bool:
+        return self.entries is None
+
+    def read(self, path: Float[Array, " entries"]) -> Float[Array, "*#shape read"]:
+        """The entries that each element reads, of anything laid out like the path."""
+        if self.entries is None:
+            return path
+        if isinstance(path, np.ndarray) and isinstance(self.entries, np.ndarray):
+            return path[self.entries]
+        return jnp.asarray(path).at[self.entries].get(mode="promise_in_bounds")
+
+    def weigh(self, read: Float[Array, "*#shape read"]) -> Float[Array, "*shape"]:
+        """The random part, given what `read` returned."""
+        if self.is_sum and read.ndim == 1:
+            return matmul(self.weights, read)
+        return (self.weights * read).sum(axis=-1)
+
+    def at(self, growth: Float[Array, " entries"]) -> Float[Array, "*shape"]:
+        return self.constant + self.weigh(self.read(growth))
+
+
+class AffineLeg(eqx.Module):
+    """A discounted `Leg`, with `Terms` in place of its arrays."""
+
+    amount: Terms
+    conditions: tuple[Terms, ...]
+    survival: tuple[Terms, ...]
+    weight: Float[Array, "*payments"]
+    floor: int | None = eqx.field(static=True)
+
+    @property
+    def boundaries(self) -> int:
+        return sum(each.constant.size for each in self.conditions + self.survival)
+
+    def at(self, growth: Float[Array, " entries"]) -> Leg:
+        amount = self.amount.at(growth)
+        conditions = [
+            amount if i == self.floor else c.at(growth) for i, c in enumerate(self.conditions)
+        ]
+        return Leg(
+            amount, conditions, None, [each.at(growth) for each in self.survival], self.weight
+        )
+
+
+def affine_legs(claim: Claim) -> list[AffineLeg]:
+    path = claim.simulate(jnp.zeros(claim.dim))
+    ones = jnp.ones(path.values.size)
+
+    def legs(growth: Float[Array, " entries"]) -> list[Leg]:
+        values = path.spot * growth.reshape(path.values.shape)
+        return claim.settle(eqx.tree_at(lambda path: path.values, path, values))
+
+    constants, linear = jax.linearize(legs, 0 * ones)
+    forms = path_forms(claim)
+
+    def terms(part: Callable[[list[Leg]], Array]) -> Terms:
+        constant = part(constants)
+        if part(forms) == Form.AFFINE:
+            return Terms(constant, jax.jacrev(lambda growth: part(linear(growth)))(ones), None)
+        # Probing with each entry's own number shows which one is read.
+        weights, numbered = (
+            part(linear(ones)),
+            part(linear(jnp.arange(ones.size, dtype=ones.dtype))),
+        )
+        entries = jnp.round(numbered / jnp.where(weights == 0, 1.0, weights)).astype(np.int32)
+        read = slice(0 if part(forms) == Form.CONSTANT else 1)
+        entries = jnp.clip(entries, 0, ones.size - 1)
+        return Terms(constant, weights[..., None][..., read], entries[..., None][..., read])
+
+    def convert(i: int, leg: Leg) -> AffineLeg:
+        amount = terms(lambda legs: legs[i].amount)
+        conditions = tuple(
+            amount if j == leg.floor else terms(lambda legs, j=j: legs[i].conditions[j])
+            for j in range(len(leg.conditions))
+        )
+        survival = tuple(
+            terms(lambda legs, j=j: legs[i].survival[j]) for j in range(len(leg.survival))
+        )
+        return AffineLeg(amount, conditions, survival, leg.weight, leg.floor)
+
+    return [convert(i, leg) for i, leg in enumerate(constants)]

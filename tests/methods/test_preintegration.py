@@ -1,0 +1,67 @@
+import jax
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+import jaxsdmc as sd
+from tests.judging import ASIAN, MODEL, assert_agree, assert_matches, black
+from tests.references import case
+
+BASKET = sd.Basket(100, 1, [1, 1])
+
+
+def pair(correlation, vols=(0.4, 0.3)):
+    return sd.BlackScholes([50, 50], 0.0, list(vols), correlation=correlation)
+
+
+def test_a_direction_is_tilted_until_the_condition_crosses_once(key):
+    model = pair(-0.8, (0.5, 0.2))
+    plan = sd.plan(model, BASKET, key)
+    slopes = np.linalg.cholesky([[1, -0.8], [-0.8, 1]]) @ plan.directions[0]
+    assert (slopes > 0).all()
+    plain = sd.price(model, BASKET, key, method=sd.Plain(), samples=2**20)
+    assert_agree(sd.price(model, BASKET, key, method=plan, samples=2**14), plain, within=0.02)
+
+
+def test_a_plan_made_elsewhere_stays_unbiased_where_the_condition_crosses_twice(key):
+    def paid(z):
+        basket = 50 * np.exp(0.4 * z - 0.08) + 50 * np.exp(-0.3 * z - 0.045)
+        return max(basket - 100, 0) * stats.norm.pdf(z)
+
+    exact = integrate.quad(paid, -9, 9, limit=200)[0]
+    plan = sd.plan(pair(0.5), BASKET, key)
+    assert_matches(
+        sd.price(pair(-1.0), BASKET, key, method=plan, samples=2**16), exact, within=0.01
+    )
+
+    traced = jax.jit(lambda rho: sd.price(pair(rho), BASKET, key, method=plan, samples=2**16))
+    assert_matches(traced(-1.0), exact, within=0.01)
+
+
+@pytest.mark.parametrize(
+    "inner", [sd.Plain(), sd.Sobol(sd.ActiveSubspace())], ids=["Plain", "Sobol"]
+)
+def test_any_inner_method_and_any_direction_give_the_price(inner, key):
+    model, product, value, accuracy, _ = case("asian_levy_first1m_n12")
+    method = sd.Preintegrated(inner, direction=np.linspace(1, 0.5, 12))
+    assert_matches(
+        sd.price(model, product, key, method=method, samples=2**14), value, 5e-3, accuracy
+    )
+
+
+def test_many_dates_run_through_the_model(key):
+    found = sd.price(
+        MODEL, sd.Barrier(sd.European(50, 1), sd.grid(1, 300), upper=1e4), key, samples=2**12
+    )
+    assert_matches(
+        found, black(50 * np.exp(0.05), 50, 0.3, np.exp(-0.05)), within=1e-6, accuracy=1e-9
+    )
+
+
+def test_the_quadratic_control_cuts_the_error(key):
+    with_it, without = (
+        sd.price(MODEL, ASIAN, key, method=sd.Preintegrated(inner), samples=2**14)
+        for inner in (sd.DetrendedSobol(), sd.Sobol(sd.ActiveSubspace()))
+    )
+    assert_agree(with_it, without, within=1e-4)
+    assert with_it.stderr < without.stderr / 2
