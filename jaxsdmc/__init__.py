@@ -5,7 +5,8 @@ from jaxsdmc.core.directions import Directions
 from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.integrand import Integrand
 from jaxsdmc.core.method import Block, Method, Plan
-from jaxsdmc.core.model import Model, Path
+from jaxsdmc.core.model import Model
+from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg, Product
 from jaxsdmc.directions.active_subspace import ActiveSubspace
 from jaxsdmc.directions.linear_approximation import LinearApproximation

@@ -11,7 +11,8 @@ from jaxtyping import Bool, Float
 from jaxsdmc.core.checks import instance
 from jaxsdmc.core.dates import Slots, placed, timeline
 from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
-from jaxsdmc.core.model import Model, Path
+from jaxsdmc.core.model import Model
+from jaxsdmc.core.path import Path
 from jaxsdmc.core.pilot import pilot_points
 from jaxsdmc.core.product import Leg, Product
 from jaxsdmc.numerics.arrays import float_dtype, on_host

@@ -17,13 +17,19 @@ class Status(IntEnum):
 
     CONVERGED = 0
     OUT_OF_SAMPLES = 1
-    NOTHING_PAID = 2
-    NOT_FINITE = 3
-    INVALID = 4
+    FIXED_ERROR = 2
+    BIASED = 3
+    FEW_SAMPLES_MATTER = 4
+    NOTHING_PAID = 5
+    NOT_FINITE = 6
+    INVALID = 7
 
 
 _REASONS = {
     Status.OUT_OF_SAMPLES: "the tolerance was not met within max_samples",
+    Status.FIXED_ERROR: "the tolerance is below the database's own error: build a larger one",
+    Status.BIASED: "the time-stepping bias may exceed the standard error: allow more work",
+    Status.FEW_SAMPLES_MATTER: "a few samples carry the value, so the error bar may be too small",
     Status.NOTHING_PAID: "no sample paid anything, so the value is 0 or too rare for this method",
     Status.NOT_FINITE: "some samples were NaN or infinite",
     Status.INVALID: "a parameter is outside its domain; call outside jit to see which",
@@ -39,6 +45,7 @@ class Estimate(eqx.Module):
         replicates: Independent means, on the last axis. Add those of several estimates that used
             one key, and their spread gives the error of the sum.
         dof: The degrees of freedom of `stderr`.
+        fixed_stderr: The part of `stderr` that no more samples would reduce: a database's own.
         bias: The estimated time-stepping bias: 0 where simulation is exact.
         status: A code for `converged` and `reason`.
         samples: How many samples went into the value.
@@ -50,6 +57,7 @@ class Estimate(eqx.Module):
     stderr: Float[Array, "*shape"]
     replicates: Float[Array, "*shape replicates"]
     dof: Float[Array, "*shape"]
+    fixed_stderr: Float[Array, "*shape"]
     bias: Float[Array, "*shape"]
     status: Int[Array, "*shape"]
     samples: int = eqx.field(static=True)
@@ -60,6 +68,13 @@ class Estimate(eqx.Module):
     def converged(self) -> Bool[Array, "*shape"]:
         """Whether the error bar can be trusted, and any tolerance was met."""
         return on_host(self.status) == Status.CONVERGED.value
+
+    @property
+    def sampling_stderr(self) -> Float[Array, "*shape"]:
+        """The part of `stderr` that comes from sampling."""
+        stderr, fixed = on_host((self.stderr, self.fixed_stderr))
+        xp = namespace(stderr, fixed)
+        return xp.sqrt(xp.maximum(stderr**2 - fixed**2, 0.0))
 
     @property
     def reason(self) -> str:
@@ -121,7 +136,7 @@ def stack(estimates: list[Estimate]) -> Estimate:
     parts = [on_host(each) for each in estimates]
     arrays = {
         name: xp.stack([getattr(part, name) for part in parts])
-        for name in ("value", "stderr", "dof", "bias", "status")
+        for name in ("value", "stderr", "dof", "fixed_stderr", "bias", "status")
     }
     joined = Estimate(
         **arrays,

@@ -1,12 +1,13 @@
 """What a method is: something that looks at an integrand and returns a plan for sampling it."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray, UInt32
 
+from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.numerics.random import Seed, normals
 from jaxsdmc.numerics.types import Array
@@ -66,13 +67,6 @@ class Plan(Method):
     A plan holds tuning only. At other parameters it may lose speed, but it stays unbiased.
     """
 
-    paired: ClassVar[bool] = False
-    """Whether samples `2j` and `2j + 1` are independent copies, and independent of all others.
-
-    If so the error comes from their differences, and is itself accurate. If not it comes from the
-    spread of the replicates.
-    """
-
     @abstractmethod
     def sample(self, integrand: AbstractIntegrand, block: Block) -> Float[Array, "size ..."]:
         """Weighted values whose mean over a round is an unbiased estimate."""
@@ -85,6 +79,15 @@ class Plan(Method):
                 f"{integrand.dim}: make a new plan when the dates or the assets change"
             )
         return self
+
+    @property
+    def paired(self) -> bool:
+        """Whether samples `2j` and `2j + 1` are independent copies, and independent of all others.
+
+        If so the error comes from their differences, and is itself accurate. If not it comes from
+        the spread of the replicates.
+        """
+        return False
 
     @property
     def name(self) -> str:
@@ -117,6 +120,13 @@ class Plan(Method):
         """The innermost plan, and the integrand as that plan sees it."""
         return self, integrand
 
+    def conclude(self, estimate: Estimate) -> Estimate:
+        """The estimate to report, given that of the samples' mean. It may be traced.
+
+        A plan that samples further columns, such as a second moment, turns them into its answer.
+        """
+        return estimate
+
 
 class Wrapper(Plan):
     """A plan that changes the integrand, and leaves the sampling to another.
@@ -135,6 +145,9 @@ class Wrapper(Plan):
 
     def resolve(self, integrand: AbstractIntegrand) -> tuple[Plan, AbstractIntegrand]:
         return self.inner.resolve(self.transform(integrand))
+
+    def conclude(self, estimate: Estimate) -> Estimate:
+        return self.inner.conclude(estimate)
 
     @property
     def paired(self) -> bool:

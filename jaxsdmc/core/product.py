@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike, Float
 
 from jaxsdmc.core.checks import Checked
 from jaxsdmc.core.dates import Dates
-from jaxsdmc.core.model import Path
+from jaxsdmc.core.path import Path
 from jaxsdmc.numerics.types import Array
 
 

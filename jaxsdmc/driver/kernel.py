@@ -1,5 +1,6 @@
 """The compiled loop: sums over blocks of one replicate, in memory that does not grow."""
 
+from abc import abstractmethod
 from typing import NamedTuple
 
 import equinox as eqx
@@ -28,6 +29,16 @@ class Sums(NamedTuple):
     fourths: Float[Array, "..."]
 
 
+class SummingPlan(Plan):
+    """A plan whose result exists for a run of blocks and not for each sample, as a gradient does."""
+
+    @abstractmethod
+    def sums(
+        self, integrand: AbstractIntegrand, block: Block, count: UInt32[Array, ""] | int
+    ) -> Sums:
+        """What `sum_blocks` returns."""
+
+
 def block_size(dim: int) -> int:
     """A power of two. It sets the speed, and has no effect on the result beyond rounding."""
     if on_cpu():
@@ -41,6 +52,8 @@ def sum_blocks(
     plan: Plan, integrand: AbstractIntegrand, block: Block, count: UInt32[Array, ""] | int
 ) -> Sums:
     """Sum `count` blocks, from `block` on. A static count makes it differentiable in reverse."""
+    if isinstance(plan, SummingPlan):
+        return plan.sums(integrand, block, count)
 
     def block_sums(start: UInt32[Array, ""]) -> Sums:
         moved = eqx.tree_at(lambda b: b.start, block, start)

@@ -50,14 +50,16 @@ def summarise(plan: Plan, integrand: AbstractIntegrand, sums: Sums, points: int)
     stderr = xp.where(blind, xp.maximum(one_unseen, stderr), stderr)
 
     status = xp.where(blind & (magnitude == 0), Status.NOTHING_PAID.value, Status.CONVERGED.value)
-    return Estimate(
+    estimate = Estimate(
         value=value,
         stderr=stderr,
         replicates=xp.moveaxis(means, 0, -1),
         dof=dof,
+        fixed_stderr=xp.zeros_like(value),
         bias=xp.zeros_like(value),
         status=xp.where(xp.isfinite(value), status, Status.NOT_FINITE.value),
         samples=samples,
         evaluations=samples + plan.evaluations,
         method=plan.name,
     )
+    return plan.conclude(estimate)

@@ -15,7 +15,8 @@ from jaxsdmc.core.checks import (
     numbers,
     optional_numbers,
 )
-from jaxsdmc.core.model import Model, Path
+from jaxsdmc.core.model import Model
+from jaxsdmc.core.path import Path
 from jaxsdmc.models.correlation import correlation_matrix, correlation_requirements
 from jaxsdmc.models.curve import Curve, Term, accrued, assets_of, integral, step_starts, term
 from jaxsdmc.numerics.arrays import matmul, running_sum, safe_sqrt
@@ -93,9 +94,12 @@ class BlackScholes(Model):
         carry = by_asset(interest) - by_asset(accrued(self.dividend, times))
         drift = carry - by_asset(accrued(self.vol, times, power=2)) / 2
         shocks = self._correlated(z.reshape(len(times), *self.spot.shape), times)
-        log_growth = drift + running_sum(by_asset(self._deviations(times)) * shocks)
+        deviations = jnp.broadcast_to(by_asset(self._deviations(times)), shocks.shape)
+        log_growth = drift + running_sum(deviations * shocks)
         values = self.spot * jnp.exp(log_growth)
-        return Path(times, self.spot, values, jnp.exp(-interest), log_growth)
+        return Path(
+            times, self.spot, values, jnp.exp(-interest), log_growth, variances=deviations**2
+        )
 
     def _deviations(self, times: Float[Array, " steps"]) -> Float[Array, "steps ..."]:
         """The standard deviation of each step's log return."""

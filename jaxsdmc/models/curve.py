@@ -1,17 +1,20 @@
 """Term structures of rates, dividends and volatilities."""
 
 from collections.abc import Iterator
+from typing import Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jaxsdmc.core.checks import POSITIVE, Checked, Domain, Numbers, Requirement, numbers, within
+from jaxsdmc.core.model import TimeDependent
 from jaxsdmc.numerics.arrays import matmul, namespace
 from jaxsdmc.numerics.types import Array
 
 
-class Curve(Checked):
+class Curve(Checked, TimeDependent):
     """A piecewise constant function of time: `values[i]` holds up to `times[i]`, the last for ever.
 
     For several assets, `values` may have a column for each.
@@ -39,6 +42,9 @@ class Curve(Checked):
     def requirements_as(self, name: str, domain: Domain) -> Iterator[Requirement]:
         yield from self.requirements()
         yield within(domain, f"{name}.values", self.values)
+
+    def later(self, elapsed: Float[Array, ""]) -> Self:
+        return eqx.tree_at(lambda curve: curve.times, self, self.times - elapsed)
 
     def overlaps(
         self, starts: Float[Array, " steps"], ends: Float[Array, " steps"]

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Bool, Float
 
 from jaxsdmc.numerics.arrays import float_dtype
@@ -29,7 +30,9 @@ def spoil_past(order: int, value: Array, spoilt: Bool[Array, ""]) -> Float[Array
     def spoil(poison: Array, tangent: Array) -> Array:
         return poison * tangent.sum()
 
-    return _guard(order, spoil)(jnp.where(spoilt, jnp.nan, 0.0), value)
+    # Under `vmap` the factor must be batched wherever the value is, since its tangent will be.
+    poison = jnp.where(spoilt, jnp.nan, 0.0) * jnp.isfinite(lax.stop_gradient(value)).any()
+    return _guard(order, spoil)(poison, value)
 
 
 def _guard(order: int, tangent_past_order: Callable[..., Array]) -> Callable[..., Array]:

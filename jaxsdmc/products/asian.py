@@ -17,7 +17,7 @@ from jaxsdmc.core.checks import (
     within,
 )
 from jaxsdmc.core.dates import Dates, is_after
-from jaxsdmc.core.model import Path
+from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.products.option import Kind, Option

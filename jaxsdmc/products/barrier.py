@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxsdmc.core.checks import Numbers, Requirement, instance, numbers, one_of, optional_numbers
 from jaxsdmc.core.dates import Dates, timeline
-from jaxsdmc.core.model import Path
+from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg, Product
 from jaxsdmc.numerics.arrays import is_traced
 from jaxsdmc.numerics.types import Array

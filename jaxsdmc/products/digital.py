@@ -3,7 +3,7 @@
 from jaxtyping import Float
 
 from jaxsdmc.core.checks import Numbers, numbers
-from jaxsdmc.core.model import Path
+from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.products.option import Kind, StrikeOption

@@ -1,6 +1,6 @@
 """The plain call and put."""
 
-from jaxsdmc.core.model import Path
+from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg
 from jaxsdmc.products.option import StrikeOption
 

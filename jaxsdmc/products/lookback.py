@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from jaxsdmc.core.checks import Numbers, optional_numbers
 from jaxsdmc.core.dates import Dates
-from jaxsdmc.core.model import Path
+from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.products.option import Kind, Option, observation_dates

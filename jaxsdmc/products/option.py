@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jaxsdmc.core.checks import Numbers, numbers, one_of
 from jaxsdmc.core.dates import Dates, is_after
-from jaxsdmc.core.model import Path
+from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg, Product
 from jaxsdmc.numerics.types import Array
 

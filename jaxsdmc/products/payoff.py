@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxsdmc.core.checks import Numbers
 from jaxsdmc.core.dates import Dates
-from jaxsdmc.core.model import Path
+from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg, Product
 from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.programs import Program

@@ -50,7 +50,7 @@ def test_scrambled_points_are_a_net_and_differ_by_seed():
     dim = sobol.DIMENSIONS + 4
     seeds = fold(np.zeros(2, np.uint32), np.arange(2))
     first, second = (stats.norm.cdf(draw(s, np.uint32(512), 256, dim)) for s in seeds)
-    assert (np.sort(np.floor(256 * first[:, : sobol.DIMENSIONS]), axis=0).T == np.arange(256)).all()
+    assert (np.arange(256) == np.sort(np.floor(256 * first[:, : sobol.DIMENSIONS]), axis=0).T).all()
     assert len(np.unique(np.floor(16 * first[:, :2]), axis=0)) == 256
     assert stats.kstest(first[:, sobol.DIMENSIONS :].ravel(), "uniform").pvalue > 1e-4
     assert abs(np.corrcoef(first[0], second[0])[0, 1]) < 4 / dim**0.5

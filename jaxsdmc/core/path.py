@@ -1,0 +1,61 @@
+"""What a model hands to a product: one simulated path."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxsdmc.core.dates import Dates, Slots
+from jaxsdmc.numerics.types import Array
+
+
+class Path(eqx.Module):
+    """One simulated path. A model fills it in; a product reads it through `at`.
+
+    Attributes:
+        times: The timeline: the distinct times after today.
+        spot: Today's value.
+        values: The value at each time.
+        discounts: The discount factor from each time to today.
+        log_growth: `log(values / spot)`, from a model that has `affine_normals`.
+        weight: A factor on all that the path pays. A model with a discrete draw, such as a count of
+            jumps, holds the draw fixed with `stop_gradient` and sets this to
+            `exp(log_p - stop_gradient(log_p))`: it is 1, but carries the draw's derivative.
+        variances: The variance of the log price's diffusion over each step, from a model whose
+            log path is close to a Brownian bridge between its times.
+    """
+
+    times: Float[Array, " steps"]
+    spot: Float[Array, "*assets"]
+    values: Float[Array, "steps *assets"]
+    discounts: Float[Array, " steps"]
+    log_growth: Float[Array, "steps *assets"] | None = None
+    weight: Float[Array, ""] | float = 1.0
+    variances: Float[Array, "steps *assets"] | None = None
+
+    def at(self, dates: Dates) -> Float[Array, "..."]:
+        """The values on a product's dates. A time of 0 observes the spot."""
+        return _pick(self.spot, self.values, dates)
+
+    def discount(self, dates: Dates) -> Float[Array, "*dates"]:
+        return _pick(1.0, self.discounts, dates)
+
+    def time(self, dates: Dates) -> Float[Array, "*dates"]:
+        """A product's dates, in years."""
+        return _pick(0.0, self.times, dates)
+
+
+def _pick(today: Array | float, later: Array, dates: Dates) -> Array:
+    if not isinstance(dates, Slots):
+        raise ValueError(
+            f"a path is read at a field of the product that holds sd.Dates, not at {dates!r}"
+        )
+    slots = np.asarray(dates, int)
+    if 0 in slots:
+        later = jnp.concatenate([jnp.asarray(today, later.dtype)[None], later])
+    else:
+        slots = slots - 1
+    if dates.single:
+        return later[int(slots)]
+    in_a_row = len(slots) > 0 and (np.diff(slots) == 1).all()
+    return later[slots[0] : slots[-1] + 1] if in_a_row else later[slots]
