@@ -1,4 +1,4 @@
-"""The main job, a 64-date Asian call, against its peers: `python -m benchmarks.asian [PART ...]`."""
+"""A 64-date Asian call, against its peers: `python -m benchmarks.asian [PART ...]`."""
 
 import sys
 from ast import literal_eval

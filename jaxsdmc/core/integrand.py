@@ -49,7 +49,7 @@ class AbstractIntegrand(eqx.Module):
         return Rotated(self, rotation)
 
     def check(self) -> Bool[Array, ""]:
-        """Raise `ValueError` for parameters known to be wrong. Return whether the rest are right."""
+        """Raise `ValueError` for what is known to be wrong. Return whether the rest is right."""
         return np.True_
 
     @property
@@ -99,7 +99,7 @@ class Integrand(AbstractIntegrand):
 
 
 class Transformed(AbstractIntegrand):
-    """An integrand with the same mean as `base`, and less variance. A subclass writes `__call__`."""
+    """An integrand with the mean of `base`, and less variance. A subclass writes `__call__`."""
 
     dim: int = eqx.field(static=True, init=False)
     base: AbstractIntegrand

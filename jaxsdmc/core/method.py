@@ -7,13 +7,18 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray, UInt32
 
+from jaxsdmc.core.checks import instance
 from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.numerics.random import Seed, normals
+from jaxsdmc.numerics.arrays import frozen, on_host
+from jaxsdmc.numerics.random import Seed, fold, key_of, normals, seed_of
 from jaxsdmc.numerics.types import Array
 
 REPLICATES = 16
 """How many independent means a run has, unless its plan says otherwise."""
+
+PLANNING, SAMPLING = 0, 1
+"""A key's two independent streams."""
 
 
 class Block(eqx.Module):
@@ -179,3 +184,10 @@ class Wrapper(Plan):
         if name.startswith("_") or name == "inner":
             raise AttributeError(name)
         return getattr(self.inner, name)
+
+
+def make_plan(method: Method, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
+    """Fit a plan on its own random stream. No derivative flows into it or out of it."""
+    instance("method", method, Method, "sd.Plain()")
+    pilot_key = key_of(fold(seed_of(key), PLANNING))
+    return frozen(on_host(method).plan(frozen(integrand), pilot_key))

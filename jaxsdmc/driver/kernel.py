@@ -30,7 +30,7 @@ class Sums(NamedTuple):
 
 
 class SummingPlan(Plan):
-    """A plan whose result exists for a run of blocks and not for each sample, as a gradient does."""
+    """A plan whose result exists for a run of blocks, as a gradient does, and not for a sample."""
 
     @abstractmethod
     def sums(

@@ -6,9 +6,8 @@ from jaxtyping import PRNGKeyArray
 
 from jaxsdmc.core.claim import integrand_and_rest
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.core.method import Method
+from jaxsdmc.core.method import Method, make_plan
 from jaxsdmc.core.model import Model
-from jaxsdmc.driver.run import make_plan
 from jaxsdmc.methods.auto import Auto
 from jaxsdmc.pricing.price import paired_up
 

@@ -12,8 +12,8 @@ from jaxsdmc.core.method import Method
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.product import Product
 from jaxsdmc.driver.budget import MAX_SAMPLES, Budget
-from jaxsdmc.driver.run import run
 from jaxsdmc.methods.auto import Auto
+from jaxsdmc.pricing.evaluate import evaluate
 
 
 def price(
@@ -47,9 +47,9 @@ def price(
     """
     budget = Budget(samples, tol, rtol, max_samples)
     if not isinstance(product, list | tuple):
-        return run(Claim(model, product), method, key, budget, progress)
+        return evaluate(Claim(model, product), method, key, budget, progress)
     pairs = paired_up(product, method)
-    return stack([run(Claim(model, each), how, key, budget, progress) for each, how in pairs])
+    return stack([evaluate(Claim(model, each), how, key, budget, progress) for each, how in pairs])
 
 
 def paired_up(
@@ -83,4 +83,4 @@ def expectation(
     arguments are those of `price`.
     """
     budget = Budget(samples, tol, rtol, max_samples)
-    return run(Integrand(f, dim, params), method, key, budget, progress)
+    return evaluate(Integrand(f, dim, params), method, key, budget, progress)
