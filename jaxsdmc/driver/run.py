@@ -7,6 +7,7 @@ from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import SAMPLING, Method, make_plan
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.eager import run_eagerly
+from jaxsdmc.driver.execution import Execution
 from jaxsdmc.driver.traced import run_traced
 from jaxsdmc.numerics.arrays import is_traced
 from jaxsdmc.numerics.random import fold, seed_of
@@ -17,7 +18,7 @@ def run(
     method: Method,
     key: PRNGKeyArray,
     budget: Budget,
-    progress: bool | None = None,
+    execution: Execution = Execution(),
 ) -> Estimate:
     """Plan, sample and summarise."""
     valid = integrand.check()
@@ -25,4 +26,4 @@ def run(
     seed = fold(seed_of(key), SAMPLING)
     if is_traced(plan, integrand, seed):
         return run_traced(plan, integrand, seed, budget, valid)
-    return as_jax(run_eagerly(plan, integrand, seed, budget, progress))
+    return as_jax(run_eagerly(plan, integrand, seed, budget, execution.progress))

@@ -6,6 +6,7 @@ from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Method
 from jaxsdmc.driver.budget import Budget
+from jaxsdmc.driver.execution import Execution
 from jaxsdmc.driver.run import run
 
 
@@ -14,6 +15,6 @@ def evaluate(
     method: Method,
     key: PRNGKeyArray,
     budget: Budget,
-    progress: bool | None = None,
+    execution: Execution = Execution(),
 ) -> Estimate:
-    return run(integrand, method, key, budget, progress)
+    return run(integrand, method, key, budget, execution)

@@ -12,7 +12,9 @@ from jaxsdmc.core.method import Method
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.product import Product
 from jaxsdmc.driver.budget import MAX_SAMPLES, Budget
+from jaxsdmc.driver.execution import Execution, Filename
 from jaxsdmc.methods.auto import Auto
+from jaxsdmc.numerics.spreading import Devices
 from jaxsdmc.pricing.evaluate import evaluate
 
 
@@ -27,6 +29,8 @@ def price(
     rtol: float | None = None,
     max_samples: int = MAX_SAMPLES,
     progress: bool | None = None,
+    devices: Devices = None,
+    checkpoint: Filename | None = None,
 ) -> Estimate:
     """The product's discounted expected payoff under the model.
 
@@ -44,12 +48,15 @@ def price(
         rtol: A target for the standard error over the price. Given both, either will do.
         max_samples: Where a run at a tolerance gives up, with `converged` false.
         progress: Whether to show a progress bar. Left out: on long runs in a terminal.
+        devices: The JAX devices to sample on. Left out: all of them, on every host of the job.
+        checkpoint: A file in which to keep the work done. The same call resumes from it.
     """
     budget = Budget(samples, tol, rtol, max_samples)
-    if not isinstance(product, list | tuple):
-        return evaluate(Claim(model, product), method, key, budget, progress)
+    execution = Execution(progress, devices, checkpoint)
+    if not isinstance(product, Sequence):
+        return evaluate(Claim(model, product), method, key, budget, execution)
     pairs = paired_up(product, method)
-    return stack([evaluate(Claim(model, each), how, key, budget, progress) for each, how in pairs])
+    return stack([evaluate(Claim(model, each), how, key, budget, execution) for each, how in pairs])
 
 
 def paired_up(
@@ -76,6 +83,8 @@ def expectation(
     rtol: float | None = None,
     max_samples: int = MAX_SAMPLES,
     progress: bool | None = None,
+    devices: Devices = None,
+    checkpoint: Filename | None = None,
 ) -> Estimate:
     """The mean of `f(z)`, or of `f(z, params)`, over `dim` standard normals.
 
@@ -83,4 +92,5 @@ def expectation(
     arguments are those of `price`.
     """
     budget = Budget(samples, tol, rtol, max_samples)
-    return evaluate(Integrand(f, dim, params), method, key, budget, progress)
+    execution = Execution(progress, devices, checkpoint)
+    return evaluate(Integrand(f, dim, params), method, key, budget, execution)
