@@ -1,5 +1,7 @@
 """What a model hands to a product: one simulated path."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +25,13 @@ class Path(eqx.Module):
             `exp(log_p - stop_gradient(log_p))`: it is 1, but carries the draw's derivative.
         variances: The variance of the log price's diffusion over each step, from a model whose
             log path is close to a Brownian bridge between its times.
+        logarithmic: False where `variances` are those of the values, which may then be negative.
+        shocks: For each step, standard normals that are independent of all earlier steps: first
+            the one that moves each asset, then any others. Early exercise is hedged with them.
+        hidden: What else the future depends on, such as a stochastic variance. An exercise policy
+            reads it.
+        bond_price: From a model of the short rate: `bond_price(rate, start, end)` is the price at
+            `start`, where the short rate is `rate`, of 1 paid at `end`.
     """
 
     times: Float[Array, " steps"]
@@ -32,6 +41,10 @@ class Path(eqx.Module):
     log_growth: Float[Array, "steps *assets"] | None = None
     weight: Float[Array, ""] | float = 1.0
     variances: Float[Array, "steps *assets"] | None = None
+    logarithmic: bool = eqx.field(static=True, default=True)
+    shocks: Float[Array, "steps factors"] | None = None
+    hidden: Float[Array, "steps states"] | None = None
+    bond_price: Callable[[Array, Array, Array], Array] | None = None
 
     def at(self, dates: Dates) -> Float[Array, "..."]:
         """The values on a product's dates. A time of 0 observes the spot."""
