@@ -9,7 +9,11 @@ from jaxsdmc.core.model import Model
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg, Product
 from jaxsdmc.directions.active_subspace import ActiveSubspace
+from jaxsdmc.directions.brownian_bridge import BrownianBridge
+from jaxsdmc.directions.ghs import GHS
 from jaxsdmc.directions.linear_approximation import LinearApproximation
+from jaxsdmc.directions.linear_transformation import LinearTransformation
+from jaxsdmc.directions.pca import PCA
 from jaxsdmc.methods.auto import Auto
 from jaxsdmc.methods.detrended import DetrendedSobol
 from jaxsdmc.methods.plain import Plain
@@ -34,6 +38,8 @@ from jaxsdmc.products.rainbow import BestOf, WorstOf
 __version__ = "0.1.0"
 
 __all__ = [
+    "GHS",
+    "PCA",
     "ActiveSubspace",
     "Asian",
     "Auto",
@@ -42,6 +48,7 @@ __all__ = [
     "BestOf",
     "BlackScholes",
     "Block",
+    "BrownianBridge",
     "Curve",
     "Dates",
     "DetrendedSobol",
@@ -52,6 +59,7 @@ __all__ = [
     "Integrand",
     "Leg",
     "LinearApproximation",
+    "LinearTransformation",
     "Lookback",
     "Method",
     "Model",

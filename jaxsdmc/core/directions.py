@@ -48,6 +48,10 @@ class Directions(eqx.Module):
         _require_usable(rows)
         return Found(unit(rows), self.evaluations(integrand))
 
+    def for_strata(self, count: int, allocation: str) -> "Directions":
+        """This finder as stratification uses it. One that ranks a whole basis keeps `count`."""
+        return self
+
     @property
     def name(self) -> str:
         return type(self).__name__
@@ -83,6 +87,10 @@ class Mixture(Directions):
         rows = namespace(found).concatenate([each.rows for each in found])
         losses = next((each.losses for each in found if each.losses is not None), None)
         return Found(rows, sum(each.evaluations for each in found), losses)
+
+    def for_strata(self, count: int, allocation: str) -> "Mixture":
+        each = max(count - len(self.parts) + 1, 1)
+        return Mixture(tuple(part.for_strata(each, allocation) for part in self.parts))
 
     @property
     def name(self) -> str:

@@ -1,43 +1,104 @@
 """Gradients as directions, with sound fall-backs for where they vanish."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Float
 
-from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
 from jaxsdmc.core.pilot import PILOT, pilot_points, smooth_part, values_and_gradients
-from jaxsdmc.numerics.arrays import matmul, namespace, otherwise
+from jaxsdmc.numerics.arrays import float_dtype, matmul, namespace, on_host, otherwise
+from jaxsdmc.numerics.compiling import briefly_compiled
 from jaxsdmc.numerics.linalg import principal_directions, unit
+from jaxsdmc.numerics.programs import by_structure
+from jaxsdmc.numerics.random import normals
+from jaxsdmc.numerics.structure import Form, forms
 from jaxsdmc.numerics.types import Array
 
-_VANISHING = 1e-5  # of the size of a typical gradient
 _ONE_SIDED = 0.3  # the least share of their size that gradients must have in common
+_VALUES = 8192  # a value says far less than a gradient, so many more are needed
+_SPREADS = (1.0, 2.0, 4.0)  # how far out to look for a function that is flat nearby
+_SEED = np.array([0x736C6F70, 0x65000000], np.uint32)
 
 
-def slopes_from_values(
-    values: Float[Array, " n"], points: Float[Array, "n dim"]
-) -> Float[Array, "n dim"]:
-    """Stein's stand-ins for the gradients of a function that only jumps: they have the same mean.
+def steepest(
+    integrand: AbstractIntegrand,
+    point: Float[Array, " dim"],
+    taken: Float[Array, "count dim"] | None = None,
+) -> Float[Array, " dim"]:
+    """The unit gradient of the smooth part at `point`, or where that vanishes, around it.
 
-    For a function that is the same at every point, all normals count alike.
+    It is made orthogonal to the rows of `taken`, which are orthonormal or zero.
     """
-    xp = namespace(values)
-    slope = matmul(values - values.mean(), points)
-    return xp.broadcast_to(xp.where((slope != 0).any(), slope, 1.0), points.shape)
 
+    def untaken(vectors: Array) -> Array:
+        return vectors if taken is None else vectors - matmul(matmul(vectors, taken.T), taken)
 
-def steepest(integrand: AbstractIntegrand, point: Float[Array, " dim"]) -> Float[Array, " dim"]:
-    """The unit gradient of the smooth part at `point`, or where that vanishes, around it."""
-    xp = namespace(point)
     offsets = pilot_points(integrand.dim) * (np.arange(PILOT) > 0)[:, None]
-    values, gradients = values_and_gradients(smooth_part, integrand, xp.asarray(point + offsets))
-    xp = namespace(gradients)
-    typical = xp.abs(gradients).max(axis=1).mean()
+    _, gradients = values_and_gradients(smooth_part, integrand, point + offsets)
+    xp = namespace(gradients, taken)
+    vanishing = np.finfo(float_dtype()).eps ** 0.7
+    noise = vanishing * xp.abs(gradients).max(axis=1).mean()
+    slopes = untaken(gradients)
 
     def around() -> Float[Array, " dim"]:
-        slopes = xp.where(typical > 0, gradients, slopes_from_values(values, offsets))
         mean = slopes.mean(axis=0)
         # A symmetric payoff's gradients cancel, but still lie along a line.
         agree = xp.abs(mean).sum() > _ONE_SIDED * xp.abs(slopes).sum(axis=1).mean()
-        return otherwise(agree, mean, lambda: principal_directions(slopes, 1)[0])
+        found = otherwise(agree, mean, lambda: principal_directions(slopes, 1)[0])
+        return otherwise(xp.abs(slopes).max() > 8 * noise, found, without_gradients)
 
-    return unit(otherwise(xp.abs(gradients[0]).max() > _VANISHING * typical, gradients[0], around))
+    def without_gradients() -> Float[Array, " dim"]:
+        slope = untaken(unit(slope_from_values(integrand)))
+        # Past this the function is flat in all that is left, so the freest axis will do.
+        used = np.zeros(len(point)) if taken is None else (taken**2).sum(axis=0)
+        axis = 1.0 * (np.arange(len(point)) == used.argmin())
+        return namespace(slope, axis).where(abs(slope).max() > 8 * vanishing, slope, axis)
+
+    # The second projection takes out what rounding left of the first.
+    return unit(untaken(untaken(unit(otherwise(abs(slopes[0]).max() > noise, slopes[0], around)))))
+
+
+def slope_from_values(integrand: AbstractIntegrand) -> Float[Array, " dim"]:
+    """The main direction of a smooth part that has no gradient on the pilot, from values alone.
+
+    If it is the same at every point, all normals count alike.
+    """
+    if _smooth_form(integrand) <= Form.SMOOTH:  # flat somewhere is then flat everywhere
+        return np.ones(integrand.dim)
+    return on_host(_stein_direction(integrand))
+
+
+def antithetic_normals(count: int, dim: int) -> Float[Array, "count dim"]:
+    """Fixed points, made inside a compiled program, for where the pilot has too few."""
+    half = normals(jnp.asarray(_SEED), jnp.arange(count // 2, dtype=np.uint32), dim)
+    return jnp.concatenate([half, -half])
+
+
+@by_structure
+def _smooth_form(integrand: AbstractIntegrand) -> Form:
+    return forms(smooth_part, integrand, normal_like(integrand))
+
+
+@briefly_compiled
+def _stein_direction(integrand: AbstractIntegrand) -> Float[Array, " dim"]:
+    """By Stein's identities, `E f z` is the mean gradient and `E f (z zᵀ − 1)` the mean Hessian."""
+    z = antithetic_normals(_VALUES, integrand.dim)
+    spreads = jnp.asarray(_SPREADS)
+    values = lax.map(lambda spread: jax.vmap(integrand.smooth_part)(spread * z), spreads)
+    values = jnp.where(jnp.isfinite(values), values, 0.0)
+    changed = jnp.minimum((values != values[:, :1]).sum(axis=1), _VALUES // 16)
+    values = values[changed.argmax()]
+    values = unit(values - values.mean()) * (changed.max() > 0)
+    odd = matmul(values, z)
+
+    def bend(_: Array, v: Float[Array, " dim"]) -> Float[Array, " dim"]:
+        return unit(matmul(values * matmul(z, v), z))
+
+    even = lax.fori_loop(0, 32, bend, z[0])
+    # Each is scored by the variance that its Hermite polynomial explains, less that of chance.
+    by_odd = (odd**2).sum() - 2 * integrand.dim
+    by_even = matmul(values, matmul(z, even) ** 2) ** 2 / 2 - 4 * integrand.dim
+    slope = jnp.where((by_odd > 0) | (by_odd >= by_even), odd, even)
+    return jnp.where(slope.any(), slope, 1.0)

@@ -1,0 +1,138 @@
+"""The point that adds most to the price: the maximum of `log |f(z)| − |z|² / 2`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float, PyTree
+
+from jaxsdmc.core.integrand import AbstractIntegrand, leg_forms
+from jaxsdmc.core.pilot import PILOT, pilot_points
+from jaxsdmc.directions.gradients import antithetic_normals
+from jaxsdmc.directions.softened import Softened
+from jaxsdmc.numerics.arrays import matmul, on_host
+from jaxsdmc.numerics.compiling import briefly_compiled
+from jaxsdmc.numerics.linalg import unit
+from jaxsdmc.numerics.structure import Form
+from jaxsdmc.numerics.types import Array
+
+SHARP = 1e-3
+"""The width over which a condition fades when the search ends."""
+
+# One climb starts from the pilot's best point at each spread. Near the origin the conditions begin
+# wide, and lead the climb to the paying region. Far out they begin narrow, and keep it there.
+_SPREADS = (0.25, 1.0, 3.0, 9.0)
+_WIDTHS = np.geomspace((1.0, 0.3, 0.03, 0.03), SHARP, 7, axis=1)
+_STEPS = 10  # at each width
+_STRIDES = np.array([16, 4, 2, 1, 0.5, 0.25, 2**-4, 2**-6, 2**-9, 2**-12])
+
+CLIMB = _WIDTHS.shape[1] * _STEPS * (2 * len(_STRIDES) + 1)
+"""How many evaluations one start costs."""
+
+_ROUNDS, _PROBES = 6, 4096  # of the search that needs no gradient
+_RADII = np.linspace(0.0, 12.0, 512)
+
+
+def ghs_point(integrand: AbstractIntegrand) -> Float[Array, " dim"]:
+    """The point of Glasserman, Heidelberger and Shahabuddin, where importance sampling centres.
+
+    It is found even where no pilot path pays, and may lie just inside a boundary, as a digital's
+    does. It is 0 if nothing pays anywhere that the search looks. The integrand may be traced.
+    """
+    return on_host(_search(integrand)) if integrand.dim else np.zeros(0)
+
+
+def ghs_points(
+    integrand: AbstractIntegrand, starts: Float[Array, "n dim"]
+) -> tuple[Float[Array, "n dim"], Float[Array, " n"]]:
+    """The local maximum nearest each start, and its height: −∞ where the climb found no pay.
+
+    A payoff with several paying regions has one in each. Each start costs `CLIMB` evaluations.
+    """
+    return on_host(_from_starts(integrand, starts))
+
+
+def ghs_evaluations(integrand: AbstractIntegrand) -> int:
+    """How often `ghs_point` evaluates the integrand or its gradient."""
+    probes = _ROUNDS * (_PROBES + len(_RADII)) * _hides_jumps(integrand)
+    return PILOT + len(_SPREADS) * (PILOT + CLIMB) + probes
+
+
+def _hides_jumps(integrand: AbstractIntegrand) -> bool:
+    return any(leg.amount == Form.JUMPING for leg in leg_forms(integrand))
+
+
+@briefly_compiled
+def _search(integrand: AbstractIntegrand) -> Float[Array, " dim"]:
+    log_value = Softened(integrand)
+    pilot = jnp.asarray(pilot_points(integrand.dim))
+
+    def from_pilot(spread: Array, widths: Array) -> tuple[Array, Array]:
+        values = jax.vmap(log_value, (0, None))(spread * pilot, widths[0])
+        return _sharpen(log_value, spread * pilot[values.argmax()], widths)
+
+    ends, heights = jax.vmap(from_pilot)(jnp.asarray(_SPREADS), jnp.asarray(_WIDTHS))
+    point, height = ends[heights.argmax()], heights.max()
+    if _hides_jumps(integrand):
+        probed, reached = _probe(log_value, point)
+        point, height = jnp.where(reached > height, probed, point), jnp.maximum(reached, height)
+    return jnp.where(height > -jnp.inf, point, 0.0)
+
+
+@briefly_compiled
+def _from_starts(integrand: AbstractIntegrand, starts: Array) -> tuple[Array, Array]:
+    log_value = Softened(integrand)
+    return jax.vmap(lambda start: _sharpen(log_value, start, jnp.asarray(_WIDTHS[-1])))(starts)
+
+
+def _sharpen(log_value: Softened, start: Array, widths: Array) -> tuple[Array, Array]:
+    """Climb at each width in turn. Return the end and its height."""
+    end, heights = lax.scan(lambda z, width: _climb(log_value, z, width), start, widths)
+    return end, heights[-1]
+
+
+def _height(log_value: Softened, z: Float[Array, " dim"], width: Array | float) -> Float[Array, ""]:
+    height = log_value(z, width) - (z * z).sum() / 2
+    return jnp.where(jnp.isnan(height), -jnp.inf, height)
+
+
+def _climb(log_value: Softened, start: Float[Array, " dim"], width: Array) -> tuple[Array, Array]:
+    """L-BFGS. All strides along its step and along the gradient are tried at once."""
+    import optax  # slow to import
+
+    memory = optax.scale_by_lbfgs(memory_size=6)
+
+    def step(state: tuple[Array, PyTree], _: None) -> tuple[tuple[Array, PyTree], Array]:
+        z, remembered = state
+        height, gradient = jax.value_and_grad(_height, 1)(log_value, z, width)
+        gradient = jnp.where(jnp.isfinite(gradient), gradient, 0.0)
+        descent, remembered = memory.update(-gradient, remembered, z)
+        moves = jnp.stack([-descent, gradient])[:, None] * jnp.asarray(_STRIDES)[:, None]
+        trials = z + moves.reshape(-1, len(z))
+        heights = jax.vmap(_height, (None, 0, None))(log_value, trials, width)
+        z = jnp.where(heights.max() > height, trials[heights.argmax()], z)
+        return (z, remembered), jnp.maximum(heights.max(), height)
+
+    (end, _), heights = lax.scan(step, (start, memory.init(start)), length=_STEPS)
+    return end, heights[-1]
+
+
+def _probe(log_value: Softened, start: Float[Array, " dim"]) -> tuple[Array, Array]:
+    """The search where a jump inside an amount stops the climb, and no gradient shows the way on.
+
+    The point lies along the mean gradient around itself, which Stein's identity gives from values.
+    """
+    probes = antithetic_normals(_ROUNDS * _PROBES, len(start))
+    probes = probes.reshape(2, _ROUNDS, -1, len(start)).swapaxes(0, 1)
+
+    def step(state: tuple[Array, Array], w: Array) -> tuple[tuple[Array, Array], Array]:
+        z, slope = state
+        w = w.reshape(_PROBES, -1)
+        shares = jax.nn.softmax(jax.vmap(log_value, (0, None))(z + w, SHARP))
+        slope = 0.7 * slope + unit(jnp.nan_to_num(matmul(shares, w)))
+        trials = jnp.asarray(_RADII)[:, None] * unit(slope)
+        heights = jax.vmap(_height, (None, 0, None))(log_value, trials, SHARP)
+        return (jnp.where(heights.max() > -jnp.inf, trials[heights.argmax()], z), slope), heights
+
+    (end, _), heights = lax.scan(step, (start, jnp.zeros_like(start)), probes)
+    return end, heights[-1].max()

@@ -1,0 +1,52 @@
+"""A payoff whose conditions fade instead of switching, so that a search can find where it pays."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Float
+
+from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.core.pilot import pilot_points
+from jaxsdmc.core.product import Leg
+from jaxsdmc.numerics.types import Array
+
+Margins = tuple[tuple[Array, ...], tuple[Array, ...]]
+"""One array for each of a leg's conditions, and one for each of its survival conditions."""
+
+
+class Softened(eqx.Module):
+    """`log |f|`, with each condition fading over `width` times its own typical size."""
+
+    integrand: AbstractIntegrand
+    sizes: list[Margins]
+
+    def __init__(self, integrand: AbstractIntegrand) -> None:
+        def typical(margins: Float[Array, "points ..."]) -> Float[Array, "..."]:
+            size = jnp.abs(margins).mean(axis=0)
+            return jnp.where((size > 0) & (size < jnp.inf), size, 1.0)
+
+        legs = jax.vmap(integrand.legs)(jnp.asarray(pilot_points(integrand.dim)))
+        self.integrand = integrand
+        self.sizes = jax.tree.map(typical, [(leg.conditions, leg.survival) for leg in legs])
+
+    def __call__(self, z: Float[Array, " dim"], width: Float[Array, ""]) -> Float[Array, ""]:
+        """It is −∞ where nothing is paid, or the value is not a number."""
+        widths = jax.tree.map(lambda size: size * width, self.sizes)
+        value = jnp.abs(sum(map(_faded, self.integrand.legs(z), widths)))
+        pays = (value > 0) & (value < jnp.inf)
+        return jnp.where(pays, jnp.log(jnp.where(pays, value, 1.0)), -jnp.inf)
+
+
+def _faded(leg: Leg, widths: Margins) -> Float[Array, ""]:
+    paid = leg.amount
+    for i, (margins, width) in enumerate(zip(leg.conditions, widths[0], strict=True)):
+        if i == leg.floor:
+            paid = width * jax.nn.softplus(margins / width)
+    for i, (margins, width) in enumerate(zip(leg.conditions, widths[0], strict=True)):
+        if i != leg.floor and margins.size:
+            paid = paid * jax.nn.sigmoid(-jax.nn.logsumexp(-margins / width))
+    for rows, width in zip(leg.survival, widths[1], strict=True):
+        least = lax.cummin((rows / width).reshape(len(rows), -1).min(axis=1))
+        paid = paid * jax.nn.sigmoid(least)
+    return (leg.weight * paid).sum()
