@@ -1,21 +1,39 @@
-"""Turning the space of normals, so that a sampler's best coordinates meet the best directions."""
+"""Plans that work along directions, and the one that turns the space of normals onto them."""
 
 import equinox as eqx
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 
-from jaxsdmc.core.directions import Found
+from jaxsdmc.core.directions import Directions, Found
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Plan, Wrapper
 from jaxsdmc.numerics.linalg import Rotation, orthonormal
 from jaxsdmc.numerics.types import Array
 
 
-class RotatedPlan(Wrapper):
-    """Coordinate `j` of the inner plan's points runs along direction `j`, made orthogonal."""
+class DirectedPlan(Wrapper):
+    """Keeps the record of a search apart from the sampler, whose code all finders then share."""
 
     found: Found
-    rotation: Rotation
     finder: str = eqx.field(static=True)
+
+    @property
+    def directions(self) -> Float[Array, "count dim"]:
+        return self.found.rows
+
+    @property
+    def losses(self) -> Float[Array, " steps"] | None:
+        """The training curve of learned directions."""
+        return self.found.losses
+
+    @property
+    def evaluations(self) -> int:
+        return self.inner.evaluations + self.found.evaluations
+
+
+class RotatedPlan(DirectedPlan):
+    """Coordinate `j` of the inner plan's points runs along direction `j`, made orthogonal."""
+
+    rotation: Rotation
 
     def __init__(self, inner: Plan, found: Found, finder: str) -> None:
         rows = orthonormal(found.rows[: found.rows.shape[1]])
@@ -31,14 +49,11 @@ class RotatedPlan(Wrapper):
     def name(self) -> str:
         return f"{self.inner.name}({self.finder})"
 
-    @property
-    def directions(self) -> Float[Array, "count dim"]:
-        return self.found.rows
 
-    @property
-    def losses(self) -> Float[Array, " steps"] | None:
-        return self.found.losses
-
-    @property
-    def evaluations(self) -> int:
-        return self.inner.evaluations + self.found.evaluations
+def along(
+    directions: Directions | None, inner: Plan, integrand: AbstractIntegrand, key: PRNGKeyArray
+) -> Plan:
+    """`inner`, with its first coordinates along the directions, if there are any."""
+    if directions is None or integrand.dim == 0:
+        return inner
+    return RotatedPlan(inner, directions.search(integrand, key), directions.name)

@@ -6,7 +6,7 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxsdmc.core.directions import Directions, DirectionsLike, as_directions
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import REPLICATES, Block, Method, Plan
-from jaxsdmc.methods.rotated import RotatedPlan
+from jaxsdmc.methods.rotated import along
 from jaxsdmc.numerics.sobol import sobol_normals
 from jaxsdmc.numerics.types import Array
 
@@ -26,18 +26,11 @@ class Sobol(Method):
         self.directions = None if directions is None else as_directions(directions)
 
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
-        if self.directions is None:
-            return SobolPlan()
-        return RotatedPlan(
-            SobolPlan(), self.directions.search(integrand, key), self.directions.name
-        )
+        return along(self.directions, SobolPlan(), integrand, key)
 
 
-class SobolPlan(Plan):
-    def sample(self, integrand: AbstractIntegrand, block: Block) -> Float[Array, "size ..."]:
-        return jax.vmap(integrand)(
-            sobol_normals(block.seed, block.start, block.size, integrand.dim)
-        )
+class PowerOfTwoPlan(Plan):
+    """A plan whose points are even only in sets of a power of two."""
 
     @property
     def first_round(self) -> int:
@@ -48,3 +41,10 @@ class SobolPlan(Plan):
 
     def points(self, wanted: int) -> int:
         return 1 << (max(wanted, 1).bit_length() - 1)
+
+
+class SobolPlan(PowerOfTwoPlan):
+    def sample(self, integrand: AbstractIntegrand, block: Block) -> Float[Array, "size ..."]:
+        return jax.vmap(integrand)(
+            sobol_normals(block.seed, block.start, block.size, integrand.dim)
+        )
