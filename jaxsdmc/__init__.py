@@ -16,6 +16,7 @@ from jaxsdmc.directions.linear_transformation import LinearTransformation
 from jaxsdmc.directions.pca import PCA
 from jaxsdmc.methods.auto import Auto
 from jaxsdmc.methods.detrended import DetrendedSobol
+from jaxsdmc.methods.latin_hypercube import LatinHypercube
 from jaxsdmc.methods.plain import Plain
 from jaxsdmc.methods.preintegration.method import Preintegrated
 from jaxsdmc.methods.sobol import Sobol
@@ -23,6 +24,9 @@ from jaxsdmc.methods.stratification.method import Stratified
 from jaxsdmc.models.black_scholes import BlackScholes
 from jaxsdmc.models.curve import Curve
 from jaxsdmc.numerics.structure import smooth
+from jaxsdmc.pricing.angles import angles
+from jaxsdmc.pricing.compare import compare
+from jaxsdmc.pricing.comparison import Comparison
 from jaxsdmc.pricing.planning import plan
 from jaxsdmc.pricing.price import expectation, price
 from jaxsdmc.pricing.simulate import simulate
@@ -49,6 +53,7 @@ __all__ = [
     "BlackScholes",
     "Block",
     "BrownianBridge",
+    "Comparison",
     "Curve",
     "Dates",
     "DetrendedSobol",
@@ -57,6 +62,7 @@ __all__ = [
     "Estimate",
     "European",
     "Integrand",
+    "LatinHypercube",
     "Leg",
     "LinearApproximation",
     "LinearTransformation",
@@ -72,6 +78,8 @@ __all__ = [
     "Sobol",
     "Stratified",
     "WorstOf",
+    "angles",
+    "compare",
     "expectation",
     "grid",
     "plan",
