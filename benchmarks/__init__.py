@@ -1,1 +1,1 @@
-"""Speed, memory and variance, each as a ratio to a peer in the same run. See docs/performance.md."""
+"""Speed, memory and variance, each as a ratio to a peer in the same run."""

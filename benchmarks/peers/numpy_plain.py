@@ -1,4 +1,4 @@
-"""Plain sampling in NumPy: its fastest generator, in place, in blocks, on a thread for each core."""
+"""Plain sampling in NumPy: its fastest generator, in place, in blocks, a thread for each core."""
 
 import os
 from concurrent.futures import ThreadPoolExecutor

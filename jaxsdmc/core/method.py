@@ -1,7 +1,7 @@
 """What a method is: something that looks at an integrand and returns a plan for sampling it."""
 
 from abc import abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -60,6 +60,9 @@ class Block(eqx.Module):
 
 class Method(eqx.Module):
     """A way to sample. A subclass holds its settings as fields and writes `plan`."""
+
+    outermost: ClassVar[str] = ""
+    """Why no method that transforms the integrand may wrap this one, if none may."""
 
     @abstractmethod
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> "Plan":
@@ -121,6 +124,11 @@ class Plan(Method):
         """The usable number of samples in a replicate that is nearest below `wanted`."""
         return max(wanted - wanted % 2, 2)
 
+    def batch(self, points: int) -> int | None:
+        """The block size, if samples depend on the rest of their block, given the first round's
+        samples in a replicate."""
+        return None
+
     def resolve(self, integrand: AbstractIntegrand) -> tuple["Plan", AbstractIntegrand]:
         """The innermost plan, and the integrand as that plan sees it."""
         return self, integrand
@@ -179,6 +187,9 @@ class Wrapper(Plan):
 
     def points(self, wanted: int) -> int:
         return self.inner.points(wanted)
+
+    def batch(self, points: int) -> int | None:
+        return self.inner.batch(points)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "inner":

@@ -98,7 +98,13 @@ class BlackScholes(Model):
         log_growth = drift + running_sum(deviations * shocks)
         values = self.spot * jnp.exp(log_growth)
         return Path(
-            times, self.spot, values, jnp.exp(-interest), log_growth, variances=deviations**2
+            times,
+            self.spot,
+            values,
+            jnp.exp(-interest),
+            log_growth,
+            variances=deviations**2,
+            shocks=shocks.reshape(len(times), self.spot.size),
         )
 
     def _deviations(self, times: Float[Array, " steps"]) -> Float[Array, "steps ..."]:

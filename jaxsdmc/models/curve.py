@@ -43,6 +43,11 @@ class Curve(Checked, TimeDependent):
         yield from self.requirements()
         yield within(domain, f"{name}.values", self.values)
 
+    @property
+    def knots(self) -> Float[Array, " knots"]:
+        """The times at which the value changes."""
+        return self.times[:-1]
+
     def later(self, elapsed: Float[Array, ""]) -> Self:
         return eqx.tree_at(lambda curve: curve.times, self, self.times - elapsed)
 
@@ -53,7 +58,7 @@ class Curve(Checked, TimeDependent):
         return self._held_until(ends) - self._held_until(starts)
 
     def _held_until(self, times: Float[Array, " steps"]) -> Float[Array, "steps nodes"]:
-        knots = jnp.asarray(self.times[:-1])
+        knots = jnp.asarray(self.knots)
         reached = jnp.where(times[:, None] <= knots, times[:, None], knots)
         return jnp.diff(reached, prepend=0.0, append=times[:, None])
 
