@@ -23,6 +23,9 @@ from jaxsdmc.methods.sobol import Sobol
 from jaxsdmc.methods.stratification.method import Stratified
 from jaxsdmc.models.black_scholes import BlackScholes
 from jaxsdmc.models.curve import Curve
+from jaxsdmc.models.hull_white import HullWhite
+from jaxsdmc.models.merton import Merton
+from jaxsdmc.models.variance_gamma import VarianceGamma
 from jaxsdmc.numerics.structure import smooth
 from jaxsdmc.pricing.angles import angles
 from jaxsdmc.pricing.compare import compare
@@ -33,6 +36,7 @@ from jaxsdmc.pricing.simulate import simulate
 from jaxsdmc.products.asian import Asian
 from jaxsdmc.products.barrier import Barrier
 from jaxsdmc.products.basket import Basket
+from jaxsdmc.products.bond import BondOption, ZeroCouponBond
 from jaxsdmc.products.digital import Digital
 from jaxsdmc.products.european import European
 from jaxsdmc.products.lookback import Lookback
@@ -52,6 +56,7 @@ __all__ = [
     "BestOf",
     "BlackScholes",
     "Block",
+    "BondOption",
     "BrownianBridge",
     "Comparison",
     "Curve",
@@ -61,12 +66,14 @@ __all__ = [
     "Directions",
     "Estimate",
     "European",
+    "HullWhite",
     "Integrand",
     "LatinHypercube",
     "Leg",
     "LinearApproximation",
     "LinearTransformation",
     "Lookback",
+    "Merton",
     "Method",
     "Model",
     "Path",
@@ -77,7 +84,9 @@ __all__ = [
     "Product",
     "Sobol",
     "Stratified",
+    "VarianceGamma",
     "WorstOf",
+    "ZeroCouponBond",
     "angles",
     "compare",
     "expectation",

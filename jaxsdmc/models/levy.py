@@ -1,0 +1,62 @@
+"""What the models share whose log returns are normal, given one other draw for each step."""
+
+from abc import abstractmethod
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxsdmc.core.checks import Numbers, numbers
+from jaxsdmc.core.model import Model
+from jaxsdmc.core.path import Path
+from jaxsdmc.models.curve import Curve, Term, accrued, step_starts, term
+from jaxsdmc.numerics.arrays import running_sum
+from jaxsdmc.numerics.types import Array
+
+
+class Returns(NamedTuple):
+    """The normal law of each step's log return, less the carry, given the step's other draw."""
+
+    means: Float[Array, " steps"]
+    deviations: Float[Array, " steps"]
+    weight: Float[Array, ""] | float = 1.0
+
+
+class NormalMixture(Model):
+    """An exponential Lévy model, simulated exactly with two normals a step.
+
+    In `z.reshape(steps, 2)`, column 1 drives the other draw, and column 0 the return given it.
+    """
+
+    spot: Float[Array, ""]
+    rate: Term
+    vol: Float[Array, ""]
+    dividend: Term
+
+    def _set_market(
+        self, spot: Numbers, rate: Numbers | Curve, vol: Numbers, dividend: Numbers | Curve
+    ) -> None:
+        self.spot = numbers("spot", spot)
+        self.rate = term("rate", rate)
+        self.vol = numbers("vol", vol)
+        self.dividend = term("dividend", dividend)
+
+    @abstractmethod
+    def returns(self, z: Float[Array, " steps"], lengths: Float[Array, " steps"]) -> Returns:
+        """Over steps of these lengths. The mean of each return's exponential must be 1."""
+
+    def dim(self, steps: int) -> int:
+        return 2 * steps
+
+    def affine_normals(self, steps: int) -> Bool[np.ndarray, " dim"]:
+        return np.tile([True, False], steps)
+
+    def path(self, z: Float[Array, " dim"], times: Float[Array, " steps"]) -> Path:
+        shocks = z.reshape(len(times), 2)
+        means, deviations, weight = self.returns(shocks[:, 1], times - step_starts(times))
+        interest = accrued(self.rate, times)
+        carry = interest - accrued(self.dividend, times)
+        log_growth = carry + running_sum(means + deviations * shocks[:, 0])
+        values = self.spot * jnp.exp(log_growth)
+        return Path(times, self.spot, values, jnp.exp(-interest), log_growth, weight, shocks=shocks)
