@@ -22,9 +22,15 @@ from jaxsdmc.methods.preintegration.method import Preintegrated
 from jaxsdmc.methods.sobol import Sobol
 from jaxsdmc.methods.stratification.method import Stratified
 from jaxsdmc.models.black_scholes import BlackScholes
+from jaxsdmc.models.cir import CIR
 from jaxsdmc.models.curve import Curve
+from jaxsdmc.models.heston import Heston
 from jaxsdmc.models.hull_white import HullWhite
 from jaxsdmc.models.merton import Merton
+from jaxsdmc.models.schemes.euler import Euler
+from jaxsdmc.models.schemes.milstein import Milstein
+from jaxsdmc.models.schemes.runge_kutta import RungeKutta
+from jaxsdmc.models.schemes.weak_order2 import WeakOrder2
 from jaxsdmc.models.variance_gamma import VarianceGamma
 from jaxsdmc.numerics.structure import smooth
 from jaxsdmc.pricing.angles import angles
@@ -46,6 +52,7 @@ from jaxsdmc.products.rainbow import BestOf, WorstOf
 __version__ = "0.1.0"
 
 __all__ = [
+    "CIR",
     "GHS",
     "PCA",
     "ActiveSubspace",
@@ -65,7 +72,9 @@ __all__ = [
     "Digital",
     "Directions",
     "Estimate",
+    "Euler",
     "European",
+    "Heston",
     "HullWhite",
     "Integrand",
     "LatinHypercube",
@@ -75,6 +84,7 @@ __all__ = [
     "Lookback",
     "Merton",
     "Method",
+    "Milstein",
     "Model",
     "Path",
     "Payoff",
@@ -82,9 +92,11 @@ __all__ = [
     "Plan",
     "Preintegrated",
     "Product",
+    "RungeKutta",
     "Sobol",
     "Stratified",
     "VarianceGamma",
+    "WeakOrder2",
     "WorstOf",
     "ZeroCouponBond",
     "angles",

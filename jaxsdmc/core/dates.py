@@ -120,6 +120,20 @@ def timeline(tree: PyTree) -> Float[np.ndarray, " steps"]:
     return times[1:][is_after(times[1:], times[:-1])]
 
 
+def divided(times: Float[np.ndarray, " dates"], steps: int) -> Float[np.ndarray, " steps"]:
+    """`times`, with each gap cut evenly so that no step is longer than the last time / `steps`."""
+    if not len(times):
+        return times
+    gaps = np.diff(times, prepend=0.0)
+    return cut(times, np.ceil((gaps / times[-1] - TOLERANCE) * steps).clip(1).astype(int))
+
+
+def cut(times: Float[np.ndarray, " dates"], parts: Any) -> Float[np.ndarray, " steps"]:
+    """`times`, with each gap cut into so many equal parts: one count, or one for each gap."""
+    ends = np.append(0, np.cumsum(np.broadcast_to(parts, times.shape)))
+    return np.interp(np.arange(1, ends[-1] + 1), ends, np.append(0.0, times))
+
+
 def placed(tree: T, times: Float[np.ndarray, " steps"]) -> T:
     """`tree` with each of its dates replaced by its slots on the timeline `times`."""
     known = np.append(0.0, times)

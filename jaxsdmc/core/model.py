@@ -1,7 +1,7 @@
 """What a model is: a map from standard normals to a path."""
 
 from abc import abstractmethod
-from typing import Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -19,6 +19,23 @@ class TimeDependent(eqx.Module):
     @abstractmethod
     def later(self, elapsed: Float[Array, ""]) -> Self:
         """The same thing, with time counted from `elapsed` years after today."""
+
+    @property
+    def knots(self) -> Float[Array, " knots"]:
+        """The times at which it changes abruptly."""
+        return np.zeros(0)
+
+
+class Stepping(NamedTuple):
+    """How a model that is not simulated exactly approaches its limit.
+
+    Attributes:
+        order: The weak order: bias falls as the step length to this power.
+        fixed: Whether the user chose the steps, which then define the model and leave no bias.
+    """
+
+    order: int
+    fixed: bool
 
 
 class Model(Checked):
@@ -39,6 +56,15 @@ class Model(Checked):
     def refine(self, times: Float[np.ndarray, " dates"]) -> Float[np.ndarray, " steps"]:
         """The timeline to simulate on, which must include the given times."""
         return times
+
+    @property
+    def stepping(self) -> Stepping | None:
+        """`None` where simulation is exact.
+
+        A model that has one lays `z` out step by step, and lets a step of no length hand its
+        normals on to the next. Repeating times then gives the same Brownian path on longer steps.
+        """
+        return None
 
     def affine_normals(self, steps: int) -> Bool[np.ndarray, " dim"] | None:
         """The normals in which `log_growth` is affine, given the others, and on which nothing else

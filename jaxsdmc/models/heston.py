@@ -1,0 +1,160 @@
+"""Heston's stochastic volatility model."""
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Bool, Float
+
+from jaxsdmc.core.checks import CORRELATION, NON_NEGATIVE, POSITIVE, Numbers, Requirement, numbers
+from jaxsdmc.core.path import Path
+from jaxsdmc.models.curve import Curve, Term, accrued, term
+from jaxsdmc.models.schemes.scheme import Equation, Scheme
+from jaxsdmc.models.square_root import TINY, Reversion, Scalar, stays_off_zero, truncated_root
+from jaxsdmc.models.stepped import SteppedModel, Steps
+from jaxsdmc.numerics.arrays import float_dtype
+from jaxsdmc.numerics.types import Array
+
+Series = Float[Array, " steps"]
+Simulated = tuple[Series, Series, Series, Float[Array, "steps 2"]]
+"""The log price over its forward, the variance, its integral over each step, and the normals."""
+
+
+class Heston(SteppedModel):
+    """`dS = (rate − dividend) S dt + √v S dW` and `dv = kappa (theta − v) dt + vol_of_vol √v dB`.
+
+    In `z.reshape(steps, -1)[j]`, entry 0 is the asset's own normal and entry 1 the variance's.
+
+    Args:
+        spot: Today's price.
+        rate: The interest rate: a number or a `Curve`.
+        v0: Today's variance.
+        kappa: Its speed of mean reversion.
+        theta: Its long-run mean.
+        vol_of_vol: Its volatility. The Feller condition need not hold.
+        rho: The correlation of `W` and `B`.
+        dividend: The dividend yield: a number or a `Curve`.
+        steps: The least number of steps to the last date. Left out, the library chooses it.
+        scheme: Left out, the variance has its exact mean and variance at each step, and the forward
+            is exact. A given scheme steps the log price and the variance, fully truncated.
+    """
+
+    spot: Scalar
+    rate: Term
+    v0: Scalar
+    kappa: Scalar
+    theta: Scalar
+    vol_of_vol: Scalar
+    rho: Scalar
+    dividend: Term
+
+    domains = {
+        "spot": POSITIVE,
+        "rho": CORRELATION,
+        **dict.fromkeys(("v0", "kappa", "theta", "vol_of_vol"), NON_NEGATIVE),
+    }
+
+    def __init__(
+        self,
+        spot: Numbers,
+        rate: Numbers | Curve,
+        v0: Numbers,
+        kappa: Numbers,
+        theta: Numbers,
+        vol_of_vol: Numbers,
+        rho: Numbers,
+        dividend: Numbers | Curve = 0.0,
+        *,
+        steps: int | None = None,
+        scheme: Scheme | None = None,
+    ) -> None:
+        self.spot = numbers("spot", spot)
+        self.rate = term("rate", rate)
+        self.v0 = numbers("v0", v0)
+        self.kappa = numbers("kappa", kappa)
+        self.theta = numbers("theta", theta)
+        self.vol_of_vol = numbers("vol_of_vol", vol_of_vol)
+        self.rho = numbers("rho", rho)
+        self.dividend = term("dividend", dividend)
+        self._set_stepping(steps, scheme)
+        if scheme is not None and scheme.needs_commuting:
+            raise ValueError(
+                f"scheme {type(scheme).__name__} needs noises that commute, and Heston's do not: "
+                "leave scheme out, or use Euler or WeakOrder2"
+            )
+
+    def requirements(self) -> Iterator[Requirement]:
+        yield from super().requirements()
+        if self.scheme is not None:
+            yield stays_off_zero(self.scheme, self.kappa, self.theta, self.vol_of_vol)
+
+    def dim(self, steps: int) -> int:
+        return steps * (2 if self.scheme is None else self.scheme.normals(2))
+
+    def affine_normals(self, steps: int) -> Bool[np.ndarray, " dim"]:
+        return np.arange(self.dim(steps)) % self.dim(1) == 0
+
+    def path(self, z: Float[Array, " dim"], times: Float[Array, " steps"]) -> Path:
+        steps = Steps.to(times)
+        surprise, v, variances, normals = (
+            self._matched(z, steps) if self.scheme is None else self._solved(z, steps, self.scheme)
+        )
+        interest = accrued(self.rate, times)
+        log_growth = interest - accrued(self.dividend, times) + surprise
+        return Path(
+            times,
+            self.spot,
+            self.spot * jnp.exp(log_growth),
+            jnp.exp(-interest),
+            log_growth,
+            variances=variances,
+            shocks=jnp.stack([self._asset_noise(normals.T), normals[:, 1]], axis=1),
+            hidden=v[:, None],
+        )
+
+    def _asset_noise(self, noises: Float[Array, "2 ..."]) -> Float[Array, "..."]:
+        return jnp.sqrt(1 - self.rho**2 + TINY) * noises[0] + self.rho * noises[1]
+
+    def _matched(self, z: Float[Array, " dim"], steps: Steps) -> Simulated:
+        """The model's own scheme.
+
+        The variance's integral and its Brownian integral are each regressed on its two ends. What
+        that leaves of the second joins the asset's own noise, which keeps long steps accurate.
+        """
+        reversion = Reversion.over(steps.lengths, self.kappa, self.theta)
+        end_weight = reversion.span / (1 + reversion.decay)
+        interior = self.theta * jnp.maximum(steps.lengths - 2 * end_weight, 0.0)
+        explained = self.rho**2 * jnp.minimum(2 * end_weight / steps.lengths, 1.0)
+        # The slope divides by vol_of_vol, so at 0 its limit is taken from just beside it.
+        least = np.finfo(float_dtype()).eps ** 0.5
+        vol = self.vol_of_vol + lax.stop_gradient(jnp.maximum(least - self.vol_of_vol, 0.0))
+        slope = self.rho * (1 + self.kappa * end_weight) / vol - explained * end_weight / 2
+
+        def advance(
+            state: tuple[Scalar, Scalar], z: Array, reversion: Reversion, *rows: Scalar
+        ) -> tuple[Scalar, Scalar]:
+            (x, v), (end_weight, interior, explained, slope) = state, rows
+            law = reversion.law(v, vol)
+            moved = law.draw(z[1])
+            own = (1 - explained) * (interior + end_weight * (v + moved))
+            return x + law.log_tilt(slope, z[1]) + jnp.sqrt(own + TINY) * z[0] - own / 2, moved
+
+        rows = (reversion, end_weight, interior, explained, slope)
+        (x, v), normals = steps.march(advance, (0.0, self.v0), z.reshape(len(slope), 2), *rows)
+        integrals = interior + end_weight * (steps.before(self.v0, v) + v)
+        return x, v, jnp.where(steps.empty, 0.0, integrals), normals
+
+    def _solved(self, z: Float[Array, " dim"], steps: Steps, scheme: Scheme) -> Simulated:
+        def drift(t: Scalar, state: Float[Array, "2"]) -> Float[Array, "2"]:
+            v = jnp.maximum(state[1], 0.0)
+            return jnp.stack([-v / 2, self.kappa * (self.theta - v)])
+
+        def diffusion(t: Scalar, state: Float[Array, "2"], dw: Array) -> Float[Array, "2"]:
+            noises = jnp.stack([self._asset_noise(dw), self.vol_of_vol * dw[1]])
+            return truncated_root(state[1], scheme) * noises
+
+        today = jnp.stack([0.0, self.v0])
+        states, normals = steps.solve(scheme, Equation(drift, diffusion, 2), today, z)
+        v = jnp.maximum(states[:, 1], 0.0)
+        return states[:, 0], v, steps.integral(steps.before(self.v0, v)), normals

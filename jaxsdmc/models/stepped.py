@@ -1,0 +1,128 @@
+"""What the models that move in time steps share."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Bool, Float, PyTree
+
+from jaxsdmc.core.checks import instance, whole
+from jaxsdmc.core.dates import cut, divided
+from jaxsdmc.core.model import Model, Stepping
+from jaxsdmc.models.curve import step_starts
+from jaxsdmc.models.schemes.scheme import Equation, Scheme, State
+from jaxsdmc.numerics.arrays import float_dtype
+from jaxsdmc.numerics.types import Array
+
+T = TypeVar("T")
+
+_COARSEST = 8  # steps to the last date, before any is halved
+_OPENING = 64  # steps to a last date within four years
+
+
+class SteppedModel(Model):
+    """A model that is simulated in steps. A subclass writes `path` with `Steps.march`.
+
+    Attributes:
+        steps: The least number of steps to the last date. Left out, the library chooses it.
+        scheme: Left out, the model's own, which has weak order 2.
+    """
+
+    steps: int | None = eqx.field(static=True)
+    scheme: Scheme | None
+
+    def _set_stepping(self, steps: int | None, scheme: Scheme | None) -> None:
+        self.steps = None if steps is None else whole("steps", steps)
+        self.scheme = None if scheme is None else instance("scheme", scheme, Scheme, "sd.Euler()")
+
+    @property
+    def stepping(self) -> Stepping:
+        return Stepping(self.scheme.weak_order if self.scheme else 2, self.steps is not None)
+
+    def refine(self, times: Float[np.ndarray, " dates"]) -> Float[np.ndarray, " steps"]:
+        return opening_timeline(times) if self.steps is None else divided(times, self.steps)
+
+
+def opening_timeline(times: Float[np.ndarray, " dates"]) -> Float[np.ndarray, " steps"]:
+    """The steps to try first, from the dates alone. Each has been halved, so bias can be measured.
+
+    There are at least 64, and twice as many for each fourfold of the last date past one year.
+    """
+    if not len(times):
+        return times
+    wanted = _OPENING << int(np.log2(max(times[-1], 1.0)) / 2)
+    coarse = divided(times, _COARSEST)
+    return cut(coarse, 1 << max(int(np.ceil(np.log2(wanted / len(coarse)))), 1))
+
+
+class Steps(NamedTuple):
+    """A timeline as steps. One of no length leaves the state alone and hands its normals on.
+
+    Attributes:
+        starts: When each step begins.
+        ends: When it ends.
+        empty: Whether it has no length.
+        lengths: How long it is. An empty one gets a stand-in, so that no rule divides by 0.
+    """
+
+    starts: Float[Array, " steps"]
+    ends: Float[Array, " steps"]
+    empty: Bool[Array, " steps"]
+    lengths: Float[Array, " steps"]
+
+    @classmethod
+    def to(cls, times: Float[Array, " steps"]) -> "Steps":
+        ends = jnp.where(times > 0, times, 0.0)  # today stays today as the clock advances
+        starts = step_starts(ends)
+        empty = ends <= starts
+        return cls(starts, ends, empty, jnp.where(empty, 1e-3, ends - starts))
+
+    def march(
+        self, advance: Callable[..., T], state: T, z: Float[Array, "steps normals"], *given: PyTree
+    ) -> tuple[T, Float[Array, "steps normals"]]:
+        """The state after each step, and the normals that drove it.
+
+        Each step is `advance(state, normals, *rows)`, with a row of each of the `given` arrays.
+        """
+        place = jnp.arange(len(z))
+        inherits = jnp.append(False, self.empty)[:-1]
+        scales = lax.rsqrt((1 + place - lax.cummax(place * ~inherits)).astype(float_dtype()))
+
+        def one_step(carry: tuple[T, Array], inputs: Any) -> tuple[tuple[T, Array], Any]:
+            (state, pool), (own, empty, inherits, scale, rows) = carry, inputs
+            pool = own + inherits * pool
+            moved = advance(state, scale * pool, *rows)
+            state = jax.tree.map(lambda old, new: jnp.where(empty, old, new), state, moved)
+            return (state, pool), (state, scale * pool)
+
+        state = jax.tree.map(lambda leaf: jnp.asarray(leaf, float_dtype()), state)
+        z = jnp.asarray(z, float_dtype())
+        inputs = (z, self.empty, inherits, scales, given)
+        return lax.scan(one_step, (state, jnp.zeros(z.shape[1:])), inputs)[1]
+
+    def solve(
+        self, scheme: Scheme, equation: Equation, state: State, z: Float[Array, " dim"]
+    ) -> tuple[Float[Array, "steps *state"], Float[Array, "steps noises"]]:
+        """`march` by a scheme. Of the normals it returns those of the Brownian motion."""
+        states, normals = self.march(
+            lambda x, z, t, dt: scheme.step(equation, t, dt, x, z),
+            state,
+            z.reshape(len(self.ends), scheme.normals(equation.noises)),
+            self.starts,
+            self.lengths,
+        )
+        return states, normals[:, : equation.noises]
+
+    def before(
+        self, today: Float[Array, "*state"], states: Float[Array, "steps *state"]
+    ) -> Float[Array, "steps *state"]:
+        """The state at the start of each step, given that at each end."""
+        return jnp.concatenate([jnp.asarray(today, states.dtype)[None], states])[:-1]
+
+    def integral(self, rates: Float[Array, "steps *rest"]) -> Float[Array, "steps *rest"]:
+        """What accrues over each step at the given rate."""
+        return (rates.T * (self.ends - self.starts)).T
