@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxsdmc.core.checks import instance
-from jaxsdmc.core.dates import Slots, placed, timeline
+from jaxsdmc.core.dates import Slots
 from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.pilot import pilot_points
 from jaxsdmc.core.product import Leg, Product
+from jaxsdmc.core.timeline import laid_out
 from jaxsdmc.numerics.arrays import float_dtype, on_host
 from jaxsdmc.numerics.compiling import briefly_compiled
 from jaxsdmc.numerics.programs import by_structure
@@ -34,10 +35,8 @@ class Claim(AbstractIntegrand):
         instance("product", product, Product, "sd.European(50, 1)")
         self.model = on_host(model)
         product = on_host(product).prepare(asset_shape(self.model))
-        times = model.refine(timeline(product))
-        self.product = placed(product, times)
-        self.times = times
-        self.dim = model.dim(len(times))
+        self.product, self.times = laid_out(self.model, product)
+        self.dim = model.dim(len(self.times))
 
     def check(self) -> Bool[Array, ""]:
         return self.model.check() & self.product.check()

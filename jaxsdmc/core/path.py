@@ -10,6 +10,9 @@ from jaxtyping import Float
 from jaxsdmc.core.dates import Dates, Slots
 from jaxsdmc.numerics.types import Array
 
+Level = Float[Array, "..."] | None
+"""A barrier, or the lack of one."""
+
 
 class Path(eqx.Module):
     """One simulated path. A model fills it in; a product reads it through `at`.
@@ -32,6 +35,8 @@ class Path(eqx.Module):
             reads it.
         bond_price: From a model of the short rate: `bond_price(rate, start, end)` is the price at
             `start`, where the short rate is `rate`, of 1 paid at `end`.
+        corridor: Not for a model to set: the levels between which a continuous barrier has confined
+            the path, for the product inside it.
     """
 
     times: Float[Array, " steps"]
@@ -45,6 +50,7 @@ class Path(eqx.Module):
     shocks: Float[Array, "steps factors"] | None = None
     hidden: Float[Array, "steps states"] | None = None
     bond_price: Callable[[Array, Array, Array], Array] | None = None
+    corridor: tuple[Level, Level] = (None, None)
 
     def at(self, dates: Dates) -> Float[Array, "..."]:
         """The values on a product's dates. A time of 0 observes the spot."""

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Self
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from jaxtyping import ArrayLike, Float
 from jaxsdmc.core.checks import Checked
 from jaxsdmc.core.dates import Dates
 from jaxsdmc.core.path import Path
+from jaxsdmc.numerics.structure import continuous
 from jaxsdmc.numerics.types import Array
 
 
@@ -28,6 +30,8 @@ class Leg(eqx.Module):
         survival: For several payments, arrays with a row for each: payment `k` needs all the rows
             up to and including `k` to be at least 0.
         weight: A factor, such as −1 for a leg that is owed.
+        fading: Further conditions, at whose boundary the payment has already fallen to 0. They make
+            a kink, and no jump.
     """
 
     amount: Float[Array, "*payments"]
@@ -36,6 +40,7 @@ class Leg(eqx.Module):
     survival: tuple[Float[Array, "payments ..."], ...]
     weight: Float[Array, "*#payments"]
     floor: int | None = eqx.field(static=True)  # the condition that is the amount itself
+    sharp: int = eqx.field(static=True)  # how many conditions come before the fading ones
 
     def __init__(
         self,
@@ -44,8 +49,10 @@ class Leg(eqx.Module):
         paid: Dates | None = None,
         survival: ArrayLike | Sequence[ArrayLike] = (),
         weight: ArrayLike = 1.0,
+        fading: ArrayLike | Sequence[ArrayLike] = (),
     ) -> None:
-        given = _as_tuple(conditions)
+        given = _as_tuple(conditions) + _as_tuple(fading)
+        self.sharp = len(_as_tuple(conditions))
         self.floor = next((i for i, each in enumerate(given) if each is amount), None)
         self.amount = jnp.asarray(amount, float)
         self.conditions = tuple(jnp.asarray(each, float) for each in given)
@@ -53,9 +60,22 @@ class Leg(eqx.Module):
         self.survival = tuple(jnp.asarray(each, float) for each in _as_tuple(survival))
         self.weight = jnp.asarray(weight, float)
 
-    def only_if(self, conditions: Sequence[Float[Array, "..."]]) -> Self:
+    def only_if(
+        self,
+        conditions: Sequence[Float[Array, "..."]] = (),
+        survival: Sequence[Float[Array, "payments ..."]] = (),
+        fading: Sequence[Float[Array, "..."]] = (),
+    ) -> "Leg":
         """This leg with further conditions."""
-        return eqx.tree_at(lambda leg: leg.conditions, self, (*self.conditions, *conditions))
+        own = [self.amount if i == self.floor else c for i, c in enumerate(self.conditions)]
+        return Leg(
+            self.amount,
+            [*own[: self.sharp], *conditions],
+            self.paid,
+            [*self.survival, *survival],
+            self.weight,
+            [*own[self.sharp :], *fading],
+        )
 
     def scaled(self, factor: ArrayLike) -> Self:
         return eqx.tree_at(lambda leg: leg.weight, self, self.weight * factor)
@@ -63,12 +83,18 @@ class Leg(eqx.Module):
     def value(self) -> Float[Array, "*payments"]:
         """What the leg pays on this path."""
         paid = self.amount if self.floor is None else jnp.maximum(self.amount, 0.0)
-        # A NaN in a condition must show in the price, and not pass for a path that pays nothing.
-        margins = [c.min(initial=jnp.inf) for i, c in enumerate(self.conditions) if i != self.floor]
-        margins += [lax.cummin(rows.reshape(len(rows), -1).min(axis=1)) for rows in self.survival]
-        for margin in margins:
-            paid = jnp.where(margin >= 0, paid, jnp.where(jnp.isnan(margin), jnp.nan, 0.0))
+        for i, condition in enumerate(self.conditions):
+            if i != self.floor:
+                with nullcontext() if i < self.sharp else continuous():
+                    paid = _where_met(condition.min(initial=jnp.inf), paid)
+        for rows in self.survival:
+            paid = _where_met(lax.cummin(rows.reshape(len(rows), -1).min(axis=1)), paid)
         return self.weight * paid
+
+
+def _where_met(margin: Float[Array, "*#payments"], paid: Float[Array, "*payments"]) -> Array:
+    # A NaN in a condition must show in the price, and not pass for a path that pays nothing.
+    return jnp.where(margin >= 0, paid, jnp.where(jnp.isnan(margin), jnp.nan, 0.0))
 
 
 def _as_tuple(arrays: ArrayLike | Sequence[ArrayLike]) -> tuple[ArrayLike, ...]:

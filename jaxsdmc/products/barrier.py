@@ -1,20 +1,23 @@
 """Knock-outs and knock-ins, around any product."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Literal, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from jaxsdmc.core.bridge import Bridge, Continuously, confined
 from jaxsdmc.core.checks import Numbers, Requirement, instance, numbers, one_of, optional_numbers
 from jaxsdmc.core.dates import Dates, timeline
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg, Product
 from jaxsdmc.numerics.arrays import is_traced
+from jaxsdmc.numerics.structure import continuous, smooth
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.products.option import observation_dates
+from jaxsdmc.products.option import monitoring_dates
 
 
 class Barrier(Product):
@@ -25,7 +28,8 @@ class Barrier(Product):
 
     Args:
         product: What is paid.
-        monitoring: The times at which the barrier is watched. Today counts only if 0 is among them.
+        monitoring: `"continuous"`, or the times at which the barrier is watched. Today then counts
+            only if 0 is among them.
         lower: The level that is hit from above.
         upper: The level that is hit from below.
         knock: `"out"` or `"in"`.
@@ -33,7 +37,7 @@ class Barrier(Product):
     """
 
     product: Product
-    monitoring: Dates
+    monitoring: Dates | Continuously
     lower: Float[Array, ""] | None
     upper: Float[Array, ""] | None
     knock: str = eqx.field(static=True)
@@ -42,16 +46,14 @@ class Barrier(Product):
     def __init__(
         self,
         product: Product,
-        monitoring: Numbers,
+        monitoring: Numbers | Literal["continuous"],
         lower: Numbers | None = None,
         upper: Numbers | None = None,
         knock: Literal["out", "in"] = "out",
         rebate: Numbers = 0.0,
     ) -> None:
         self.product = instance("product", product, Product, "sd.European(100, 1)")
-        self.monitoring = observation_dates(
-            "monitoring", monitoring, timeline(product).max(initial=0)
-        )
+        self.monitoring = monitoring_dates(monitoring, timeline(product).max(initial=0))
         self.lower = optional_numbers("lower", lower)
         self.upper = optional_numbers("upper", upper)
         self.knock = one_of("knock", knock, "out", "in")
@@ -78,40 +80,89 @@ class Barrier(Product):
         return self.product.underlying(values)
 
     def legs(self, path: Path) -> list[Leg]:
-        clear = self._clearances(path)
-        plain = self.product.legs(path)
-        surviving = [self._until_hit(leg, clear) for leg in plain]
-        legs = surviving if self.knock == "out" else plain + [leg.scaled(-1) for leg in surviving]
-        return legs if self.rebate is None else legs + self._rebate_legs(self.rebate, path, clear)
+        watch: _Watch = (
+            _AtAllTimes(self, path, self.monitoring)
+            if isinstance(self.monitoring, Continuously)
+            else _OnDates(self, path, self.monitoring)
+        )
+        surviving = [watch.until_hit(leg) for leg in self.product.legs(watch.surviving_path)]
+        if self.knock == "out":
+            return surviving + ([] if self.rebate is None else watch.at_hit(self.rebate))
+        rebate = [] if self.rebate is None else [watch.until_hit(Leg(self.rebate))]
+        return self.product.legs(path) + [leg.scaled(-1) for leg in surviving] + rebate
 
-    def _clearances(self, path: Path) -> list[Float[Array, "dates ..."]]:
-        """The distance to each level on each date, made negative by a mere touch."""
-        level = self.underlying(path.at(self.monitoring))
-        gaps = [] if self.lower is None else [level - self.lower]
-        gaps += [] if self.upper is None else [self.upper - level]
-        return [gap - np.finfo(level.dtype).tiny for gap in gaps]
 
-    def _until_hit(self, leg: Leg, clear: list[Float[Array, "dates ..."]]) -> Leg:
-        """The leg, paid only if there has been no hit by its date."""
-        if leg.paid is None:
-            return leg.only_if(clear)
-        before = np.greater_equal.outer(np.asarray(leg.paid), np.asarray(self.monitoring))
-        if leg.paid.single:
-            return leg.only_if([gap[: before.sum()] for gap in clear])
-        if not before.all():
+class _Watch(ABC):
+    """A barrier, as it is watched on one path."""
+
+    def __init__(self, barrier: Barrier, path: Path, dates: Dates) -> None:
+        self.dates, self.surviving_path = dates, path
+        level = barrier.underlying(path.at(dates))
+        gaps = [] if barrier.lower is None else [level - barrier.lower]
+        gaps += [] if barrier.upper is None else [barrier.upper - level]
+        # The distance to each level on each date, made negative by a mere touch.
+        self.clear = [gap - np.finfo(level.dtype).tiny for gap in gaps]
+
+    def seen_by(self, leg: Leg) -> Int[np.ndarray, "*payments"]:
+        """How many of the dates have come when each of the leg's payments is made."""
+        paid = np.inf if leg.paid is None else np.asarray(leg.paid)
+        return np.asarray(np.searchsorted(np.asarray(self.dates), paid, side="right"))
+
+    @abstractmethod
+    def until_hit(self, leg: Leg) -> Leg:
+        """The leg, with each payment made only if there has been no hit by its date."""
+
+    @abstractmethod
+    def at_hit(self, amount: Float[Array, ""]) -> list[Leg]:
+        """Legs that pay `amount` at the first hit."""
+
+
+class _OnDates(_Watch):
+    def until_hit(self, leg: Leg) -> Leg:
+        seen = self.seen_by(leg)
+        if seen.min() == seen.max():
+            return leg.only_if([gap[: seen.max()] for gap in self.clear])
+        # A row for each payment, of the last dates before it: enough to reach the payment before.
+        rows = seen[:, None] - 1 - np.arange(np.diff(seen, prepend=0).max())
+        padded = [jnp.concatenate([jnp.ones_like(gap[:1]), gap]) for gap in self.clear]
+        return leg.only_if(survival=[gap[np.maximum(rows + 1, 0)] for gap in padded])
+
+    def at_hit(self, amount: Float[Array, ""]) -> list[Leg]:
+        # Pay on every date that is reached alive, and take it back if that date is survived too.
+        each, later = jnp.full(len(self.dates), amount), self.dates[1:]
+        reached = Leg(each[1:], paid=later, survival=[gap[:-1] for gap in self.clear])
+        survived = Leg(each, paid=self.dates, survival=self.clear, weight=-1)
+        return [Leg(amount, paid=self.dates[0]), survived] + [reached] * (len(later) > 0)
+
+
+class _AtAllTimes(_Watch):
+    def __init__(self, barrier: Barrier, path: Path, monitoring: Continuously) -> None:
+        self.bridge, self.levels = Bridge(path, monitoring), (barrier.lower, barrier.upper)
+        if barrier.underlying(path.values) is not path.values:
             raise ValueError(
-                "a Barrier cannot wrap a leg with several payments during its monitoring"
+                f"monitoring='continuous' can watch only the asset itself, but "
+                f"{type(barrier.product).__name__} has an underlying of its own: give monitoring "
+                "as a list of times"
             )
-        return leg.only_if(clear)
+        super().__init__(barrier, path, monitoring.dates)
+        self.surviving_path = confined(path, *self.levels)
 
-    def _rebate_legs(self, rebate: Array, path: Path, clear: list[Array]) -> list[Leg]:
-        if self.knock == "in":
-            return [Leg(rebate, conditions=clear)]
-        # Pay the rebate on the first date; on each date survived, take it back and promise it for
-        # the next one.
-        discounts = path.discount(self.monitoring)
-        postponed = jnp.append(discounts[1:] / discounts[:-1], 0.0)
-        return [
-            Leg(rebate, paid=self.monitoring[0]),
-            Leg(rebate * (postponed - 1), paid=self.monitoring, survival=clear),
-        ]
+    def _alive(self) -> Float[Array, " dates"]:
+        """The chance that there has been no hit by each date."""
+        with continuous():  # next to a barrier the first step is as good as sure to hit it
+            today = jnp.stack([gap[0] for gap in self.clear]).min() >= 0
+        return jnp.cumprod(jnp.append(today, self.bridge.survival(*self.levels)))
+
+    def until_hit(self, leg: Leg) -> Leg:
+        seen = self.seen_by(leg)
+        if seen.ndim:
+            return leg.scaled(self._alive()[seen - 1])
+        with smooth():  # its kinks are where a clearance is 0, and those become conditions
+            alive = self._alive()[int(seen) - 1]
+        return leg.scaled(alive).only_if(fading=[gap[1:seen] for gap in self.clear])
+
+    def at_hit(self, amount: Float[Array, ""]) -> list[Leg]:
+        alive = self._alive()
+        in_steps = amount * alive[:-1] * self.bridge.discount_at_hit(*self.levels)
+        later = [Leg(in_steps, paid=self.dates[:-1])] * (len(in_steps) > 0)
+        return [Leg(amount * (1 - alive[0]), paid=self.dates[0]), *later]

@@ -5,6 +5,7 @@ from typing import Literal, Self
 import equinox as eqx
 from jaxtyping import Float
 
+from jaxsdmc.core.bridge import Continuously
 from jaxsdmc.core.checks import Numbers, numbers, one_of
 from jaxsdmc.core.dates import Dates, is_after
 from jaxsdmc.core.path import Path
@@ -64,6 +65,16 @@ class MultiAssetOption(StrikeOption):
 
     def legs(self, path: Path) -> list[Leg]:
         return self.exercise(self.underlying(path.at(self.maturity)), self.strike)
+
+
+def monitoring_dates(monitoring: Numbers | str, maturity: float) -> Dates | Continuously:
+    if not isinstance(monitoring, str):
+        return observation_dates("monitoring", monitoring, maturity)
+    if monitoring != "continuous":
+        raise ValueError(
+            f"monitoring must be a list of times or 'continuous', but is {monitoring!r}"
+        )
+    return Continuously(maturity)
 
 
 def observation_dates(name: str, times: Numbers, maturity: float) -> Dates:

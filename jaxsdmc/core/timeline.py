@@ -1,0 +1,52 @@
+"""The times on which a product is simulated under a model."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from jaxsdmc.core.bridge import Continuously
+from jaxsdmc.core.dates import Dates, placed, timeline
+from jaxsdmc.core.model import Model, TimeDependent
+from jaxsdmc.core.product import Product
+from jaxsdmc.numerics.arrays import frozen, is_traced, on_host
+from jaxsdmc.numerics.types import Array
+
+
+def laid_out(model: Model, product: Product) -> tuple[Product, Float[Array, " steps"]]:
+    """The product with slots in place of its dates, and the times that the slots stand for.
+
+    A path is a Brownian bridge only while the model's coefficients hold still, so a product that is
+    watched continuously also has a time wherever one of them changes.
+    """
+    dates = timeline(product)
+    watched = len(dates) and parts(product, Continuously)
+    curves = parts(model, TimeDependent) if watched else []
+    knots = [on_host(frozen(curve.knots)) for curve in curves]
+    if is_traced(knots):
+        return _around_unknown(model, product, dates, jnp.concatenate(knots))
+    knots = [Dates(np.unique(each[(each > 0) & (each < dates[-1])])) for each in knots]
+    times = model.refine(timeline((product, knots)))
+    return placed(product, times), times
+
+
+def _around_unknown(
+    model: Model, product: Product, dates: Float[np.ndarray, " dates"], knots: Float[Array, " n"]
+) -> tuple[Product, Float[Array, " steps"]]:
+    """Under `jit` any knot may fall between any two dates, so each gap has a place for each."""
+    starts, ends = np.append(0.0, dates[:-1])[:, None], dates[:, None]
+    # Irregular, so that a spare place does not meet a knot and leave a step of no length.
+    spare = starts + (ends - starts) * np.sin(np.arange(1, len(knots) + 1) / len(knots))
+    chosen = jnp.sort(jnp.where((starts < knots) & (knots < ends), knots, spare), axis=1)
+    nominal = np.append(0.0, np.hstack([spare, ends]))
+    actual = jnp.append(0.0, jnp.hstack([chosen, ends]))
+    times = model.refine(nominal[1:])
+    return placed(product, times), jnp.interp(times, nominal, actual)
+
+
+def parts(tree: PyTree, kind: type) -> list[Any]:
+    """The outermost nodes of a type."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]

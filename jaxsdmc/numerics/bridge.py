@@ -1,0 +1,91 @@
+"""What a Brownian bridge does between its two ends.
+
+Distances are in units of the standard deviation of the bridge's step, and are positive on the
+side of a barrier where the path is alive. All functions work entry by entry.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float
+
+from jaxsdmc.numerics.structure import continuous, smooth
+from jaxsdmc.numerics.types import Array
+
+Distance = Float[Array, "..."]
+
+_IMAGES = 3  # on each side, and
+_MODES = 2  # sine waves: either series is right to 1e-10 where it is used
+_TIMES = np.linspace(-1.0, 1.0, 24)  # the nodes of the trapezoid rule over the time of a hit
+_NEAREST = 1e-6  # to a barrier, for the law of that time, which is degenerate on it
+
+
+def survival(start: Distance, end: Distance, width: Distance | None = None) -> Float[Array, "..."]:
+    """The chance of not touching a barrier, nor a second one that is `width` away from it."""
+    if width is None:
+        return -jnp.expm1(-2 * jnp.maximum(start, 0.0) * jnp.maximum(end, 0.0))
+    width = jnp.maximum(width, 0.0)
+    inside = _in_corridor(jnp.clip(start, 0.0, width), jnp.clip(end, 0.0, width), width)
+    with continuous():
+        alive = (jnp.minimum(start, end) > 0) & (jnp.maximum(start, end) < width)
+        return jnp.where(alive, inside, 0.0)
+
+
+def _in_corridor(start: Distance, end: Distance, width: Distance) -> Float[Array, "..."]:
+    """By the method of images where the corridor is wide, and by a sine series where it is not."""
+    with smooth():
+        wide = width > 1
+        by_images = sum(
+            jnp.exp(-2 * shift * (shift + end - start))
+            - jnp.exp(-2 * (start + shift) * (end + shift))
+            for shift in (n * width for n in range(-_IMAGES, _IMAGES + 1))
+        )
+        # Below this width the series is 0 in floating point too.
+        narrow = jnp.clip(width, 0.05, 1.0)
+        start, end = (jnp.where(wide, 0.0, each) for each in (start, end))
+        by_modes = sum(
+            jnp.sin(wave * start) * jnp.sin(wave * end) * jnp.exp(-(wave**2) / 2)
+            for wave in (k * math.pi / narrow for k in range(1, _MODES + 1))
+        )
+        free = jnp.exp(-((end - start) ** 2) / 2) / math.sqrt(2 * math.pi)
+        return jnp.where(wide, by_images, by_modes * 2 / (narrow * free))
+
+
+def discount_at_hit(
+    start: Distance, end: Distance, interest: Float[Array, "..."], width: Distance | None = None
+) -> Float[Array, "..."]:
+    """The mean of `exp(−interest · u)` on the paths that touch a barrier, first at the share `u` of
+    the step, and of 0 on the others."""
+    lost = _interest_lost(start, end, interest, width)
+    if width is not None:
+        lost += _interest_lost(width - start, width - end, interest, width)
+    return 1 - survival(start, end, width) - lost
+
+
+def _interest_lost(
+    start: Distance, end: Distance, interest: Float[Array, "..."], width: Distance | None
+) -> Float[Array, "..."]:
+    """The mean of `1 − exp(−interest · u)` on the paths that touch this barrier first."""
+    before, after = (jnp.maximum(each, _NEAREST)[..., None] for each in (start, jnp.abs(end)))
+    # Given a hit, x = log(u / (1 − u)) − log(before / after) has a density that falls like
+    # exp(−cosh x), on which the trapezoid rule converges geometrically.
+    half = _TIMES * lax.stop_gradient(jnp.arcsinh(3 * (before * after) ** -0.5))
+    density = jnp.exp(-half - 2 * before * after * jnp.sinh(half) ** 2)
+    share = before / (before + after * jnp.exp(-2 * half))
+    lost = -jnp.expm1(-interest[..., None] * share)
+    if width is not None:
+        lost *= _misses_other(before / jnp.sqrt(share), width[..., None] / jnp.sqrt(share))
+    return (1 - survival(start, end)) * (density * lost).sum(axis=-1) / density.sum(axis=-1)
+
+
+def _misses_other(start: Distance, width: Distance) -> Float[Array, "..."]:
+    """The chance that a path which first touches a barrier as its step ends has missed the other.
+
+    It is the ratio of the chances of surviving both and one, as the end nears that one.
+    """
+    within, zero = jnp.minimum(start, width), jnp.zeros_like(start)
+    _, slope = jax.jvp(lambda end: _in_corridor(within, end, width), (zero,), (zero + 1,))
+    return slope / (2 * start)
