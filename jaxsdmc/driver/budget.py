@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import equinox as eqx
 import numpy as np
 
 from jaxsdmc.core.checks import numbers, whole
@@ -66,35 +67,59 @@ class Budget:
             )
         return replicates, plan.points(samples // replicates)
 
-    def shortfall(self, estimate: Estimate) -> np.ndarray:
-        """The standard error over its target: at most 1 where the looser tolerance is met."""
-        value, stderr = np.abs(estimate.value), np.asarray(estimate.stderr)
+    def target(self, estimate: Estimate) -> np.ndarray:
+        """The standard error that meets the looser tolerance."""
+        value = np.abs(estimate.value)
         if not self.has_tolerance:
-            return np.zeros_like(stderr)
-        target = np.maximum(self.tol or 0.0, (self.rtol or 0.0) * value)
-        if (rounding_error(value) > target).any():
+            return np.full_like(value, np.inf)
+        return np.maximum(self.tol or 0.0, (self.rtol or 0.0) * value)
+
+    def refuse_rounding(self, estimate: Estimate, magnitude: np.ndarray) -> None:
+        """Raise `ValueError` if rounding exceeds the tolerance, given a typical sample's size."""
+        floor, target = rounding_error(magnitude), self.target(estimate)
+        # Where samples cancel, a relative target follows the noise, and so proves nothing.
+        certain = (self.rtol or 0.0) < rounding_error(1.0)
+        lost = (floor > target) & np.isfinite(floor) & certain
+        if lost.any():
             remedy = (
                 'set jax.config.update("jax_enable_x64", True)'
                 if float_dtype() == np.float32
                 else "ask for less"
             )
             raise ValueError(
-                f"a standard error of {target.min():.2g} is below the rounding error of "
-                f"{float_dtype()}, here {rounding_error(value).max():.2g}: {remedy}"
+                f"a standard error of {target[lost].min():.2g} is below the rounding error of "
+                f"{float_dtype()}, here {floor[lost].max():.2g}: {remedy}"
             )
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(stderr == 0, 0.0, stderr / target)
 
-    def next_points(self, plan: Plan, estimate: Estimate, opening: int) -> int:
-        """How many samples each replicate should have after the next round: no more, to stop."""
-        replicates = estimate.replicates.shape[-1]
-        done = estimate.samples // replicates
-        status = np.asarray(estimate.status)
-        hopeless = status == Status.NOT_FINITE
-        hopeless |= (status == Status.NOTHING_PAID) & (estimate.samples >= _SEARCH)
-        shortfall = float(np.where(hopeless, 0.0, self.shortfall(estimate)).max(initial=0.0))
-        if shortfall <= 1:
+    def judged(self, estimate: Estimate) -> Estimate:
+        """The last estimate, marked where it missed the tolerance, with the reason."""
+        target = self.target(estimate)
+        fixed = (estimate.fixed_stderr > 0) & (estimate.fixed_stderr >= target)
+        reason = np.where(fixed, Status.FIXED_ERROR.value, Status.OUT_OF_SAMPLES.value)
+        status = np.maximum(estimate.status, reason * (estimate.stderr > target))
+        return eqx.tree_at(lambda e: e.status, estimate, status)
+
+    def _shortfall(self, estimate: Estimate) -> float:
+        """By what factor the sampling error should still fall, where more samples would help."""
+        target, fixed, status = self.target(estimate), estimate.fixed_stderr, estimate.status
+        with np.errstate(divide="ignore", invalid="ignore"):
+            # Where the fixed error alone is too large, sample only until it is the larger part.
+            room = np.where(fixed < target, np.sqrt(target**2 - fixed**2), fixed)
+            shortfall = np.where(estimate.stderr == 0, 0.0, estimate.sampling_stderr / room)
+        searching = estimate.samples < _SEARCH
+        if searching:
+            doubtful = status == Status.FEW_SAMPLES_MATTER
+            shortfall = np.where(doubtful, np.maximum(shortfall, 2), shortfall)
+        hopeless = (status == Status.NOT_FINITE) | np.isnan(shortfall)
+        hopeless |= (status == Status.NOTHING_PAID) & (not searching)
+        return float(np.where(hopeless, 0.0, shortfall).max(initial=0.0))
+
+    def next_points(self, plan: Plan, estimate: Estimate, done: int, opening: int) -> int:
+        """How many samples each replicate should have after the next round: `done`, to stop."""
+        if not self.has_tolerance or (shortfall := self._shortfall(estimate)) <= 1:
             return done
+        replicates = estimate.replicates.shape[-1]
+        shortfall = min(shortfall, _MOST_GROWTH)
         # Independent samples converge as 1/√n. For others hope for 1/n, and so never overshoot.
         growth = 1.1 * shortfall**2 if plan.paired else max(shortfall, 2)
         wanted = max(math.ceil(done * min(growth, _MOST_GROWTH)), done + opening)

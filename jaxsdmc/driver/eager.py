@@ -7,12 +7,11 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import UInt32
 
-from jaxsdmc.core.estimate import Estimate, Status
+from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import REPLICATES, Block, Plan
 from jaxsdmc.driver.budget import Budget
@@ -40,7 +39,7 @@ def run_eagerly(
     replicates, opening = budget.opening(plan, integrand.dim)
     seeds = fold(seed, np.arange(replicates))
     sampler, integrand = plan.resolve(integrand)
-    size = block_size(integrand.dim)
+    size = plan.batch(opening) or block_size(integrand.dim)
     executable, arrays = _job.bind(sampler, integrand, size, np.zeros(7, np.uint32))
     shared = jax.device_put(arrays[:-1])
 
@@ -58,18 +57,19 @@ def run_eagerly(
                 bar.update(finished, points * replicates, note)
             with np.errstate(all="ignore"):
                 estimate = summarise(plan, integrand, Sums(*sums.swapaxes(0, 1)), points)
+                budget.refuse_rounding(estimate, abs(estimate.value))
             note = str(estimate) if estimate.value.ndim == 0 else ""
-            done, points = points, budget.next_points(plan, estimate, opening)
+            done, points = points, budget.next_points(plan, estimate, points, opening)
 
-    missed = (budget.shortfall(estimate) > 1) * Status.OUT_OF_SAMPLES.value
-    return eqx.tree_at(lambda e: e.status, estimate, np.maximum(estimate.status, missed))
+    return budget.judged(estimate)
 
 
 def _jobs(seeds: Any, first: int, stop: int, size: int) -> Iterator[np.ndarray]:
     """One round, cut in a way that does not depend on the number of cores."""
     blocks = range(first // size, -(-stop // size))
-    for offset in range(0, len(blocks), _BLOCKS_PER_JOB):
-        some = blocks[offset : offset + _BLOCKS_PER_JOB]
+    count = min(_BLOCKS_PER_JOB, max(2**18 // size, 1))
+    for offset in range(0, len(blocks), count):
+        some = blocks[offset : offset + count]
         for replicate, seed in enumerate(seeds):
             words = [*seed, replicate, some.start * size, first, stop - first, len(some)]
             yield np.array(words, np.uint32)

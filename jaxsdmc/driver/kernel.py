@@ -1,13 +1,16 @@
 """The compiled loop: sums over blocks of one replicate, in memory that does not grow."""
 
 from abc import abstractmethod
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Float, UInt32
 
 from jaxsdmc.core.integrand import AbstractIntegrand
@@ -15,6 +18,8 @@ from jaxsdmc.core.method import Block, Plan
 from jaxsdmc.numerics.compiling import on_cpu
 from jaxsdmc.numerics.programs import hoisted
 from jaxsdmc.numerics.types import Array
+
+T = TypeVar("T")
 
 _CPU_ELEMENTS = 2**14  # a few arrays of this many floats fit a core's second-level cache
 _ACCELERATOR_ELEMENTS = 2**24
@@ -54,28 +59,33 @@ def sum_blocks(
     """Sum `count` blocks, from `block` on. A static count makes it differentiable in reverse."""
     if isinstance(plan, SummingPlan):
         return plan.sums(integrand, block, count)
+    return accumulate(partial(block_sums, plan, integrand), block, count)
 
-    def block_sums(start: UInt32[Array, ""]) -> Sums:
-        moved = eqx.tree_at(lambda b: b.start, block, start)
-        with jax.default_matmul_precision("highest"):
-            values = plan.sample(integrand, moved)
-        counts = (moved.positions < moved.points).reshape(-1, *[1] * (values.ndim - 1))
-        values = jnp.where(counts, values, 0.0)
-        gaps = (values[0::2] - values[1::2]) ** 2 if plan.paired else jnp.zeros_like(values[:1])
-        return Sums(*jnp.stack([each.sum(axis=0) for each in (values, abs(values), gaps, gaps**2)]))
 
+def block_sums(plan: Plan, integrand: AbstractIntegrand, block: Block) -> Sums:
+    """The sums over those of one block's samples that belong to the round."""
+    with jax.default_matmul_precision("highest"):
+        values = plan.sample(integrand, block)
+    counts = (block.positions < block.points).reshape(-1, *[1] * (values.ndim - 1))
+    values = jnp.where(counts, values, 0.0)
+    gaps = (values[:-1:2] - values[1::2]) ** 2
+    return Sums(*(each.sum(axis=0) for each in (values, abs(values), gaps, gaps**2)))
+
+
+def accumulate(term: Callable[[Block], T], block: Block, count: UInt32[Array, ""] | int) -> T:
+    """The sum of `term`, a pytree of floats, over `count` blocks from `block` on."""
     # Reverse mode recomputes each block, and so stores none.
-    body = hoisted(block_sums, block.start)
+    body = hoisted(lambda start: term(eqx.tree_at(lambda b: b.start, block, start)), block.start)
     body = jax.checkpoint(body, prevent_cse=False) if isinstance(count, int) else body
+    shapes = jax.eval_shape(body, block.start)
+    zeros, unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, shapes))
 
     def add_block(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         # Kahan's summation, so that 32-bit sums do not drift.
         total, lost = state
-        term = jnp.stack(body(block.start + jnp.uint32(i) * np.uint32(block.size))) - lost
-        grown = total + term
-        return grown, (grown - total) - term
+        addend = ravel_pytree(body(block.start + jnp.uint32(i) * np.uint32(block.size)))[0] - lost
+        grown = total + addend
+        return grown, (grown - total) - addend
 
-    shape = jax.eval_shape(body, block.start).values
-    zeros = jnp.zeros((len(Sums._fields), *shape.shape), shape.dtype)
     first = 0 if isinstance(count, int) else np.uint32(0)
-    return Sums(*lax.fori_loop(first, count, add_block, (zeros, zeros))[0])
+    return unravel(lax.fori_loop(first, count, add_block, (zeros, zeros))[0])

@@ -6,7 +6,7 @@ from jaxsdmc.core.estimate import Estimate, Status
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Plan
 from jaxsdmc.driver.kernel import Sums
-from jaxsdmc.numerics.arrays import float_dtype, is_traced, namespace
+from jaxsdmc.numerics.arrays import float_dtype, frozen, is_traced, namespace
 from jaxsdmc.numerics.types import Array
 
 _ROUNDINGS = 32  # rounding shared by all samples, in units of the last place of a typical one
@@ -28,13 +28,14 @@ def summarise(plan: Plan, integrand: AbstractIntegrand, sums: Sums, points: int)
     value = means[0] + (means - means[0]).mean(axis=0)
     magnitude = sums.magnitudes.mean(axis=0) / float(points)
 
+    squares, fourths = sums.squares.sum(axis=0), sums.fourths.sum(axis=0)
+    # Satterthwaite's rule: where a few pairs carry the variance, little is known of it.
+    measured = (fourths > 0) & (fourths < np.inf)
+    pairs = xp.where(measured, squares * (squares / xp.where(measured, fourths, 1.0)), np.inf)
+
     if plan.paired:
-        squares, fourths = sums.squares.sum(axis=0), sums.fourths.sum(axis=0)
         variance = squares / float(samples) ** 2
-        # Satterthwaite's rule: where a few pairs carry the variance, little is known of it.
-        measured = (fourths > 0) & (fourths < np.inf)
-        dof = 3 * squares * (squares / xp.where(measured, fourths, 1.0)) - 2
-        dof = xp.clip(xp.where(measured, dof, np.inf), 1.0, samples / 2)
+        dof = xp.clip(3 * pairs - 2, 1.0, samples / 2)
     else:
         variance = ((means - value) ** 2).sum(axis=0) / (count * (count - 1))
         dof = xp.full_like(value, count - 1)
@@ -49,7 +50,11 @@ def summarise(plan: Plan, integrand: AbstractIntegrand, sums: Sums, points: int)
     stderr = xp.where(total == 0, 0.0, xp.sqrt(xp.where(total == 0, 1.0, total)))
     stderr = xp.where(blind, xp.maximum(one_unseen, stderr), stderr)
 
-    status = xp.where(blind & (magnitude == 0), Status.NOTHING_PAID.value, Status.CONVERGED.value)
+    # Too few are 16 effective samples, or 256 where about two pairs carry the variance.
+    mass, spread = sums.magnitudes.sum(axis=0), xp.sqrt(frozen(squares))
+    few = (mass < 4 * spread) | ((mass < 16 * spread) & (pairs < 3))
+    status = xp.where(few, Status.FEW_SAMPLES_MATTER.value, Status.CONVERGED.value)
+    status = xp.where(blind & (magnitude == 0), Status.NOTHING_PAID.value, status)
     estimate = Estimate(
         value=value,
         stderr=stderr,

@@ -46,7 +46,7 @@ _summarise = eqx.filter_jit(summarise)
 
 @eqx.filter_jit
 def _sum_replicates(plan: Plan, integrand: AbstractIntegrand, seeds: Array, points: int) -> Sums:
-    size = min(block_size(integrand.dim), 1 << (points - 1).bit_length())
+    size = plan.batch(points) or min(block_size(integrand.dim), 1 << (points - 1).bit_length())
     zero = jnp.uint32(0)
 
     def one(arguments: tuple[Seed, Array]) -> Sums:
