@@ -120,6 +120,10 @@ class Product(Checked):
         """
         return self
 
+    def brought_forward(self, years: Float[Array, ""]) -> Self:
+        """Its terms when it is exercised so long before its maturity. Most do not change."""
+        return self
+
     def underlying(self, values: Float[Array, "dates *assets"]) -> Float[Array, "dates ..."]:
         """What a barrier on this product watches: each asset, unless a subclass says otherwise."""
         return values

@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 from jaxsdmc.core.bridge import Bridge, Continuously, confined
 from jaxsdmc.core.checks import Numbers, Requirement, instance, numbers, one_of, optional_numbers
 from jaxsdmc.core.dates import Dates, timeline
+from jaxsdmc.core.exercise import Exercisable
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg, Product
 from jaxsdmc.numerics.arrays import is_traced
@@ -53,6 +54,11 @@ class Barrier(Product):
         rebate: Numbers = 0.0,
     ) -> None:
         self.product = instance("product", product, Product, "sd.European(100, 1)")
+        if isinstance(product, Exercisable):
+            raise ValueError(
+                f"product must not have early exercise, since its policy would not see the "
+                f"barrier, but is a {type(product).__name__}"
+            )
         self.monitoring = monitoring_dates(monitoring, timeline(product).max(initial=0))
         self.lower = optional_numbers("lower", lower)
         self.upper = optional_numbers("upper", upper)

@@ -1,7 +1,9 @@
 """Zero-coupon bonds, and options on them."""
 
 from collections.abc import Iterator
+from typing import Self
 
+import equinox as eqx
 from jaxtyping import Float
 
 from jaxsdmc.core.checks import Numbers, Requirement, numbers
@@ -53,6 +55,9 @@ class BondOption(StrikeOption):
             ),
         )
         yield from super().requirements()
+
+    def brought_forward(self, years: Float[Array, ""]) -> Self:
+        return eqx.tree_at(lambda option: option.tenor, self, self.tenor + years)
 
     def legs(self, path: Path) -> list[Leg]:
         if path.bond_price is None:

@@ -1,0 +1,97 @@
+"""Products whose holder decides when to exercise, and how a plan comes by the policy for that."""
+
+from abc import abstractmethod
+from typing import NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Bool, Float, PyTree
+
+from jaxsdmc.core.claim import Claim
+from jaxsdmc.core.path import Path
+from jaxsdmc.core.product import Product
+from jaxsdmc.core.timeline import parts
+from jaxsdmc.numerics.compiling import compiled
+from jaxsdmc.numerics.programs import by_structure, hoisted
+from jaxsdmc.numerics.random import Seed, normals
+from jaxsdmc.numerics.types import Array
+
+T = TypeVar("T")
+
+_BLOCK = 256  # paths are simulated so many at a time, and only what is observed of them is kept
+
+
+class Choices(NamedTuple):
+    """One path under a policy, at today and each exercise date. Amounts are discounted to today."""
+
+    exercise: Float[Array, " dates"]  # what exercising pays
+    stops: Bool[Array, " dates"]  # whether the policy exercises, if it has not yet
+    hedges: Float[Array, " dates"]  # gains until the next date, with mean 0 given the past
+
+    def value(self, first: Array | int = 0) -> Float[Array, ""]:
+        """What the policy earns from date number `first` on, less its hedges."""
+        index = np.arange(len(self.stops))
+        ahead = index >= first
+        stop = jnp.where(self.stops & ahead, index, index[-1]).min()
+        hedged = jnp.where(ahead & (index < stop), self.hedges, 0.0)
+        return (jnp.where(index == stop, self.exercise, 0.0) - hedged).sum()
+
+
+class Exercisable(Product):
+    """A product that needs an exercise policy. Planning fits one, and the plan keeps it."""
+
+    policy: PyTree  # `None` until a plan puts its own here
+
+    @abstractmethod
+    def observe(self, path: Path) -> PyTree:
+        """What the policy is fitted on, and decides by."""
+
+    @abstractmethod
+    def training_paths(self, observed: PyTree) -> int:
+        """How many paths a fit needs, given the shapes of what is observed on one."""
+
+    @abstractmethod
+    def fit(self, observed: PyTree) -> PyTree:
+        """The policy, from what is observed on many paths, which are on the leading axis."""
+
+    @abstractmethod
+    def choices(self, path: Path) -> Choices: ...
+
+
+def undecided_claim(integrand: PyTree) -> Claim | None:
+    """The first claim within an integrand whose product still lacks its policy."""
+    claims = (each for each in parts(integrand, Claim) if isinstance(each.product, Exercisable))
+    return next((each for each in claims if each.product.policy is None), None)
+
+
+def with_policy(integrand: T, policy: PyTree) -> T:
+    def decide(node: PyTree) -> PyTree:
+        if not isinstance(node, Exercisable):
+            return node
+        return eqx.tree_at(lambda each: each.policy, node, policy, is_leaf=lambda x: x is None)
+
+    return jax.tree.map(decide, integrand, is_leaf=lambda node: isinstance(node, Exercisable))
+
+
+@by_structure
+def training_paths(claim: Claim) -> int:
+    observed = eqx.filter_eval_shape(_observe, claim, np.zeros(claim.dim))
+    return -(-claim.product.training_paths(observed) // _BLOCK) * _BLOCK
+
+
+@compiled
+def fit_policy(claim: Claim, seed: Seed) -> PyTree:
+    def block(numbers: Array) -> PyTree:
+        return jax.vmap(lambda z: _observe(claim, z))(normals(seed, numbers, claim.dim))
+
+    numbers = jnp.arange(training_paths(claim), dtype=np.uint32).reshape(-1, _BLOCK)
+    with jax.default_matmul_precision("highest"):
+        blocks = lax.map(hoisted(block, numbers[0]), numbers)
+        return claim.product.fit(jax.tree.map(lambda x: lax.collapse(x, 0, 2), blocks))
+
+
+def _observe(claim: Claim, z: Float[Array, " dim"]) -> PyTree:
+    return claim.product.observe(claim.simulate(z))
