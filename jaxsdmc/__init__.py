@@ -36,6 +36,7 @@ from jaxsdmc.numerics.structure import smooth
 from jaxsdmc.pricing.angles import angles
 from jaxsdmc.pricing.compare import compare
 from jaxsdmc.pricing.comparison import Comparison
+from jaxsdmc.pricing.many import price_many
 from jaxsdmc.pricing.planning import plan
 from jaxsdmc.pricing.price import expectation, price
 from jaxsdmc.pricing.simulate import simulate
@@ -46,6 +47,7 @@ from jaxsdmc.products.bond import BondOption, ZeroCouponBond
 from jaxsdmc.products.digital import Digital
 from jaxsdmc.products.european import European
 from jaxsdmc.products.lookback import Lookback
+from jaxsdmc.products.padding import padded
 from jaxsdmc.products.payoff import Payoff
 from jaxsdmc.products.rainbow import BestOf, WorstOf
 
@@ -103,8 +105,10 @@ __all__ = [
     "compare",
     "expectation",
     "grid",
+    "padded",
     "plan",
     "price",
+    "price_many",
     "simulate",
     "smooth",
 ]

@@ -1,12 +1,12 @@
 """Pricing a book's trades, and adding them up."""
 
+import hashlib
 import math
-import struct
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-import jax
+import numpy as np
 
 import jaxsdmc as sd
 from jaxsdmc.book.problems import Problem
@@ -26,34 +26,36 @@ class Quote:
     samples: int
 
 
-def trade_key(trade: Trade, seed: int) -> jax.Array:
-    """A key from the seed and the trade's terms, so that no other row can move its price."""
-    key = jax.random.key(seed)
-    for word in struct.unpack("<2I", trade.fingerprint):
-        key = jax.random.fold_in(key, word)
-    return key
+def trade_key(trade: Trade, seed: int) -> np.ndarray:
+    """A raw JAX key from the seed and the trade's terms, so that no other row moves its price."""
+    digest = hashlib.blake2b(trade.fingerprint, digest_size=8, key=seed.to_bytes(8)).digest()
+    return np.frombuffer(digest, "<u4").astype(np.uint32)
 
 
 def price_trades(
     trades: Iterable[Trade], *, seed: int, tol: float | None, rtol: float | None
 ) -> Iterator[Quote | Problem]:
     """Each trade's quote, or why it has none, as soon as it is known."""
-    for trade in trades:
-        key = trade_key(trade, seed)
+    waiting = deque(trades)
+    while waiting:
+        problems = ((each.model, each.product, trade_key(each, seed)) for each in waiting.copy())
         try:
-            estimate = sd.price(trade.model, trade.product, key, tol=tol, rtol=rtol, progress=False)
+            for estimate in sd.price_many(problems, tol=tol, rtol=rtol):
+                yield _quote(waiting.popleft(), estimate)
         except ValueError as error:
-            yield refusal(trade.row, error)
-        else:
-            yield Quote(
-                trade,
-                price=float(estimate.value),
-                stderr=float(estimate.stderr),
-                converged=bool(estimate.converged),
-                reason=estimate.reason,
-                method=estimate.method,
-                samples=int(estimate.samples),
-            )
+            yield refusal(waiting.popleft().row, error)
+
+
+def _quote(trade: Trade, estimate: sd.Estimate) -> Quote:
+    return Quote(
+        trade,
+        price=float(estimate.value),
+        stderr=float(estimate.stderr),
+        converged=bool(estimate.converged),
+        reason=estimate.reason,
+        method=estimate.method,
+        samples=int(estimate.samples),
+    )
 
 
 def total(quotes: Sequence[Quote]) -> tuple[float, float]:

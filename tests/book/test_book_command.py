@@ -1,4 +1,4 @@
-"""The `jaxsdmc` command. Most tests replace `price`, since they are about what surrounds it."""
+"""The `jaxsdmc` command. Most tests replace the pricing, since they are about what surrounds it."""
 
 import json
 import os
@@ -20,16 +20,16 @@ BAD = GOOD + "d,european,50,1,50,5%,30,1\ne,european,50,1,50,5%,-30%,1\n"
 
 @pytest.fixture
 def pricer(monkeypatch):
-    """Records the calls of `price`, and runs `before[n]` ahead of call n."""
+    """Records the options for each trade, and runs `before[n]` ahead of trade n."""
     pricer = SimpleNamespace(calls=[], before={}, reason="")
 
-    def price(model, product, key, **options):
+    def price(**options):
         pricer.calls.append(options)
         pricer.before.get(len(pricer.calls), lambda: None)()
         status = {"converged": not pricer.reason, "reason": pricer.reason}
         return SimpleNamespace(value=2.0, stderr=0.01, method="Plain", samples=64, **status)
 
-    monkeypatch.setattr(sd, "price", price)
+    monkeypatch.setattr(sd, "price_many", lambda each, **options: (price(**options) for _ in each))
     monkeypatch.setattr(cli, "_configure_jax", lambda: None)  # it changes the whole process
     return pricer
 
@@ -51,7 +51,7 @@ def test_a_table_and_nothing_else_goes_to_a_pipe(run, pricer):
     status, out, err = run(GOOD, "--tol", 1e-4, "--rtol", 1e-3)
     assert (status, err) == (0, "")
     assert out.splitlines()[-1].split() == ["total", "60.00", "0.3"]
-    assert pricer.calls[0] == {"tol": 1e-4, "rtol": 1e-3, "progress": False}
+    assert pricer.calls[0] == {"tol": 1e-4, "rtol": 1e-3}
 
 
 def test_a_terminal_gets_a_progress_bar(run, monkeypatch):

@@ -1,7 +1,6 @@
 """Rows become the models and products that one would write in Python."""
 
 import equinox as eqx
-import jax
 import pytest
 
 import jaxsdmc as sd
@@ -139,7 +138,7 @@ def test_the_key_depends_on_the_seed_and_the_terms_alone(build):
     def keys(*rows, seed=0):
         built, messages = build(*rows)
         assert not messages
-        return [tuple(jax.random.key_data(trade_key(trade, seed)).tolist()) for trade in built]
+        return [tuple(trade_key(trade, seed)) for trade in built]
 
     (alone,) = keys(asian)
     together = keys(*different, *same)

@@ -1,0 +1,132 @@
+"""`price_many` and `padded`, against each product's own legs."""
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+
+import jaxsdmc as sd
+from jaxsdmc.core.claim import Claim, total
+from tests.judging import ASIAN, MODEL, assert_errors_match_spread, assert_matches, black_scholes
+
+CARRY = sd.BlackScholes(50.0, 0.08, 0.3, dividend=0.02)
+PUT = sd.European(52, 1.5, "put")
+SEVEN = sd.grid(1.5, 7)
+QUICK = {
+    "asian put, seasoned": sd.Asian(50, SEVEN, "put", past_fixings=[45, 47], maturity=2),
+    "average strike": sd.Asian(None, SEVEN, past_fixings=[52]),
+    "down and out": sd.Barrier(PUT, SEVEN, lower=38),
+    "up and in": sd.Barrier(PUT, SEVEN, upper=58, knock="in"),
+    "double, watched early": sd.Barrier(PUT, [0.1, 0.2, 0.5, 0.6], lower=40, upper=65),
+    "double digital in": sd.Barrier(sd.Digital(50, 1.5, cash=3), SEVEN, 40, 65, "in"),
+    "rebate at the hit": sd.Barrier(PUT, SEVEN[:-2], lower=42, upper=60, rebate=5),
+    "rebate at maturity": sd.Barrier(PUT, SEVEN, lower=42, knock="in", rebate=5),
+    "asian and out": sd.Barrier(sd.Asian(48, sd.grid(1.5, 3)), sd.grid(1.5, 6), upper=70),
+}
+PADDED = QUICK | {
+    "geometric": sd.Asian(50, SEVEN, "put", "geometric", past_fixings=[45]),
+    "fixed today": sd.Barrier(sd.Asian(50, [0, 0.5, 0.7, 1]), [0, 0.25], lower=45),
+    "lookback": sd.Lookback(1.5, SEVEN, running_extreme=55),
+    "hindsight from today": sd.Lookback(1.5, [0, 1, 1.5], "put", strike=50),
+}
+
+
+@eqx.filter_jit
+def settled(claim, values):
+    def one(values):
+        path = claim.simulate(np.zeros(claim.dim))
+        return total(claim.settle(eqx.tree_at(lambda path: path.values, path, values)))
+
+    return jax.vmap(one)(values)
+
+
+def paths(times, count):
+    steps = np.random.default_rng(0).normal(size=(count, len(times)))
+    brownian = np.cumsum(steps * np.sqrt(np.diff(times, prepend=0)), axis=1)
+    return 50 * np.exp((0.06 - 0.3**2 / 2) * times + 0.3 * brownian)
+
+
+def quote(model, product, key=None, **options):
+    key = jax.random.key(0) if key is None else key
+    return next(sd.price_many([(model, product, key)], **options))
+
+
+@pytest.mark.parametrize("name", PADDED)
+def test_a_padded_product_pays_the_same_on_every_path(name):
+    own, filled = Claim(CARRY, PADDED[name]), Claim(CARRY, sd.padded(CARRY, PADDED[name]))
+    values = paths(filled.times, 200)
+    shared = np.abs(filled.times - own.times[:, None]).argmin(axis=1)
+    expected = settled(own, values[:, shared])
+    assert len(filled.times) > len(own.times)
+    assert np.std(expected) > 0
+    np.testing.assert_allclose(settled(filled, values), expected, atol=1e-11)
+
+
+@pytest.mark.parametrize("name", QUICK)
+def test_the_shared_kernels_price_what_the_legs_pay(name):
+    claim = Claim(CARRY, QUICK[name])
+    payoffs = np.asarray(settled(claim, paths(claim.times, 1_000_000)))
+    estimate = quote(CARRY, QUICK[name], tol=1e-3)
+    assert estimate.method == "Preintegrated(Sobol(PCA))"
+    assert_matches(estimate, payoffs.mean(), within=1e-3, accuracy=4 * payoffs.std() / 1000)
+
+
+def test_one_date_is_exact():
+    exact = black_scholes(50, 52, 0.08, 0.3, 1.5, "put", dividend=0.02)
+    assert_matches(quote(CARRY, PUT), exact, within=1e-12)
+
+
+@pytest.mark.parametrize("product", [ASIAN, QUICK["down and out"], QUICK["up and in"]])
+def test_error_bars_match_the_spread_over_keys(product):
+    problems = [(MODEL, product, np.array([1, seed], np.uint32)) for seed in range(100)]
+    assert_errors_match_spread(list(sd.price_many(problems, rtol=1e-3)))
+
+
+def test_a_varied_book_has_few_shapes():
+    def shapes(products):
+        claims = [Claim(MODEL, sd.padded(MODEL, each)) for each in products]
+        return len({jax.tree.structure(claim) for claim in claims})
+
+    terms = [(sd.grid(2, n), kind) for n in range(5, 65, 7) for kind in ("call", "put")]
+    assert shapes(sd.Asian(50, times, kind) for times, kind in terms) == 2
+    levels = [{"lower": 40}, {"upper": 70}]
+    barriers = (sd.Barrier(sd.European(50, 2, k), t, **at) for t, k in terms for at in levels)
+    assert shapes(barriers) == 2
+
+
+def test_other_dates_and_kinds_compile_nothing(compiles, key):
+    quote(MODEL, ASIAN, tol=1e-3), quote(MODEL, PUT, tol=1e-3)
+    compiles.clear()
+    products = [sd.Asian(45, sd.grid(2, n), "put") for n in range(2, 17)]
+    products += [sd.Digital(50, 1), QUICK["down and out"], QUICK["double digital in"]]
+    assert all(each.converged for each in sd.price_many((CARRY, p, key) for p in products))
+    assert not compiles
+
+
+def test_a_result_does_not_depend_on_its_neighbours(key):
+    crowd = [(CARRY, QUICK["up and in"], key), (MODEL, ASIAN, key), (MODEL, PUT, key)] * 30
+    values = [each.value for each in sd.price_many(crowd, rtol=1e-3)]
+    assert set(values[1::3]) == {quote(MODEL, ASIAN, key, rtol=1e-3).value}
+
+
+def test_what_a_short_run_cannot_settle_goes_to_the_general_method():
+    never_pays = sd.Barrier(sd.European(60, 1), sd.grid(1, 4), upper=55)
+    assert_matches(quote(MODEL, never_pays, tol=1e-3), 0.0, within=0.0)
+
+
+def test_given_steps_are_left_alone():
+    assert sd.padded(sd.CIR(50, 0.05, 1, 50, 2, steps=24), ASIAN) is ASIAN
+
+
+def test_a_bad_problem_raises_in_its_turn(key):
+    estimates = sd.price_many([(MODEL, PUT, key), (MODEL, sd.BestOf(50, 1), key)], tol=1e-3)
+    assert next(estimates).converged
+    with pytest.raises(ValueError, match="several assets"):
+        next(estimates)
+
+
+def test_32_bits_reach_the_other_threads():
+    exact = quote(CARRY, QUICK["down and out"], tol=1e-4)
+    with jax.enable_x64(False):
+        rough = quote(CARRY, QUICK["down and out"], tol=1e-3)
+    assert_matches(rough, exact.value, within=1e-3, accuracy=4e-4)
