@@ -34,8 +34,11 @@ from jaxsdmc.models.schemes.weak_order2 import WeakOrder2
 from jaxsdmc.models.variance_gamma import VarianceGamma
 from jaxsdmc.numerics.structure import smooth
 from jaxsdmc.pricing.angles import angles
+from jaxsdmc.pricing.calibration.verb import Calibration, calibrate
 from jaxsdmc.pricing.compare import compare
 from jaxsdmc.pricing.comparison import Comparison
+from jaxsdmc.pricing.greeks.result import Greeks
+from jaxsdmc.pricing.greeks.verb import greeks
 from jaxsdmc.pricing.many import price_many
 from jaxsdmc.pricing.planning import plan
 from jaxsdmc.pricing.price import expectation, price
@@ -67,6 +70,7 @@ __all__ = [
     "Block",
     "BondOption",
     "BrownianBridge",
+    "Calibration",
     "Comparison",
     "Curve",
     "Dates",
@@ -76,6 +80,7 @@ __all__ = [
     "Estimate",
     "Euler",
     "European",
+    "Greeks",
     "Heston",
     "HullWhite",
     "Integrand",
@@ -102,8 +107,10 @@ __all__ = [
     "WorstOf",
     "ZeroCouponBond",
     "angles",
+    "calibrate",
     "compare",
     "expectation",
+    "greeks",
     "grid",
     "padded",
     "plan",

@@ -29,6 +29,7 @@ class Domain(NamedTuple):
     low: float = -math.inf
     high: float = math.inf
     includes_low: bool = True
+    mirrored: bool = False  # as a matrix, it is a correlation matrix
 
     def contains(self, x: Float[Array, "..."]) -> Bool[Array, "..."]:
         above = x >= self.low if self.includes_low else x > self.low
@@ -57,6 +58,13 @@ def within(domain: Domain, name: str, value: Float[Array, "..."]) -> Requirement
         return f"{where} must be {domain.words}, but is {value[tuple(index)]:g}"
 
     return Requirement(inside.all(), complaint)
+
+
+def require(domain: Domain, name: str, value: Float[np.ndarray, "..."]) -> None:
+    """Raise `ValueError` unless a concrete value is in the domain."""
+    requirement = within(domain, name, value)
+    if not requirement.holds:
+        raise ValueError(requirement.complaint())
 
 
 class Checked(eqx.Module):
@@ -93,6 +101,19 @@ class Checked(eqx.Module):
 
     def __check_init__(self) -> None:
         self.check()
+
+
+def domains_of(tree: Any, inherited: Domain = REAL) -> list[Domain]:
+    """The domain of each float array in `tree`, in the order of its leaves."""
+    found = []
+    children = jax.tree.leaves_with_path(tree, lambda x: x is not tree and isinstance(x, Checked))
+    for path, child in children:
+        domain = getattr(tree, "domains", {}).get(getattr(path[0], "name", None), inherited)
+        if isinstance(child, Checked):
+            found += domains_of(child, domain)
+        elif eqx.is_inexact_array(child):
+            found.append(domain)
+    return found
 
 
 def numbers(name: str, value: Numbers, ranks: Collection[int] = (0,)) -> Float[Array, "..."]:

@@ -21,8 +21,9 @@ class Status(IntEnum):
     BIASED = 3
     FEW_SAMPLES_MATTER = 4
     NOTHING_PAID = 5
-    NOT_FINITE = 6
-    INVALID = 7
+    NO_DERIVATIVE = 6
+    NOT_FINITE = 7
+    INVALID = 8
 
 
 _REASONS = {
@@ -31,6 +32,7 @@ _REASONS = {
     Status.BIASED: "the time-stepping bias may exceed the standard error: allow more work",
     Status.FEW_SAMPLES_MATTER: "a few samples carry the value, so the error bar may be too small",
     Status.NOTHING_PAID: "no sample paid anything, so the value is 0 or too rare for this method",
+    Status.NO_DERIVATIVE: "no estimator that was tried is valid: bump the parameter and reprice",
     Status.NOT_FINITE: "some samples were NaN or infinite",
     Status.INVALID: "a parameter is outside its domain; call outside jit to see which",
 }
@@ -107,9 +109,19 @@ class Estimate(eqx.Module):
     def __repr__(self) -> str:
         if is_traced(self) or not eqx.is_array(self.value):
             return f"Estimate(value={self.value}, stderr={self.stderr})"
-        cells = np.vectorize(with_error, otypes=[object])(*on_host((self.value, self.stderr)))
+        with np.errstate(invalid="ignore"):
+            cells = np.vectorize(with_error, otypes=[object])(*on_host((self.value, self.stderr)))
         text = np.array2string(cells, separator=", ", formatter={"object": str})
         return f"{text} (not converged: {self.reason})" if self.reason else text
+
+
+def exactly(value: Float[Array, "*shape"]) -> Estimate:
+    """A known value, as an estimate with no error."""
+    xp = namespace(value)
+    zero = xp.zeros_like(value)
+    status = xp.full(zero.shape, Status.CONVERGED.value)
+    twice = xp.stack([value, value], axis=-1)
+    return Estimate(value, zero, twice, zero + 1, zero, zero, status, 2, 2, "exact")
 
 
 def with_error(value: float, stderr: float) -> str:

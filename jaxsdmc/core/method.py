@@ -5,11 +5,13 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray, UInt32
+from jaxtyping import Float, PRNGKeyArray, PyTree, UInt32
 
 from jaxsdmc.core.checks import instance
 from jaxsdmc.core.estimate import Estimate
+from jaxsdmc.core.exercise import fit_policy, training_paths, undecided_claim, with_policy
 from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.core.timeline import parts
 from jaxsdmc.numerics.arrays import frozen, on_host
 from jaxsdmc.numerics.random import Seed, fold, key_of, normals, seed_of
 from jaxsdmc.numerics.types import Array
@@ -17,8 +19,8 @@ from jaxsdmc.numerics.types import Array
 REPLICATES = 16
 """How many independent means a run has, unless its plan says otherwise."""
 
-PLANNING, SAMPLING = 0, 1
-"""A key's two independent streams."""
+PLANNING, SAMPLING, TRAINING = 0, 1, 0x706F6C69
+"""A key's independent streams."""
 
 
 class Block(eqx.Module):
@@ -197,8 +199,28 @@ class Wrapper(Plan):
         return getattr(self.inner, name)
 
 
+class ExercisingPlan(Wrapper):
+    """A plan for a product with early exercise. Unlike tuning, its policy is part of the price:
+    at parameters far from those of the fit, the price is a lower bound that is less tight."""
+
+    policy: PyTree
+    paths: int = eqx.field(static=True)
+
+    def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
+        return with_policy(integrand, self.policy)
+
+    @property
+    def evaluations(self) -> int:
+        return self.inner.evaluations + self.paths
+
+
 def make_plan(method: Method, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
     """Fit a plan on its own random stream. No derivative flows into it or out of it."""
     instance("method", method, Method, "sd.Plain()")
+    claim = undecided_claim(integrand)
+    if claim is not None and not parts(method, ExercisingPlan):
+        policy = on_host(fit_policy(frozen(claim), fold(seed_of(key), TRAINING)))
+        inner = make_plan(method, with_policy(integrand, policy), key)
+        return ExercisingPlan(inner, policy, training_paths(claim))
     pilot_key = key_of(fold(seed_of(key), PLANNING))
     return frozen(on_host(method).plan(frozen(integrand), pilot_key))

@@ -17,7 +17,12 @@ from jaxsdmc.core.checks import (
 )
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.path import Path
-from jaxsdmc.models.correlation import correlation_matrix, correlation_requirements
+from jaxsdmc.models.correlation import (
+    CORRELATIONS,
+    correlation_matrix,
+    correlation_requirements,
+    guarded,
+)
 from jaxsdmc.models.curve import Curve, Term, accrued, assets_of, integral, step_starts, term
 from jaxsdmc.numerics.arrays import matmul, running_sum, safe_sqrt
 from jaxsdmc.numerics.linalg import cholesky
@@ -45,7 +50,7 @@ class BlackScholes(Model):
     dividend: Term
     correlation: Float[Array, "..."] | None
 
-    domains = {"spot": POSITIVE, "vol": NON_NEGATIVE}
+    domains = {"spot": POSITIVE, "vol": NON_NEGATIVE, "correlation": CORRELATIONS}
 
     def __init__(
         self,
@@ -118,7 +123,7 @@ class BlackScholes(Model):
     ) -> Float[Array, "steps *assets"]:
         if self.correlation is None:
             return z
-        matrix = correlation_matrix(jnp.asarray(self.correlation), self.spot.size)
+        matrix = guarded(correlation_matrix(jnp.asarray(self.correlation), self.spot.size))
         if not (isinstance(self.vol, Curve) and assets_of(self.vol)):
             return matmul(z, cholesky(matrix).T)
 

@@ -5,11 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
-from jaxsdmc.core.checks import Requirement
+from jaxsdmc.core.checks import Domain, Requirement
 from jaxsdmc.numerics.arrays import frozen, namespace
+from jaxsdmc.numerics.derivatives import spoil_past
+from jaxsdmc.numerics.linalg import cholesky
 from jaxsdmc.numerics.types import Array
 
 _SLACK = 1e-6  # a matrix that was rounded to 32 bits, or estimated from data, is still accepted
+
+CORRELATIONS = Domain("between -1 and 1", -1 - _SLACK, 1 + _SLACK, mirrored=True)
 
 
 def correlation_matrix(
@@ -20,16 +24,20 @@ def correlation_matrix(
     return xp.where(np.eye(assets, dtype=bool), 1.0, (correlation + correlation.T) / 2)
 
 
+def guarded(matrix: Float[Array, "assets assets"]) -> Float[Array, "assets assets"]:
+    """The matrix, with a derivative of NaN where it is singular.
+
+    There a change brings in a new source of noise, whose effect no path of the old ones shows.
+    """
+    singular = (cholesky(frozen(matrix)).diagonal() == 0).any()
+    return matrix * spoil_past(0, matrix, singular)
+
+
 def correlation_requirements(
     correlation: Float[Array, "..."], assets: int
 ) -> Iterator[Requirement]:
     correlation = frozen(correlation)
     xp = namespace(correlation)
-    largest = xp.abs(correlation).max()
-    yield Requirement(
-        largest <= 1 + _SLACK,
-        lambda: f"correlation must be between -1 and 1, but reaches a size of {largest:g}",
-    )
     if correlation.ndim:
         skew = xp.abs(correlation - correlation.T).max()
         yield Requirement(

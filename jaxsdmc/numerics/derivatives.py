@@ -38,7 +38,7 @@ def spoil_past(order: int, value: Array, spoilt: Bool[Array, ""]) -> Float[Array
 def _guard(order: int, tangent_past_order: Callable[..., Array]) -> Callable[..., Array]:
     @jax.custom_jvp
     def one(extra: Array, _: object) -> Array:
-        return jnp.ones_like(extra)
+        return jnp.where(jnp.isnan(extra), jnp.ones_like(extra), 1.0)
 
     @one.defjvp
     def rule(primals: tuple[Array, object], tangents: tuple[Array, object]) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """Traced programs as values: comparing them, caching by them, and hoisting work out of them."""
 
 from collections.abc import Callable, Hashable, Iterator
-from functools import lru_cache, wraps
+from functools import lru_cache, partial, wraps
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -58,26 +58,29 @@ class Program(eqx.Module):
 
     code: Keyed = eqx.field(static=True)
     constants: list[Array]
+    results: Any = eqx.field(static=True, default=jax.tree.structure(0))
 
     @classmethod
     def trace(cls, fn: Callable[..., Array], *examples: PyTree) -> "Program":
-        def as_float(*arguments: PyTree) -> Array:
-            return jax.numpy.asarray(fn(*arguments), float_dtype())
+        """For a function that returns one array, which is made a float."""
+        return cls.trace_tree(lambda *x: jax.numpy.asarray(fn(*x), float_dtype()), *examples)
 
-        traced = jax.make_jaxpr(as_float)(*examples)
+    @classmethod
+    def trace_tree(cls, fn: Callable[..., PyTree], *examples: PyTree) -> "Program":
+        traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*examples)
         constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in traced.consts]
-        key = (str(traced.jaxpr), *_hidden_constants(traced.jaxpr))
-        return cls(Keyed(key, traced.jaxpr), constants)
+        results = jax.tree.structure(shapes)
+        key = (str(traced.jaxpr), results, *_hidden_constants(traced.jaxpr))
+        return cls(Keyed(key, traced.jaxpr), constants, results)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.code.value.outvars[0].aval.shape
 
-    def __call__(self, *arguments: PyTree) -> Array:
-        (result,) = jax.core.eval_jaxpr(
-            self.code.value, self.constants, *jax.tree.leaves(arguments)
-        )
-        return jax.numpy.asarray(result)
+    def __call__(self, *arguments: PyTree) -> Any:
+        results = jax.core.eval_jaxpr(self.code.value, self.constants, *jax.tree.leaves(arguments))
+        arrays = [each if eqx.is_array(each) else jax.numpy.asarray(each) for each in results]
+        return jax.tree.unflatten(self.results, arrays)
 
 
 def _hidden_constants(jaxpr: core.Jaxpr) -> Iterator[Hashable]:
@@ -100,30 +103,49 @@ def hoisted(fn: Callable[[Any], T], example: PyTree) -> Callable[[Any], T]:
     XLA leaves such work inside a loop. With it taken out, a model may factor a matrix, or a method
     take a Jacobian, right where the mathematics has it.
     """
-    traced, shapes = jax.make_jaxpr(fn, return_shape=True)(example)
-    jaxpr = traced.jaxpr
-    varying, outer, inner = set(jaxpr.invars), [], []
+    prepare, finish = staged(lambda _, argument: fn(argument), (), example)
+    return partial(finish, *prepare(()))
+
+
+def staged(
+    fn: Callable[[Any, Any], T], parameters: PyTree, example: PyTree
+) -> tuple[Callable[[Any], tuple[list[Array], list[Array]]], Callable[..., T]]:
+    """Split `fn(parameters, argument)` into `finish(*prepare(parameters), argument)`.
+
+    `prepare` does all that it can. It returns the floats that the parameters move, then the rest.
+    """
+    traced, shapes = jax.make_jaxpr(fn, return_shape=True)(parameters, example)
+    jaxpr, count = traced.jaxpr, len(jax.tree.leaves(parameters))
+    given, arguments = jaxpr.invars[:count], jaxpr.invars[count:]
+    moved, varying, outer, inner = set(given), set(arguments), [], []
     for step in jaxpr.eqns:
         if step.effects or varying.intersection(_variables(step.invars)):
             varying.update(step.outvars)
             inner.append(step)
             continue
         outer.append(step)
+        if moved.intersection(_variables(step.invars)) and step.primitive.name != "stop_gradient":
+            moved.update(step.outvars)
         if step.primitive.name in ("broadcast_in_dim", "iota"):  # free when fused, dear when stored
             inner.append(step)
 
-    made = {*jaxpr.invars, *(var for step in inner for var in step.outvars)}
+    made = {*arguments, *(var for step in inner for var in step.outvars)}
     used = _variables([atom for step in inner for atom in step.invars] + jaxpr.outvars)
     shared = [var for var in dict.fromkeys(used) if var not in made]
-    before = jaxpr.replace(invars=[], eqns=outer, outvars=shared, effects=core.no_effects)
-    values = jax.core.eval_jaxpr(before, traced.consts)
-    rest = jaxpr.replace(constvars=shared, eqns=inner)
+    floats = [v for v in shared if v in moved and jax.numpy.issubdtype(v.aval.dtype, np.floating)]
+    shared = list(dict.fromkeys(floats + shared))
+    before = jaxpr.replace(invars=given, eqns=outer, outvars=shared, effects=core.no_effects)
+    after = jaxpr.replace(constvars=shared, invars=arguments, eqns=inner)
 
-    def remainder(argument: PyTree) -> T:
-        results = jax.core.eval_jaxpr(rest, values, *jax.tree.leaves(argument))
+    def prepare(parameters: PyTree) -> tuple[list[Array], list[Array]]:
+        values = jax.core.eval_jaxpr(before, traced.consts, *jax.tree.leaves(parameters))
+        return values[: len(floats)], values[len(floats) :]
+
+    def finish(floats: list[Array], rest: list[Array], argument: PyTree) -> T:
+        results = jax.core.eval_jaxpr(after, floats + rest, *jax.tree.leaves(argument))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
-    return remainder
+    return prepare, finish
 
 
 def _variables(atoms: list[Any]) -> list[core.Var]:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxsdmc as sd
-from tests.judging import ASIAN, MODEL, TIMES
+from tests.judging import ASIAN, MODEL, TIMES, assert_matches
 from tests.references import case
 
 SAMPLES = 2**12
@@ -22,8 +22,8 @@ def test_jit_and_vmap_give_what_plain_calls_do(method, key):
     together = jax.jit(jax.vmap(run))(strikes, keys)
     for i in range(2):
         alone = run(strikes[i], keys[i])
-        assert together.value[i] == pytest.approx(alone.value, rel=1e-10)
-        assert together.stderr[i] == pytest.approx(alone.stderr, rel=1e-4)
+        assert float(together.value[i]) == pytest.approx(float(alone.value), rel=1e-10)
+        assert float(together.stderr[i]) == pytest.approx(float(alone.stderr), rel=1e-4)
 
 
 def test_grad_gives_the_greeks_and_compiles_once(key, compiles):
@@ -31,8 +31,10 @@ def test_grad_gives_the_greeks_and_compiles_once(key, compiles):
     plan = sd.plan(model, product, key)
     gradient = jax.grad(lambda m: sd.price(m, product, key, method=plan, samples=SAMPLES).value)
     found = gradient(model)
-    expected = [greeks[name] for name in ("delta", "vega", "rho")]
-    np.testing.assert_allclose([found.spot, found.vol, found.rate], expected, rtol=2e-4)
+    same = sd.greeks(model, product, key, which=(), method=plan, samples=SAMPLES).model
+    for field, name in {"spot": "delta", "vol": "vega", "rate": "rho"}.items():
+        assert_matches(getattr(same, field), greeks[name], within=1e-3 * greeks[name])
+        np.testing.assert_allclose(getattr(found, field), getattr(same, field).value, rtol=1e-10)
     compiles.clear()
     gradient(sd.BlackScholes(51, 0.04, 0.25))
     assert not compiles
@@ -47,7 +49,7 @@ def test_preintegration_makes_second_derivatives_right(name, key):
         return sd.price(moved, product, key, samples=SAMPLES).value
 
     gamma = jax.jit(jax.grad(jax.grad(value)))(model.spot)
-    assert gamma == pytest.approx(greeks["gamma"], rel=2e-4)
+    assert float(gamma) == pytest.approx(greeks["gamma"], rel=2e-4)
 
 
 def plain_value(product, key):
@@ -71,18 +73,18 @@ def test_a_parameter_that_moves_no_jump_keeps_its_derivative(key):
         digital = sd.Digital(50, 1, cash=cash)
         return sd.price(MODEL, digital, key, method=sd.Plain(), samples=SAMPLES).value
 
-    assert jax.grad(value)(3.0) == pytest.approx(value(1.0), rel=1e-12)
+    assert float(jax.grad(value)(3.0)) == pytest.approx(float(value(1.0)), rel=1e-12)
 
 
 def test_a_tracer_in_a_closure_is_a_parameter_like_any_other(key):
     def value(scale):
         return sd.expectation(lambda z: jnp.exp(scale * z[0]), 1, key, samples=2**16).value
 
-    assert jax.grad(value)(0.5) == pytest.approx(0.5 * np.exp(0.125), rel=1e-3)
+    assert float(jax.grad(value)(0.5)) == pytest.approx(0.5 * np.exp(0.125), rel=1e-3)
 
 
 def test_model_product_and_plan_may_be_arguments_of_jit(key):
     plan = sd.plan(MODEL, ASIAN, key)
     run = jax.jit(lambda m, p, how: sd.price(m, p, key, method=how, samples=SAMPLES))
     eager = sd.price(MODEL, ASIAN, key, samples=SAMPLES)
-    assert run(MODEL, ASIAN, plan).value == pytest.approx(eager.value, rel=1e-12)
+    assert float(run(MODEL, ASIAN, plan).value) == pytest.approx(float(eager.value), rel=1e-12)

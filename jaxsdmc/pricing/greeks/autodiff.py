@@ -1,0 +1,180 @@
+"""The estimators that differentiate the samples, and the test of where each is valid."""
+
+from abc import abstractmethod
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Bool, Float, PyTree, UInt32
+
+from jaxsdmc.core.claim import Claim
+from jaxsdmc.core.estimate import exactly
+from jaxsdmc.core.method import Block, Plan
+from jaxsdmc.driver.kernel import SummingPlan, Sums, accumulate, block_sums
+from jaxsdmc.numerics.arrays import float_dtype, frozen
+from jaxsdmc.numerics.programs import by_structure, staged
+from jaxsdmc.numerics.structure import Dependence, dependence
+from jaxsdmc.numerics.types import Array
+from jaxsdmc.pricing.greeks.held import can_hold, held
+from jaxsdmc.pricing.greeks.problem import Inputs, Problem, spot_moved
+
+Count = UInt32[Array, ""] | int
+Move = Float[Array, " assets"]
+
+
+class Estimator(SummingPlan):
+    """Samples as `inner` does, but sums derivatives: a flat array of them for each replicate."""
+
+    inner: Plan
+    label: ClassVar[str]
+    holds: ClassVar[bool] = False  # whether it needs the likelihood ratio
+
+    @abstractmethod
+    def derivatives(self, problem: Problem, block: Block, count: Count) -> Float[Array, "..."]: ...
+
+    @abstractmethod
+    def valid(self, problem: Problem) -> Bool[np.ndarray, " entries"]:
+        """Which of its derivatives are unbiased, by the structure of the program."""
+
+    def applies(self, problem: Problem) -> bool:
+        return not self.holds or can_hold(problem.fixed)
+
+    def sums(self, problem: Problem, block: Block, count: Count) -> Sums:  # type: ignore[override]
+        values = self.derivatives(frozen(problem), block, count).reshape(-1)
+        return Sums(values, abs(values), jnp.zeros_like(values), jnp.zeros_like(values))
+
+    def total(self, claim: Claim, block: Block) -> Float[Array, ""]:
+        """The sum of a block's payoffs."""
+        columns = block_sums(*self.inner.resolve(claim), block).values
+        return self.inner.conclude(exactly(columns)).value
+
+    def sample(self, problem: Problem, block: Block) -> Array:  # type: ignore[override]
+        return jnp.zeros(block.size)
+
+    def replicates(self, samples: int) -> int:
+        return self.inner.replicates(samples)
+
+    def points(self, wanted: int) -> int:
+        return self.inner.points(wanted)
+
+    def batch(self, points: int) -> int | None:
+        return self.inner.batch(points)
+
+
+def _gradient(total: PyTree, parameters: PyTree, block: Block, count: Count) -> PyTree:
+    """The gradient of `total(parameters, block)`, summed over blocks.
+
+    Work that no sample enters, such as factoring a matrix, is undone once and not for each block.
+    """
+    prepare, finish = staged(total, parameters, block)
+    shared, pull_back, rest = jax.vjp(prepare, parameters, has_aux=True)
+    return pull_back(accumulate(lambda b: jax.grad(finish)(shared, rest, b), block, count))[0]
+
+
+def _dependence(total: PyTree, parameters: PyTree, rest: PyTree) -> Dependence:
+    zero = np.uint32(0)
+    block = Block(np.zeros(2, np.uint32), zero, zero, zero, zero, size=2)
+    return dependence(lambda both, block: total(*both, block), (parameters, rest), block)
+
+
+class Pathwise(Estimator):
+    """The gradient of each sample, in every input. It is right where an input moves no jump."""
+
+    label = "pathwise"
+
+    def claim(self, problem: Problem) -> Claim:
+        return problem.claim
+
+    def derivatives(self, problem: Problem, block: Block, count: Count) -> Float[Array, " entries"]:
+        def total(inputs: Inputs, block: Block) -> Float[Array, ""]:
+            return self.total(self.claim(problem.at(inputs)), block)
+
+        found = _gradient(total, problem.inputs, block, count)
+        return jnp.concatenate([leaf.reshape(-1) for leaf in jax.tree.leaves(found)])
+
+    def valid(self, problem: Problem) -> Bool[np.ndarray, " entries"]:
+        jumps = _by_inputs(self, problem).jumps
+        sound = [not jumps >> i & 1 for i in range(len(problem.leaves))]
+        return np.repeat(sound, [leaf.size for leaf in problem.leaves])
+
+
+@by_structure
+def _by_inputs(estimator: Pathwise, problem: Problem) -> Dependence:
+    def samples(inputs: Inputs, rest: tuple[Pathwise, Problem], block: Block) -> Array:
+        estimator, problem = rest
+        return estimator.inner.sample(estimator.claim(problem.at(inputs)), block)
+
+    return _dependence(samples, problem.inputs, (estimator, problem))
+
+
+class LikelihoodRatio(Pathwise):
+    """The same with the path held still, so that the model's parameters move none of its jumps."""
+
+    label, holds = "likelihood ratio", True
+
+    def claim(self, problem: Problem) -> Claim:
+        claim = problem.claim
+        return held(claim, frozen(claim.model), spot_only=False)
+
+
+class TwicePathwise(Estimator):
+    """The matrix of second derivatives in the spot. It is right where the spot moves no kink."""
+
+    label = "pathwise"
+
+    def claim(self, claim: Claim, first: Move, second: Move) -> Claim:
+        """The claim with its spot moved twice."""
+        return eqx.tree_at(lambda c: c.model, claim, spot_moved(claim.model, first + second))
+
+    def derivatives(self, problem: Problem, block: Block, count: Count) -> Float[Array, "n n"]:
+        claim, zero = problem.claim, jnp.zeros(len(problem.spot_entries))
+
+        def row(asset: Move) -> Move:
+            def slope(first: Move, block: Block) -> Float[Array, ""]:
+                def total(second: Move) -> Float[Array, ""]:
+                    return self.total(self.claim(claim, first, second), block)
+
+                return jax.jvp(total, (zero,), (asset,))[1]
+
+            return _gradient(slope, zero, block, count)
+
+        assets = jnp.eye(len(zero))
+        rows = row(assets[0])[None] if len(zero) == 1 else lax.map(row, assets)
+        return (rows + rows.T) / 2
+
+    def valid(self, problem: Problem) -> Bool[np.ndarray, " entries"]:
+        found = _by_moves(self, problem)
+        # The second move must leave a continuous slope, and the first must move no jump of it.
+        sound = not (found.jumps & 0b11 or found.kinks & 0b10)
+        return np.full(len(problem.spot_entries) ** 2, sound)
+
+
+@by_structure
+def _by_moves(estimator: TwicePathwise, problem: Problem) -> Dependence:
+    def samples(moves: list[Move], rest: tuple[TwicePathwise, Problem], block: Block) -> Array:
+        estimator, problem = rest
+        return estimator.inner.sample(estimator.claim(problem.claim, *moves), block)
+
+    zero = np.zeros(len(problem.spot_entries), float_dtype())
+    return _dependence(samples, [zero, zero], (estimator, problem))
+
+
+class Mixed(TwicePathwise):
+    """One derivative by the likelihood ratio and one pathwise, which kinks do not spoil."""
+
+    label, holds = "mixed", True
+
+    def claim(self, claim: Claim, first: Move, second: Move) -> Claim:
+        return held(super().claim(claim, first, second), spot_moved(claim.model, first), True)
+
+
+class TwiceLikelihoodRatio(TwicePathwise):
+    """Both by the likelihood ratio, which jumps do not spoil."""
+
+    label, holds = "likelihood ratio", True
+
+    def claim(self, claim: Claim, first: Move, second: Move) -> Claim:
+        return held(super().claim(claim, first, second), claim.model, True)

@@ -1,0 +1,159 @@
+"""Giving each derivative to the first estimator that is valid for it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float, Int, PRNGKeyArray
+
+from jaxsdmc.core.checks import domains_of
+from jaxsdmc.core.claim import Claim
+from jaxsdmc.core.estimate import Estimate
+from jaxsdmc.core.method import Method, Plan, make_plan
+from jaxsdmc.driver.budget import Budget
+from jaxsdmc.driver.execution import Execution
+from jaxsdmc.driver.run import run
+from jaxsdmc.numerics.arrays import is_traced, namespace, on_host
+from jaxsdmc.numerics.types import Array
+from jaxsdmc.pricing.evaluate import evaluate
+from jaxsdmc.pricing.greeks import autodiff
+from jaxsdmc.pricing.greeks.differences import Difference, difference, steps
+from jaxsdmc.pricing.greeks.problem import Problem
+
+DIFFERENCES = "finite difference"
+_MOST_DIFFERENCES = 64  # entries of one field
+
+_FIRST = (autodiff.Pathwise, autodiff.LikelihoodRatio)
+_SECOND = (autodiff.TwicePathwise, autodiff.Mixed, autodiff.TwiceLikelihoodRatio)
+
+
+class Derivatives(NamedTuple):
+    """A flat array of derivatives. Those that no estimator could give are NaN, with no label."""
+
+    replicates: Float[Array, "entries replicates"]
+    bias: Float[Array, " entries"]
+    labels: np.ndarray
+
+    def filled(self, where: np.ndarray, found: Difference, label: str) -> "Derivatives":
+        """With these entries taken from `found`, unless they are known to be NaN there."""
+        if not is_traced(found):
+            where = where & np.isfinite(found.replicates).all(axis=-1)
+        xp = namespace(self.replicates, found)
+        return Derivatives(
+            xp.where(where[:, None], found.replicates, self.replicates),
+            xp.where(where, found.bias, self.bias),
+            np.where(where, label, self.labels),
+        )
+
+    @property
+    def missing(self) -> np.ndarray:
+        return self.labels == ""
+
+
+@dataclass(frozen=True)
+class Cascade:
+    """Runs on the very samples that gave `price`. `only` names the one estimator to use, if any."""
+
+    problem: Problem
+    plan: Plan
+    price: Estimate
+    key: PRNGKeyArray
+    execution: Execution
+    only: str | None
+
+    @classmethod
+    def begin(
+        cls,
+        problem: Problem,
+        method: Method,
+        key: PRNGKeyArray,
+        budget: Budget,
+        execution: Execution,
+        only: str | None = None,
+    ) -> Self:
+        """Plan and price."""
+        claim = problem.claim
+        claim.check()
+        plan = make_plan(method, claim, key)
+        price = evaluate(claim, plan, key, budget, execution)
+        if (count := price.replicates.shape[-1]) < 2:
+            raise ValueError(
+                f"samples must be enough for two replicates, from which derivatives get their "
+                f"error, but {price.samples:,} make {count}"
+            )
+        return cls(problem, plan, price, key, execution, only and only.replace("_", " "))
+
+    def with_model(self, fields: list[Float[Array, "..."]]) -> Self:
+        """The same plan and random numbers, with other values in the model's fields."""
+        problem = self.problem.at(self.problem.inputs._replace(model=fields))
+        return replace(self, problem=problem, price=self._run(problem.claim, self.plan))
+
+    def first(self, needed: Int[np.ndarray, " _"] | None = None) -> Derivatives:
+        """The derivative in each entry of the problem's inputs, or at least in those needed."""
+        problem = self.problem
+        sizes = [leaf.size for leaf in problem.leaves]
+        entries = np.arange(sum(sizes))
+        wanted = np.isin(entries, entries if needed is None else needed)
+        found = self._by_autodiff(_FIRST, wanted)
+        mirrors = problem.split(entries)
+        for i, domain in enumerate(domains_of(problem.fixed.model)):
+            mirrors[i] = mirrors[i].T if domain.mirrored else mirrors[i]
+        mirror = np.concatenate([each.reshape(-1) for each in mirrors])
+
+        few = np.repeat(sizes, sizes) <= _MOST_DIFFERENCES
+        for i in np.flatnonzero(found.missing & wanted & few & (entries <= mirror)):
+            pair = np.isin(entries, (i, mirror[i]))
+            # An entry and its mirror each count half, as they do for autodiff.
+            if (along := self._difference(pair, 1)) is not None:
+                share = Difference(*(part / (self._steps[i] * pair.sum()) for part in along))
+                found = found.filled(pair, share, DIFFERENCES)
+        return found
+
+    def second(self, crossed: bool) -> Derivatives:
+        """The second derivatives in the spot: a flattened matrix, perhaps only on its diagonal."""
+        spots = self.problem.spot_entries
+        found = self._by_autodiff(_SECOND, np.ones(len(spots) ** 2, bool))
+        rows, columns = np.divmod(np.arange(len(spots) ** 2), len(spots))
+        wanted = found.missing & ((rows <= columns) if crossed else (rows == columns))
+        for i, j in zip(rows[wanted], columns[wanted], strict=True):
+            first, second = (np.arange(len(self._steps)) == spots[k] for k in (i, j))
+            # By polarisation, where the difference is 0 on the diagonal.
+            plus = self._difference((1.0 * first + second) / 2, 2)
+            minus = (0.0, 0.0) if i == j else self._difference((1.0 * first - second) / 2, 2)
+            if plus is not None and minus is not None:
+                scale = self._steps[spots[i]] * self._steps[spots[j]]
+                entry = Difference(*((a - b) / scale for a, b in zip(plus, minus, strict=True)))
+                here = ((rows == i) & (columns == j)) | ((rows == j) & (columns == i))
+                found = found.filled(here, entry, DIFFERENCES)
+        return found
+
+    def _by_autodiff(
+        self, kinds: tuple[type[autodiff.Estimator], ...], wanted: np.ndarray
+    ) -> Derivatives:
+        size, count = len(wanted), self.price.replicates.shape[-1]
+        found = Derivatives(np.full((size, count), np.nan), np.zeros(size), np.full(size, ""))
+        for estimator in (kind(self.plan) for kind in kinds if self.only in (None, kind.label)):
+            if not ((found.missing & wanted).any() and estimator.applies(self.problem)):
+                continue
+            if (usable := found.missing & wanted & estimator.valid(self.problem)).any():
+                means = self._replicates(self.problem, estimator)
+                found = found.filled(usable, Difference(means, 0.0), estimator.label)
+        return found
+
+    def _difference(self, move: np.ndarray, order: int) -> Difference | None:
+        if self.only not in (None, DIFFERENCES):
+            return None
+        return difference(
+            self.problem, move * self._steps, order, lambda c: self._replicates(c, self.plan)
+        )
+
+    @cached_property
+    def _steps(self) -> Float[Array, " entries"]:
+        return steps(self.problem)
+
+    def _replicates(self, integrand: Claim | Problem, plan: Plan) -> Float[Array, "... replicates"]:
+        return on_host(self._run(integrand, plan).replicates)
+
+    def _run(self, integrand: Claim | Problem, plan: Plan) -> Estimate:
+        return run(integrand, plan, self.key, Budget(self.price.samples), self.execution)

@@ -1,0 +1,64 @@
+"""Finite differences on common random numbers: a check, and the last resort."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsdmc.core.claim import Claim
+from jaxsdmc.numerics.arrays import matmul, namespace
+from jaxsdmc.numerics.types import Array
+from jaxsdmc.pricing.greeks.problem import Problem
+
+_STEP = 0.005  # of an input's scale
+_LEAST_SCALE = 0.1  # for rates, volatilities and correlations, which may be near 0
+
+# Central, then one-sided for the edge of a domain. All but the first `_USED` only measure the bias.
+_STENCILS = ((0, 1, -1, 2, -2, 3, -3), (0, 1, 2, 3, 4, 5), (0, -1, -2, -3, -4, -5))
+_USED = 5
+
+Pricer = Callable[[Claim], Float[Array, " replicates"]]
+
+
+class Difference(NamedTuple):
+    replicates: Float[Array, " replicates"]
+    bias: Float[Array, ""]
+
+
+def steps(problem: Problem) -> Float[Array, " entries"]:
+    """A step for each entry of the inputs."""
+    xp = namespace(problem)
+    sizes = abs(xp.concatenate([leaf.reshape(-1) for leaf in problem.leaves[:-1]]))
+    level = sizes[problem.spot_entries].mean() if len(problem.spot_entries) else np.inf
+    is_a_price = (sizes > level / 10) & (sizes < level * 10)
+    scales = xp.where(is_a_price, sizes, xp.maximum(sizes, _LEAST_SCALE))
+    times = problem.fixed.times
+    return xp.append(_STEP * scales, min(_STEP * times[-1], times[0] / 8) if len(times) else 1.0)
+
+
+def difference(
+    problem: Problem, move: Float[Array, " entries"], order: int, price: Pricer
+) -> Difference | None:
+    """The derivative in multiples of `move`, unless both ways lead out of the inputs' domain."""
+    for nodes in _STENCILS:
+        claims = [problem.moved(node * move).claim for node in nodes]
+        if all(map(_is_allowed, claims)):
+            prices = [price(claim) for claim in claims]
+            changes = namespace(prices).stack(prices) - prices[0]
+            found = matmul(_weights(nodes[:_USED], order), changes[:_USED])
+            return Difference(found, (found - matmul(_weights(nodes, order), changes)).mean())
+    return None
+
+
+def _weights(nodes: tuple[int, ...], order: int) -> Float[np.ndarray, " nodes"]:
+    return math.factorial(order) * np.linalg.inv(np.vander(nodes, increasing=True))[order]
+
+
+def _is_allowed(claim: Claim) -> bool:
+    try:
+        claim.check()
+    except ValueError:
+        return False
+    return True

@@ -1,0 +1,111 @@
+"""The likelihood ratio, for any model: the path stays where it is, and its weight moves."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Bool, Float, Int
+
+from jaxsdmc.core.claim import Claim, asset_shape
+from jaxsdmc.core.model import Model
+from jaxsdmc.core.path import Path
+from jaxsdmc.core.pilot import pilot_points
+from jaxsdmc.numerics.arrays import frozen
+from jaxsdmc.numerics.structure import continuous, smooth
+from jaxsdmc.numerics.types import Array
+from jaxsdmc.pricing.greeks.problem import numeric_fields, spot_moved, spot_of, with_fields
+
+
+class Held(Model):
+    """The paths of `anchor`, weighted so that they have the law of `model`.
+
+    The weight is that of a change of variables: to the normals with which `model` makes the same
+    path. It needs one normal for each entry of the path, each reaching no earlier entry. Where the
+    two models differ in their spot alone, only the first step's normals have to move.
+
+    The models must be equal in value: this is a device for derivatives, of up to second order.
+    """
+
+    model: Model
+    anchor: Model
+    spot_only: bool = eqx.field(static=True)
+
+    def dim(self, steps: int) -> int:
+        return self.model.dim(steps)
+
+    def path(self, z: Float[Array, " dim"], times: Float[Array, " steps"]) -> Path:
+        held = self.anchor.path(z, lax.stop_gradient(times))
+        # A model's own kinks are places on the path, so they stay put with it.
+        with smooth() if self.spot_only else continuous():
+            moved, ratio = self._carry(self.model, z, times)
+            path = self.model.path(moved, times)
+            ratio = ratio * jnp.where(frozen(self)._holds(frozen(times)), 1.0, jnp.nan)
+        parts = (held.values, None, path.weight * ratio)
+        return eqx.tree_at(
+            lambda p: (p.values, p.log_growth, p.weight), path, parts, is_leaf=lambda x: x is None
+        )
+
+    def _carry(
+        self, model: Model, z: Float[Array, " dim"], times: Float[Array, " steps"]
+    ) -> tuple[Float[Array, " dim"], Float[Array, ""]]:
+        """The normals with which `model` makes the anchor's path, and the likelihood ratio."""
+        affine = model.affine_normals(len(times)) is not None
+        places = _movable(model, len(times))[: spot_of(model).size if self.spot_only else None]
+        early = times[:1] if self.spot_only and not affine else times
+        start = z[places]
+
+        def state(model: Model, times: Array, x: Float[Array, " held"]) -> Float[Array, " held"]:
+            path = model.path(z.at[places].set(x)[: model.dim(len(times))], times)
+            values = jnp.log(path.spot) + path.log_growth if affine else path.values
+            return values.reshape(-1)[: len(places)]
+
+        jacobian = jax.jacfwd(state, argnums=2)
+        anchored = (self.anchor, lax.stop_gradient(early), start)
+        target, slopes = state(*anchored), jacobian(*anchored)
+        x = start
+        for _ in range(1 if affine and self.spot_only else 2):  # each gains an order
+            x = x - _solve(slopes, state(model, early, x) - target)
+        stretch = jnp.diagonal(slopes) / jnp.diagonal(jacobian(model, early, x))
+        log_ratio = ((start - x) * (start + x) / 2 + jnp.log(stretch)).sum()
+        return z.at[places].set(x), jnp.exp(log_ratio)
+
+    def _holds(self, times: Float[Array, " steps"]) -> Bool[Array, ""]:
+        """Whether the change of variables does keep a path still, as the parameters move."""
+        z = jnp.asarray(pilot_points(self.dim(len(times)))[0] / 4)
+
+        def paths(step: Float[Array, ""]) -> tuple[Array, Array]:
+            if self.spot_only:
+                model = spot_moved(self.model, step * _uneven(spot_of(self.model)))
+            else:
+                fields = numeric_fields(self.model)
+                model = with_fields(self.model, [x + step * _uneven(x) for x in fields])
+            carried, _ = self._carry(model, z, times)
+            return model.path(carried, times).values, model.path(z, times).values
+
+        left, free = jax.jacfwd(paths)(0.0)
+        return jnp.abs(left).max() <= 1e-3 * jnp.abs(free).max()
+
+
+def held(claim: Claim, anchor: Model, spot_only: bool) -> Claim:
+    return eqx.tree_at(lambda claim: claim.model, claim, Held(claim.model, anchor, spot_only))
+
+
+def can_hold(claim: Claim) -> bool:
+    """Whether the model has a normal for each entry of its path, and no more that move it."""
+    entries = len(claim.times) * int(np.prod(asset_shape(claim.model)))
+    return 0 < entries == len(_movable(claim.model, len(claim.times)))
+
+
+def _movable(model: Model, steps: int) -> Int[np.ndarray, " held"]:
+    affine = model.affine_normals(steps)
+    return np.arange(model.dim(steps)) if affine is None else np.flatnonzero(affine)
+
+
+def _solve(lower: Float[Array, "n n"], b: Float[Array, " n"]) -> Float[Array, " n"]:
+    return b / lower[0] if len(b) == 1 else solve_triangular(lower, b, lower=True)
+
+
+def _uneven(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    return x * (2 + np.cos(np.arange(x.size)).reshape(x.shape))

@@ -1,0 +1,92 @@
+"""From flat arrays of derivatives to estimates with the names that traders use."""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Int
+
+from jaxsdmc.core.checks import domains_of
+from jaxsdmc.core.estimate import Estimate, Status, as_jax
+from jaxsdmc.core.model import Model
+from jaxsdmc.core.product import Product
+from jaxsdmc.driver.summary import rounding_error
+from jaxsdmc.models.curve import Curve
+from jaxsdmc.numerics.arrays import namespace, on_host
+from jaxsdmc.numerics.types import Array
+from jaxsdmc.pricing.greeks.cascade import Cascade, Derivatives
+from jaxsdmc.pricing.greeks.problem import spot_of, with_fields
+from jaxsdmc.pricing.greeks.result import NAMES, Greeks
+
+Entries = Int[np.ndarray, "terms *shape"]
+"""Places in a flat array of derivatives, to be added up along the first axis."""
+
+
+def name_greeks(cascade: Cascade, model: Model, product: Product, which: Collection[str]) -> Greeks:
+    problem, first = cascade.problem, cascade.first()
+    *places, elapsed = problem.split(np.arange(len(first.labels)))
+    in_model, in_product = places[: len(problem.inputs.model)], places[len(problem.inputs.model) :]
+    located = with_fields(model, in_model)
+
+    def estimate(entries: Entries | None, scale: Any = 1.0) -> Estimate | None:
+        return None if entries is None else _estimate(first, entries, scale, cascade.price)
+
+    def vega() -> Estimate | None:
+        if hasattr(model, "v0"):
+            return estimate(_together(located.v0), 2 * on_host(model.v0) ** 0.5)
+        return estimate(_together(getattr(located, "vol", None)))
+
+    makers: dict[str, Callable[[], Estimate | None]] = {
+        "delta": lambda: estimate(_together(spot_of(located))),
+        "vega": vega,
+        "rho": lambda: estimate(_together(getattr(located, "rate", None))),
+        "theta": lambda: estimate(elapsed[None]),
+    }
+    if len(problem.spot_entries) and {"gamma", "cross_gamma"} & set(which):
+        second, shape = cascade.second("cross_gamma" in which), spot_of(located).shape
+        square = np.arange(len(second.labels)).reshape(len(problem.spot_entries), -1)
+        diagonal = np.diagonal(square).reshape(1, *shape)
+        makers["gamma"] = lambda: _estimate(second, diagonal, 1.0, cascade.price)
+        whole = square.reshape(1, *shape, *shape)
+        makers["cross_gamma"] = lambda: _estimate(second, whole, 1.0, cascade.price)
+
+    mirrored = [
+        np.stack([each, each.T]) if domain.mirrored and each.ndim else each[None]
+        for each, domain in zip(in_model, domains_of(on_host(model)), strict=True)
+    ]
+    return Greeks(
+        cascade.price,
+        **{name: makers[name]() if name in makers and name in which else None for name in NAMES},
+        model=with_fields(model, list(map(estimate, mirrored))),
+        product=with_fields(product, [estimate(each[None]) for each in in_product]),
+    )
+
+
+def _together(field: Any) -> Entries | None:
+    """The entries that move when a field does: all the nodes of a curve at once."""
+    if isinstance(field, Curve):
+        return field.values
+    return field[None] if eqx.is_array(field) else None
+
+
+def _estimate(found: Derivatives, entries: Entries, scale: Array, price: Estimate) -> Estimate:
+    xp = namespace(found.replicates, scale, price)
+    replicates = scale * found.replicates[entries].sum(axis=0)
+    value, count = replicates.mean(axis=-1), replicates.shape[-1]
+    variance = replicates.var(axis=-1, ddof=1) / count + rounding_error(abs(value)) ** 2
+    status = on_host(price.status)
+    labels = " and ".join(filter(None, np.unique(found.labels[entries]))) or "none"
+    estimate = Estimate(
+        value=value,
+        stderr=xp.where(status == Status.NOTHING_PAID.value, np.inf, xp.sqrt(variance)),
+        replicates=replicates,
+        dof=xp.full_like(value, count - 1),
+        fixed_stderr=xp.zeros_like(value),
+        bias=scale * found.bias[entries].sum(axis=0),
+        status=xp.where(xp.isfinite(value), status, xp.maximum(status, Status.NO_DERIVATIVE.value)),
+        samples=price.samples,
+        evaluations=price.evaluations,
+        method=f"{labels} on {price.method}",
+    )
+    return as_jax(estimate)

@@ -1,0 +1,118 @@
+"""A claim as a function of the numbers that it has derivatives in."""
+
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from jaxsdmc.core.checks import instance
+from jaxsdmc.core.claim import Claim
+from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.core.model import Model
+from jaxsdmc.core.product import Product
+from jaxsdmc.numerics.arrays import is_traced, namespace, on_host
+from jaxsdmc.numerics.programs import Program
+from jaxsdmc.numerics.types import Array
+
+_SPOTS = ("spot", "initial")
+
+
+class Inputs(NamedTuple):
+    """The model's and the product's numeric fields, as flat lists, and the passing of time."""
+
+    model: list[Float[Array, "..."]]
+    product: list[Float[Array, "..."]]
+    elapsed: Float[Array, ""]
+
+
+def numeric_fields(tree: PyTree) -> list[Float[Array, "..."]]:
+    return jax.tree.leaves(eqx.filter(on_host(tree), eqx.is_inexact_array))
+
+
+def with_fields(tree: PyTree, fields: list[Any]) -> Any:
+    """`tree` with other things, numbers or not, in place of its numeric fields."""
+    supply = iter(fields)
+    return jax.tree.map(lambda x: next(supply) if eqx.is_inexact_array(x) else x, on_host(tree))
+
+
+def spot_of(model: Model) -> Any:
+    """The field that delta is in, if there is one."""
+    return next((getattr(model, name) for name in _SPOTS if hasattr(model, name)), None)
+
+
+def spot_moved(model: Model, move: Float[Array, " assets"]) -> Model:
+    return eqx.tree_at(spot_of, model, replace_fn=lambda spot: spot + move.reshape(spot.shape))
+
+
+class Problem(AbstractIntegrand):
+    """A claim that remembers how it was made from its inputs.
+
+    A product may rearrange itself before it is simulated, and drop a part that pays nothing. Here
+    it does so with unknown numbers, so that every field keeps its derivative.
+    """
+
+    inputs: Inputs
+    fixed: Claim  # with None for all that `terms` makes
+    terms: Program
+
+    def __init__(self, model: Model, product: Product) -> None:
+        instance("product", product, Product, "sd.European(50, 1)")
+        product.check()
+
+        def prepare(fields: list[Array]) -> list[Array]:
+            claim = Claim(model, with_fields(product, fields))
+            moving, rest = eqx.partition(claim.product, is_traced)
+            made.append(eqx.tree_at(lambda claim: claim.product, claim, rest))
+            return moving
+
+        made: list[Claim] = []
+        self.inputs = Inputs(numeric_fields(model), numeric_fields(product), np.zeros(()))
+        self.terms = Program.trace_tree(prepare, self.inputs.product)
+        self.fixed, self.dim = made[0], made[0].dim
+
+    def at(self, inputs: Inputs) -> Self:
+        return eqx.tree_at(lambda problem: problem.inputs, self, inputs)
+
+    @property
+    def claim(self) -> Claim:
+        model, product, elapsed = self.inputs
+        parts = (
+            with_fields(self.fixed.model, model).later(elapsed),
+            eqx.combine(self.terms(product), self.fixed.product),
+            self.fixed.times - elapsed,
+        )
+        return on_host(eqx.tree_at(lambda c: (c.model, c.product, c.times), self.fixed, parts))
+
+    def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
+        return self.claim(z)
+
+    def is_settled(self) -> np.bool_:
+        """Whether samples that all agree can be believed is for the price's own run to say."""
+        return np.True_
+
+    @property
+    def leaves(self) -> list[Float[Array, "..."]]:
+        return jax.tree.leaves(self.inputs)
+
+    def moved(self, move: Float[Array, " entries"]) -> Self:
+        """This problem with `move` added to its inputs, laid end to end."""
+        leaves = [leaf + part for leaf, part in zip(self.leaves, self.split(move), strict=True)]
+        leaves = [namespace(leaf).asarray(leaf) for leaf in leaves]
+        return self.at(jax.tree.unflatten(jax.tree.structure(self.inputs), leaves))
+
+    def split(self, entries: Float[Array, "entries *rest"]) -> list[Float[Array, "..."]]:
+        """Cut an array with a row for each entry of the inputs into one for each input."""
+        ends = np.cumsum([leaf.size for leaf in self.leaves])
+        return [
+            entries[end - leaf.size : end].reshape(leaf.shape + entries.shape[1:])
+            for leaf, end in zip(self.leaves, ends, strict=True)
+        ]
+
+    @property
+    def spot_entries(self) -> np.ndarray:
+        """Where the spot's entries are among those of the inputs."""
+        places = self.split(np.arange(sum(leaf.size for leaf in self.leaves)))
+        found = spot_of(with_fields(self.fixed.model, places))
+        return np.ravel(found) if eqx.is_array(found) else np.zeros(0, int)
