@@ -1,102 +1,130 @@
-"""A run with concrete numbers: replicates on all cores, in rounds, until the budget says stop."""
+"""A run with concrete numbers: jobs on all devices, in rounds, until the budget says stop."""
 
-import os
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Iterator
 from functools import cache
-from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import UInt32
 
 from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.core.method import REPLICATES, Block, Plan
+from jaxsdmc.core.method import Block, Plan
 from jaxsdmc.driver.budget import Budget
-from jaxsdmc.driver.kernel import Sums, block_size, sum_blocks
+from jaxsdmc.driver.checkpoint import State
+from jaxsdmc.driver.execution import Execution
+from jaxsdmc.driver.kernel import Sums, block_size, blocks_per_job, sum_blocks
 from jaxsdmc.driver.progress import Progress
 from jaxsdmc.driver.summary import summarise
+from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.compiling import compiled
+from jaxsdmc.numerics.fingerprints import Fingerprint, fingerprint
 from jaxsdmc.numerics.random import Seed, fold
+from jaxsdmc.numerics.spreading import Spread
 from jaxsdmc.numerics.types import Array
 
-_BLOCKS_PER_JOB = 256  # a fraction of a second, so that progress shows and Ctrl-C is heard
+Seeds = UInt32[np.ndarray, "replicates 2"]
 
 
 @compiled
-def _job(plan: Plan, integrand: AbstractIntegrand, size: int, words: UInt32[Array, "7"]) -> Array:
+def job(plan: Plan, integrand: AbstractIntegrand, size: int, words: UInt32[Array, "7"]) -> Array:
     """One call's arguments travel as one array, and its sums as another, since each has a cost."""
     replicate, start, first, points, count = words[2:]
     block = Block(words[:2], replicate, start, first, points, size)
-    return jax.numpy.stack(sum_blocks(plan, integrand, block, count))
+    return jnp.stack(sum_blocks(plan, integrand, block, count))
 
 
 def run_eagerly(
-    plan: Plan, integrand: AbstractIntegrand, seed: Seed, budget: Budget, progress: bool | None
+    plan: Plan, integrand: AbstractIntegrand, seed: Seed, budget: Budget, execution: Execution
 ) -> Estimate:
+    hosts = execution.hosts
     replicates, opening = budget.opening(plan, integrand.dim)
     seeds = fold(seed, np.arange(replicates))
-    sampler, integrand = plan.resolve(integrand)
-    size = plan.batch(opening) or block_size(integrand.dim)
-    executable, arrays = _job.bind(sampler, integrand, size, np.zeros(7, np.uint32))
-    shared = jax.device_put(arrays[:-1])
+    sampler, sampled = plan.resolve(integrand)
 
-    def work(words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return words, np.asarray(executable(*shared, words), np.float64)
+    @cache
+    def problem() -> Fingerprint:
+        return {
+            "precision": str(float_dtype()),
+            "platform": hosts.local[0].platform,
+            "method": plan.name,
+            **fingerprint("key", seed),
+            **fingerprint("budget", budget),
+            **fingerprint("integrand", integrand),
+            **fingerprint("plan", plan, exact=False),
+            **fingerprint("first round", np.array([replicates, opening])),
+        }
 
-    sums = np.zeros((replicates, *executable.out_info.shape))
-    done, points, note = 0, opening, ""
-    with Progress(progress) as bar:
-        while points > done:
-            finished = done * replicates
-            for words, result in _in_order(work, _jobs(seeds, done, points, size)):
-                sums[words[2]] += result
-                finished = min(finished + int(words[-1]) * size, points * replicates)
-                bar.update(finished, points * replicates, note)
-            with np.errstate(all="ignore"):
-                estimate = summarise(plan, integrand, Sums(*sums.swapaxes(0, 1)), points)
-                budget.refuse_rounding(estimate, abs(estimate.value))
-            note = str(estimate) if estimate.value.ndim == 0 else ""
-            done, points = points, budget.next_points(plan, estimate, points, opening)
+    hosts.agree(lambda: problem() | fingerprint("checkpoint", execution.filename is not None))
+    checkpoint = execution.checkpoint
+    saved = checkpoint.next_run() if checkpoint else None
+    if checkpoint and saved:
+        checkpoint.verify(saved, problem())
+    size = saved.block if saved else plan.batch(opening) or block_size(sampled.dim)
+    probe = _words(seeds[0], 0, 0, 0, opening, 1)
+    kernel = Spread(job, (sampler, sampled, size), probe, hosts)
+    state = saved or State({}, size, np.zeros((replicates, *kernel.shapes[0])), 0, 0, opening)
+    if checkpoint:
+        # Code has no fingerprint, be it a user's model or another release, but its output does.
+        marks = problem() | fingerprint("the first block", kernel.here(probe)[:2], exact=False)
+        checkpoint.verify(state, marks)
+        state.problem = marks
 
-    return budget.judged(estimate)
-
-
-def _jobs(seeds: Any, first: int, stop: int, size: int) -> Iterator[np.ndarray]:
-    """One round, cut in a way that does not depend on the number of cores."""
-    blocks = range(first // size, -(-stop // size))
-    count = min(_BLOCKS_PER_JOB, max(2**18 // size, 1))
-    for offset in range(0, len(blocks), count):
-        some = blocks[offset : offset + count]
-        for replicate, seed in enumerate(seeds):
-            words = [*seed, replicate, some.start * size, first, stop - first, len(some)]
-            yield np.array(words, np.uint32)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@cache
-def _pool(cores: int, process: int) -> ThreadPoolExecutor:
-    """Kept between runs, since starting threads costs as much as a short run. One for each fork."""
-    return ThreadPoolExecutor(cores, thread_name_prefix="jaxsdmc")
+    note = ""
+    with Progress(execution.progress if hosts.rank == 0 else False) as bar:
+        while True:
+            for finished in _finish_round(kernel, seeds, state):
+                bar.update(finished, state.stop * replicates, note)
+                if checkpoint and finished == state.reached * replicates:
+                    checkpoint.save(state)
+            estimate = _estimate(plan, sampled, state, budget)
+            note = str(estimate) if bar.wanted and estimate.value.ndim == 0 else ""
+            stop = state.stop
+            if budget.has_tolerance:  # one host decides, since another may round otherwise
+                stop = hosts.each(budget.next_points(plan, estimate, stop, opening))[0]
+            if stop == state.stop:
+                return budget.judged(estimate)
+            state.first, state.stop = state.stop, stop
 
 
-def _in_order(work: Callable[[Any], Any], jobs: Iterable[Any]) -> Iterator[Any]:
-    """`map` on all cores. XLA spreads only large operations, and a block is small on purpose."""
-    cores = _cores()
-    pool = _pool(cores, os.getpid())
-    pending: deque[Future[Any]] = deque()
-    try:
-        for job in jobs:
-            pending.append(pool.submit(work, job))
-            if len(pending) >= REPLICATES + cores:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        for future in pending:
-            future.cancel()
+def _finish_round(kernel: Spread[np.ndarray], seeds: Seeds, state: State) -> Iterator[int]:
+    """Add the rest of the round to the state. After each job, yield the count of samples so far.
+
+    Neither the jobs nor the order of their sums depend on the number of cores, devices or hosts.
+    """
+    if state.reached == state.stop:
+        return
+    size, replicates = state.block, len(seeds)
+    starts = range(state.reached // size * size, state.stop, size * blocks_per_job(size))
+    spans = [(start, min(start + starts.step, state.stop)) for start in starts]
+    results = kernel.map(
+        _words(seed, i, start, state.first, state.stop - state.first, -((start - end) // size))
+        for start, end in spans
+        for i, seed in enumerate(seeds)
+    )
+    for number, result in enumerate(results):
+        span, replicate = divmod(number, replicates)
+        with np.errstate(invalid="ignore"):
+            state.sums[replicate] += result
+        end = spans[span][1]
+        finished = state.reached * replicates + (end - state.reached) * (replicate + 1)
+        if replicate == replicates - 1:
+            state.reached = end
+        yield finished
+
+
+def _words(seed: Seed, *counts: int) -> UInt32[np.ndarray, "7"]:
+    return np.array([*seed, *counts], np.uint32)
+
+
+def _estimate(plan: Plan, sampled: AbstractIntegrand, state: State, budget: Budget) -> Estimate:
+    sums = Sums(*state.sums.swapaxes(0, 1))
+    with np.errstate(all="ignore"):
+        estimate = summarise(plan, sampled, sums, state.stop)
+        if budget.has_tolerance:
+            # Samples that cancel round by their own size, unless the plan made something of them.
+            means = np.moveaxis(sums.values / state.stop, 0, -1)
+            as_sampled = np.array_equal(estimate.replicates, means)
+            typical = sums.magnitudes.mean(axis=0) / state.stop
+            budget.refuse_rounding(estimate, typical if as_sampled else abs(estimate.value))
+    return estimate

@@ -22,7 +22,8 @@ from jaxsdmc.numerics.types import Array
 T = TypeVar("T")
 
 _CPU_ELEMENTS = 2**14  # a few arrays of this many floats fit a core's second-level cache
-_ACCELERATOR_ELEMENTS = 2**24
+_ACCELERATOR_ELEMENTS = 2**22  # enough to fill one, and to hide the cost of a launch
+_BLOCKS_PER_JOB = 256
 
 
 class Sums(NamedTuple):
@@ -51,6 +52,11 @@ def block_size(dim: int) -> int:
     else:
         wanted = np.clip(_ACCELERATOR_ELEMENTS // max(dim, 1), 256, 2**18)
     return 1 << (int(wanted).bit_length() - 1)
+
+
+def blocks_per_job(size: int) -> int:
+    """A fraction of a second's work, so that progress shows and Ctrl-C is heard."""
+    return int(np.clip((2**18 if on_cpu() else 2**24) // size, 1, _BLOCKS_PER_JOB))
 
 
 def sum_blocks(

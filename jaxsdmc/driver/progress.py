@@ -12,14 +12,14 @@ class Progress:
 
     def __init__(self, wanted: bool | None) -> None:
         terminal = sys.stderr is not None and sys.stderr.isatty()
-        self._wanted = terminal if wanted is None else wanted
+        self.wanted = terminal if wanted is None else wanted
         self._delay = _QUIET_SECONDS if wanted is None else 0.0
         self._began: float | None = None
         self._bar: Any = None
 
     def update(self, done: int, total: int, note: str) -> None:
         self._began = self._began or time.monotonic()
-        if not self._wanted or time.monotonic() - self._began < self._delay:
+        if not self.wanted or time.monotonic() - self._began < self._delay:
             return
         if self._bar is None:
             from rich import console, progress

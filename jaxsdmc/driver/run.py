@@ -22,8 +22,9 @@ def run(
 ) -> Estimate:
     """Plan, sample and summarise."""
     valid = integrand.check()
-    plan = make_plan(method, integrand, key)
-    seed = fold(seed_of(key), SAMPLING)
-    if is_traced(plan, integrand, seed):
-        return run_traced(plan, integrand, seed, budget, valid)
-    return as_jax(run_eagerly(plan, integrand, seed, budget, execution.progress))
+    with execution.on_platform():
+        plan = make_plan(method, integrand, key)
+        seed = fold(seed_of(key), SAMPLING)
+        if is_traced(plan, integrand, seed):
+            return run_traced(plan, integrand, seed, budget, execution, valid)
+        return as_jax(run_eagerly(plan, integrand, seed, budget, execution))

@@ -1,19 +1,23 @@
 """A run under `jit`, `vmap` or `grad`: one round, as part of the caller's program."""
 
+import math
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree, UInt32
 
 from jaxsdmc.core.estimate import Estimate, Status
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Block, Plan
 from jaxsdmc.driver.budget import Budget
+from jaxsdmc.driver.execution import Execution
 from jaxsdmc.driver.kernel import Sums, block_size, sum_blocks
 from jaxsdmc.driver.summary import summarise
 from jaxsdmc.numerics.arrays import frozen, is_traced
+from jaxsdmc.numerics.compiling import placement, sharded
 from jaxsdmc.numerics.derivatives import refuse_past
 from jaxsdmc.numerics.programs import by_structure
 from jaxsdmc.numerics.random import Seed, fold
@@ -24,16 +28,27 @@ _REMEDY = "Use sd.greeks, or a method that integrates it out, such as sd.Preinte
 
 
 def run_traced(
-    plan: Plan, integrand: AbstractIntegrand, seed: Seed, budget: Budget, valid: Bool[Array, ""]
+    plan: Plan,
+    integrand: AbstractIntegrand,
+    seed: Seed,
+    budget: Budget,
+    execution: Execution,
+    valid: Bool[Array, ""],
 ) -> Estimate:
     if budget.has_tolerance:
         raise ValueError(
             "tol and rtol need concrete numbers, since the sample count sets a shape: under jit, "
             "vmap or grad give samples instead"
         )
+    if execution.filename is not None:
+        raise ValueError(
+            "checkpoint needs concrete numbers, since a compiled program cannot write a file: "
+            "leave it out under jit, vmap or grad"
+        )
     replicates, points = budget.opening(plan, integrand.dim)
     sampler, sampled = _resolve(plan, integrand)
-    sums = _sum_replicates(sampler, sampled, fold(seed, np.arange(replicates)), points)
+    seeds = fold(seed, np.arange(replicates))
+    sums = _sum_replicates(sampler, sampled, seeds, points, execution.devices)
     factor = _guard(plan, integrand) * jnp.where(valid, 1.0, jnp.nan)
     estimate = _summarise(plan, frozen(sampled), jax.tree.map(factor.__mul__, sums), points)
     status = jnp.where(valid, estimate.status, Status.INVALID.value)
@@ -45,15 +60,36 @@ _summarise = eqx.filter_jit(summarise)
 
 
 @eqx.filter_jit
-def _sum_replicates(plan: Plan, integrand: AbstractIntegrand, seeds: Array, points: int) -> Sums:
+def _sum_replicates(
+    plan: Plan,
+    integrand: AbstractIntegrand,
+    seeds: Array,
+    points: int,
+    devices: tuple[jax.Device, ...] | None,
+) -> Sums:
+    """Each replicate is cut into the fewest pieces that give all devices the same number."""
     size = plan.batch(points) or min(block_size(integrand.dim), 1 << (points - 1).bit_length())
-    zero = jnp.uint32(0)
+    width = len(devices) if devices else 1
+    pieces = width // math.gcd(width, len(seeds))
+    count = math.ceil(points / (size * pieces))
+    arrays, rest = eqx.partition((plan, integrand), eqx.is_array)
 
-    def one(arguments: tuple[Seed, Array]) -> Sums:
-        block = Block(*arguments, start=zero, first=zero, points=jnp.uint32(points), size=size)
-        return sum_blocks(plan, integrand, block, -(-points // size))
+    def sum_pieces(arrays: PyTree, seeds: Array, numbers: UInt32[Array, " pieces"]) -> Sums:
+        def one(number: UInt32[Array, ""]) -> Sums:
+            replicate, piece = jnp.divmod(number, np.uint32(pieces))
+            start = piece * np.uint32(count * size)
+            block = Block(seeds[replicate], replicate, start, *jnp.uint32([0, points]), size)
+            return sum_blocks(*eqx.combine(arrays, rest), block, count)
 
-    return lax.map(one, (seeds, jnp.arange(len(seeds), dtype=np.uint32)))
+        return lax.map(one, numbers)
+
+    numbers = jnp.arange(len(seeds) * pieces, dtype=np.uint32)
+    if devices:
+        sums = sharded(sum_pieces, devices)(arrays, seeds, numbers)
+        sums = lax.with_sharding_constraint(sums, placement(devices))
+    else:
+        sums = sum_pieces(arrays, seeds, numbers)
+    return jax.tree.map(lambda x: x.reshape(len(seeds), pieces, *x.shape[1:]).sum(axis=1), sums)
 
 
 @by_structure

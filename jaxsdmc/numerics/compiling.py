@@ -2,10 +2,13 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache, wraps
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from jaxsdmc.numerics.arrays import is_traced
@@ -14,6 +17,8 @@ from jaxsdmc.numerics.programs import by_structure
 T = TypeVar("T")
 
 Options = dict[str, Any]
+
+_AXIS = "devices"
 
 # A block is too small to split between threads, and XLA's own loops beat its vendor library on it.
 _SMALL_ARRAYS: Options = {
@@ -46,7 +51,7 @@ class Compiled(Generic[T]):
         self._nested = eqx.filter_jit(fn)
 
         @by_structure
-        def executable(arguments: PyTree, device: Any) -> Any:
+        def executable(arguments: PyTree, default: Any, devices: tuple[jax.Device, ...]) -> Any:
             arrays, rest = eqx.partition(arguments, eqx.is_array)
             leaves, structure = jax.tree.flatten(arrays)
 
@@ -55,24 +60,67 @@ class Compiled(Generic[T]):
 
             flat.__name__ = fn.__name__
             with jax.core.eval_context():
-                lowered = jax.jit(flat).lower(*leaves)
-            if on_cpu():
+                lowered = _lower(flat, leaves, devices)
+            if devices[0].platform == "cpu" if devices else on_cpu():
                 with suppress(jax.errors.JaxRuntimeError):  # options come and go between releases
                     return lowered.compile(cpu_options)
             return lowered.compile()
 
         self._executable = executable
 
-    def bind(self, *arguments: PyTree) -> tuple[Any, list[Any]]:
-        """The executable for these concrete arguments, and the arrays to call it with."""
+    def bind(
+        self, *arguments: PyTree, devices: tuple[jax.Device, ...] = ()
+    ) -> tuple[Any, list[Any]]:
+        """The executable for these concrete arguments, and the arrays to call it with.
+
+        On several devices, the last array and the results gain a leading axis, with a row for each.
+        """
         arrays = [leaf for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf)]
-        return self._executable(arguments, jax.default_device.value), arrays
+        return self._executable(arguments, jax.default_device.value, devices), arrays
 
     def __call__(self, *arguments: PyTree) -> T:
         if is_traced(arguments):
             return self._nested(*arguments)
         executable, arrays = self.bind(*arguments)
         return executable(*arrays)
+
+
+@cache
+def placement(devices: tuple[jax.Device, ...]) -> jax.sharding.Sharding:
+    """A copy on each of the devices."""
+    if len(devices) == 1:
+        return jax.sharding.SingleDeviceSharding(devices[0])
+    return NamedSharding(Mesh(devices, (_AXIS,)), PartitionSpec())
+
+
+def sharded(fn: Callable[..., T], devices: tuple[jax.Device, ...]) -> Callable[..., T]:
+    """`fn`, with the rows of its last argument, and so of its results, dealt to the devices."""
+    mesh, rows = Mesh(devices, (_AXIS,)), PartitionSpec(_AXIS)
+
+    @wraps(fn)
+    def mapped(*arguments: PyTree) -> T:
+        specs = (*[PartitionSpec()] * (len(arguments) - 1), rows)
+        # With the check, every loop in a user's model would have to declare what varies.
+        shards = jax.shard_map(fn, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)
+        return shards(*arguments)
+
+    return mapped
+
+
+def _lower(
+    fn: Callable[..., Any], arrays: list[Any], devices: tuple[jax.Device, ...]
+) -> jax.stages.Lowered:
+    if not devices:
+        return jax.jit(fn).lower(*arrays)
+    if len(devices) == 1:
+        return jax.jit(fn).lower(*jax.device_put(arrays, placement(devices)))
+
+    @wraps(fn)
+    def on_row(*arrays: Any) -> Any:
+        return jax.tree.map(lambda result: result[None], fn(*arrays[:-1], arrays[-1][0]))
+
+    shared, rows = jax.device_put(arrays[:-1], placement(devices)), [arrays[-1]] * len(devices)
+    return jax.jit(sharded(on_row, devices)).lower(*shared, np.stack(rows))
 
 
 def compiled(fn: Callable[..., T]) -> Compiled[T]:

@@ -5,6 +5,7 @@ import pytest
 
 import jaxsdmc as sd
 from jaxsdmc.driver import eager
+from jaxsdmc.numerics import spreading
 from tests.judging import ASIAN, MODEL, TIMES, assert_errors_match_spread, assert_matches
 from tests.references import case
 
@@ -65,9 +66,9 @@ def test_an_expectation_may_be_an_array(key):
 @pytest.mark.parametrize("name", METHODS)
 def test_the_result_does_not_depend_on_cores_or_blocks(name, key, monkeypatch):
     usual = sd.price(MODEL, ASIAN, key, method=METHODS[name], samples=10_000)
-    monkeypatch.setattr(eager, "_cores", lambda: 1)
+    monkeypatch.setattr(spreading, "_cores", lambda: 1)
     monkeypatch.setattr(eager, "block_size", lambda dim: 32)
-    monkeypatch.setattr(eager, "_BLOCKS_PER_JOB", 3)
+    monkeypatch.setattr(eager, "blocks_per_job", lambda size: 3)
     other = sd.price(MODEL, ASIAN, key, method=METHODS[name], samples=10_000)
     np.testing.assert_allclose(other.replicates, usual.replicates, rtol=1e-13)
 

@@ -1,0 +1,131 @@
+"""The file from which a killed call resumes. `docs/scaling.md` gives its format."""
+
+import hashlib
+import json
+import os
+import time
+import warnings
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsdmc.numerics.files import replacing
+from jaxsdmc.numerics.fingerprints import Fingerprint, difference
+from jaxsdmc.numerics.hosts import Hosts
+
+Filename = str | os.PathLike[str]
+
+FORMAT, VERSION = "jaxsdmc checkpoint", 1
+
+_LEAST_SECONDS = 1.0  # between two saves within a run
+_PATIENCE = 50  # and at least this many times what a save takes
+
+
+@dataclass
+class State:
+    """How far one run has come. The last three counts are of samples in each replicate.
+
+    Attributes:
+        problem: What is being sampled. It is empty until someone needs it.
+        block: The block size.
+        sums: The `Sums` of the samples before `reached`.
+        first: Where the current round begins.
+        reached: How far it has been summed.
+        stop: Where it ends.
+    """
+
+    problem: Fingerprint
+    block: int
+    sums: Float[np.ndarray, "replicates 4 ..."]
+    first: int
+    reached: int
+    stop: int
+
+
+class Checkpoint:
+    """The runs of one call, in the order in which it makes them. Only the first host has a file."""
+
+    def __init__(self, path: Filename, hosts: Hosts) -> None:
+        if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+            raise ValueError(f'checkpoint must be a file name, such as "run.ckpt", but is {path!r}')
+        self._path, self._hosts = Path(path), hosts
+        self._lines = hosts.from_first(self._read).splitlines(keepends=True)
+        self._run = -1
+        self._due = 0.0
+
+    def next_run(self) -> State | None:
+        """Move on to the call's next run. Return what was saved of it, if anything."""
+        self._run += 1
+        if self._run >= len(self._lines):
+            return None
+        saved = json.loads(self._lines[self._run])
+        saved["sums"] = np.array(saved["sums"], np.float64)
+        return State(**{field.name: saved[field.name] for field in fields(State)})
+
+    def verify(self, saved: State, problem: Fingerprint) -> None:
+        if found := difference(problem, saved.problem):
+            raise self._refusal(f"is from another problem: {found}")
+
+    def save(self, state: State) -> None:
+        """Keep the current run's state, if a round has ended or some time has passed."""
+        began = time.monotonic()
+        if self._hosts.rank or (state.reached < state.stop and began < self._due):
+            return
+        line = _line({**vars(state), "sums": state.sums.tolist()})
+        self._lines[self._run : self._run + 1] = [line]
+        try:
+            self._write(b"".join(self._lines))
+        except OSError as error:  # the run is worth more than its checkpoint
+            message = f"checkpoint {str(self._path)!r} could not be saved: {error.strerror}"
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
+        self._due = began + max(_LEAST_SECONDS, _PATIENCE * (time.monotonic() - began))
+
+    def _write(self, body: bytes) -> None:
+        with replacing(self._path) as file:
+            file.write(_line({"format": FORMAT, "version": VERSION, "sha256": _digest(body)}))
+            file.write(body)
+
+    def _read(self) -> bytes:
+        """The runs' lines. A new file is written at once, to fail before time is spent."""
+        try:
+            if self._path.exists() and not self._path.is_file():
+                raise self._refusal("is not a file")
+            if self._path.exists() and (content := self._path.read_bytes()):
+                return self._body(content)
+            self._write(b"")
+        except OSError as error:
+            raise self._refusal(f"cannot be used: {error.strerror}") from error
+        return b""
+
+    def _body(self, content: bytes) -> bytes:
+        line, _, body = content.partition(b"\n")
+        try:
+            header = json.loads(line)
+        except ValueError:
+            header = None
+        if not isinstance(header, dict) or header.get("format") != FORMAT:
+            raise self._refusal("is not a jaxsdmc checkpoint")
+        if header.get("version") != VERSION:
+            raise self._refusal(
+                f"has version {header.get('version')!r}, which needs a later release of jaxsdmc"
+            )
+        if header.get("sha256") != _digest(body):
+            raise self._refusal("is damaged")
+        return body
+
+    def _refusal(self, complaint: str) -> ValueError:
+        return ValueError(
+            f"checkpoint {str(self._path)!r} {complaint}. It is left as it was; to start afresh, "
+            "name another file"
+        )
+
+
+def _line(value: Any) -> bytes:
+    return json.dumps(value).encode() + b"\n"
+
+
+def _digest(body: bytes) -> str:
+    return hashlib.sha256(body).hexdigest()
