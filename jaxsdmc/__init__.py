@@ -46,6 +46,7 @@ from jaxsdmc.pricing.simulate import simulate
 from jaxsdmc.products.asian import Asian
 from jaxsdmc.products.barrier import Barrier
 from jaxsdmc.products.basket import Basket
+from jaxsdmc.products.bermudan.product import Bermudan
 from jaxsdmc.products.bond import BondOption, ZeroCouponBond
 from jaxsdmc.products.digital import Digital
 from jaxsdmc.products.european import European
@@ -65,6 +66,7 @@ __all__ = [
     "Auto",
     "Barrier",
     "Basket",
+    "Bermudan",
     "BestOf",
     "BlackScholes",
     "Block",

@@ -43,6 +43,7 @@ def summarise(plan: Plan, integrand: AbstractIntegrand, sums: Sums, points: int)
     # Samples that all agree prove nothing, unless the integrand is known to be constant.
     rounding = rounding_error(magnitude)
     blind = variance <= (rounding / _ROUNDINGS) ** 2
+    blind |= xp.maximum(variance, squares / float(samples)) <= rounding**2
     if is_traced(blind) or blind.any():
         blind = blind & ~integrand.is_settled()
     one_unseen = xp.where(magnitude == 0, np.inf, 1.5 * magnitude / float(samples))
