@@ -13,7 +13,7 @@ from jaxsdmc.numerics.types import Array
 
 _HALVINGS = 8
 _DAMPING = 1e-3
-_NOISE = 0.01  # a gain below this share of the prices' own variance is not worth a step
+_NOISE = 0.25  # a gain below this share of the prices' own variance is not worth a step
 _STALL = 1e-6  # nor is one below this share of the loss
 
 Point = Float[Array, " size"]
