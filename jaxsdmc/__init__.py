@@ -14,9 +14,14 @@ from jaxsdmc.directions.ghs import GHS
 from jaxsdmc.directions.linear_approximation import LinearApproximation
 from jaxsdmc.directions.linear_transformation import LinearTransformation
 from jaxsdmc.directions.pca import PCA
+from jaxsdmc.methods.antithetic import Antithetic
 from jaxsdmc.methods.auto import Auto
+from jaxsdmc.methods.controls.variates import ControlVariates
+from jaxsdmc.methods.controls.weighted import Weighted
 from jaxsdmc.methods.detrended import DetrendedSobol
+from jaxsdmc.methods.importance.method import ImportanceSampling
 from jaxsdmc.methods.latin_hypercube import LatinHypercube
+from jaxsdmc.methods.moment_matching import MomentMatching
 from jaxsdmc.methods.plain import Plain
 from jaxsdmc.methods.preintegration.method import Preintegrated
 from jaxsdmc.methods.sobol import Sobol
@@ -62,6 +67,7 @@ __all__ = [
     "GHS",
     "PCA",
     "ActiveSubspace",
+    "Antithetic",
     "Asian",
     "Auto",
     "Barrier",
@@ -74,6 +80,7 @@ __all__ = [
     "BrownianBridge",
     "Calibration",
     "Comparison",
+    "ControlVariates",
     "Curve",
     "Dates",
     "DetrendedSobol",
@@ -85,6 +92,7 @@ __all__ = [
     "Greeks",
     "Heston",
     "HullWhite",
+    "ImportanceSampling",
     "Integrand",
     "LatinHypercube",
     "Leg",
@@ -95,6 +103,7 @@ __all__ = [
     "Method",
     "Milstein",
     "Model",
+    "MomentMatching",
     "Path",
     "Payoff",
     "Plain",
@@ -106,6 +115,7 @@ __all__ = [
     "Stratified",
     "VarianceGamma",
     "WeakOrder2",
+    "Weighted",
     "WorstOf",
     "ZeroCouponBond",
     "angles",

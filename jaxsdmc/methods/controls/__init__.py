@@ -1,0 +1,1 @@
+"""Controls, whose means are known, and the two methods that use them."""

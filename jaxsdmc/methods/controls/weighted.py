@@ -1,0 +1,130 @@
+"""Weighted Monte Carlo."""
+
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float, PRNGKeyArray
+
+from jaxsdmc.core.checks import one_of
+from jaxsdmc.core.integrand import AbstractIntegrand, Transformed
+from jaxsdmc.core.method import Block, Method, Plan, Wrapper
+from jaxsdmc.methods.batches import BatchPlan
+from jaxsdmc.methods.controls.control import Controls
+from jaxsdmc.methods.controls.given import ControlsLike, Stated, stated_controls
+from jaxsdmc.methods.controls.screening import screened
+from jaxsdmc.methods.plain import PlainPlan
+from jaxsdmc.numerics.arrays import matmul
+from jaxsdmc.numerics.types import Array
+
+_NEWTON_STEPS = 6
+
+
+class Weighted(Method):
+    """Weights each batch of samples, as evenly as it can, so that the controls are priced exactly.
+
+    The error comes from independent batches. The bias is of order 1 / batch.
+
+    Args:
+        objective: How unevenness is measured: by relative `"entropy"`, which keeps the weights
+            positive, or by `"least_squares"`, which is regression on the controls.
+        controls: As for `ControlVariates`.
+    """
+
+    objective: str = eqx.field(static=True)
+    stated: tuple[Stated, ...]
+    automatic: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        objective: Literal["entropy", "least_squares"] = "entropy",
+        controls: ControlsLike = None,
+    ) -> None:
+        self.objective = one_of("objective", objective, "entropy", "least_squares")
+        self.stated, self.automatic = stated_controls(controls)
+
+    def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
+        if integrand.dim == 0:
+            return PlainPlan()
+        pilot = screened(self.stated, self.automatic, integrand, key)
+        sampler = Reweighting(integrand.dim, self.objective)
+        return WeightedPlan(sampler, pilot.controls, pilot.whitening, pilot.evaluations)
+
+
+class WithControls(Transformed):
+    """The base, which also knows its controls' errors."""
+
+    controls: Controls
+    whitening: Float[Array, "n n"]
+
+    def __call__(self, z: Float[Array, " dim"]) -> Float[Array, "..."]:
+        return self.base(z)
+
+    def errors(self, z: Float[Array, " dim"]) -> Float[Array, " n"]:
+        return matmul(self.controls.errors(self.base, z), self.whitening)
+
+
+class WeightedPlan(Wrapper):
+    controls: Controls
+    whitening: Float[Array, "n n"]
+    pilot: int = eqx.field(static=True)
+
+    def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
+        return WithControls(integrand, self.controls.prepare(integrand), self.whitening)
+
+    @property
+    def evaluations(self) -> int:
+        return self.pilot
+
+
+class Reweighting(BatchPlan):
+    objective: str = eqx.field(static=True)
+
+    def sample(self, integrand: AbstractIntegrand, block: Block) -> Float[Array, "size ..."]:
+        z = block.normals(integrand.dim)
+        values = jax.vmap(integrand)(z)
+        if not isinstance(integrand, WithControls):
+            return values
+        weights = block.size * repricing_weights(jax.vmap(integrand.errors)(z), self.objective)
+        return values * weights.reshape(-1, *[1] * (values.ndim - 1))
+
+    @property
+    def name(self) -> str:
+        return self.objective
+
+
+def repricing_weights(errors: Float[Array, "size n"], objective: str) -> Float[Array, " size"]:
+    """The most even weights that sum to 1 and give each column a mean of 0.
+
+    For entropy they are `softmax(errors @ tilt)`. The last step is linear, and is all that least
+    squares needs. It carries the derivative, and reprices even where no positive weights can.
+    """
+    tilt = jnp.zeros_like(errors[0])
+    if objective == "entropy":
+        fixed = lax.stop_gradient(errors)
+
+        def improve(_: Array, tilt: Float[Array, " n"]) -> Float[Array, " n"]:
+            step, changes = _newton_step(fixed, jax.nn.softmax(matmul(fixed, tilt)))
+            return tilt + step / jnp.maximum(jnp.abs(changes).max(), 1.0)
+
+        tilt = lax.fori_loop(0, _NEWTON_STEPS, improve, tilt)
+    weights = jax.nn.softmax(matmul(errors, tilt))
+    return weights * (1 + _newton_step(errors, weights)[1])
+
+
+def _newton_step(
+    errors: Float[Array, "size n"], weights: Float[Array, " size"]
+) -> tuple[Float[Array, " n"], Float[Array, " size"]]:
+    """The change in the tilt that reprices to first order, and that in each weight's logarithm."""
+    means = matmul(weights, errors)
+    centred = errors - means
+    covariance = matmul(centred.T * weights, centred)
+    # The ridge is for controls that are collinear in this batch. A second pass undoes its effect.
+    ridge = np.finfo(errors.dtype).eps ** (2 / 3) * (1 + jnp.trace(covariance))
+    inverse = jnp.linalg.inv(covariance + ridge * jnp.eye(len(means)))
+    step = -matmul(inverse, means)
+    step = step - matmul(inverse, means + matmul(covariance, step))
+    return step, matmul(centred, step)

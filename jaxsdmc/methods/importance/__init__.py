@@ -1,0 +1,1 @@
+"""Importance sampling by a shift of the mean, or by a mixture of shifts."""

@@ -1,0 +1,119 @@
+"""The `ImportanceSampling` method and its plan."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from jaxsdmc.core.checks import REAL, numbers, within
+from jaxsdmc.core.directions import Directions
+from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.core.method import Method, Plan, Wrapper
+from jaxsdmc.directions.ghs import GHS
+from jaxsdmc.directions.ghs_point import ghs_evaluations, ghs_point
+from jaxsdmc.methods.importance.mixture import Shifted, ShiftedNormals
+from jaxsdmc.methods.importance.search import fitted_law
+from jaxsdmc.methods.plain import Plain
+from jaxsdmc.methods.stacking import Layer
+from jaxsdmc.numerics.arrays import is_traced, namespace
+from jaxsdmc.numerics.linalg import unit
+from jaxsdmc.numerics.random import fold, seed_of
+from jaxsdmc.numerics.types import Array
+
+_STREAM = 2  # of the planning key, apart from those of the methods inside
+
+
+class ImportanceSampling(Layer):
+    """Shifts the normals towards where the payoff is earned, and weights each sample to match.
+
+    Where a few weights dominate, the estimate's `converged` is false.
+
+    Args:
+        inner: The method that draws the normals before they are shifted.
+        shift: Left out, each region that pays is found, even if no pilot path reaches it, and gets
+            the shift and the share of the samples that minimise a pilot's second moment. Or
+            `GHS()`, for the point of Glasserman, Heidelberger and Shahabuddin; or a vector; or
+            rows, which share the samples equally.
+    """
+
+    shift: Float[Array, "*parts dim"] | GHS | None
+
+    stage = 1
+    twice = "two shifts add up to one. For several regions, give shift a row for each"
+
+    def __init__(self, inner: Method = Plain(), shift: Any = None) -> None:
+        self.inner = inner
+        self.shift = shift if shift is None or isinstance(shift, GHS) else _checked(shift)
+
+    def plan_layer(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
+        law, spent = self._law(integrand, key)
+
+        def before_the_shift(part: Any) -> Any:
+            return Unshifted(part, integrand) if isinstance(part, GHS) else part
+
+        inner = jax.tree.map(before_the_shift, self.inner, is_leaf=lambda x: isinstance(x, GHS))
+        return ImportanceSamplingPlan(inner.plan(Shifted(integrand, law), key), law, spent)
+
+    def _law(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> tuple[ShiftedNormals, int]:
+        if self.shift is None:
+            return fitted_law(integrand, fold(seed_of(key), _STREAM))
+        if isinstance(self.shift, GHS):
+            law = ShiftedNormals(ghs_point(integrand)[None], np.ones(1))
+            return law, ghs_evaluations(integrand)
+        shifts = namespace(self.shift).atleast_2d(self.shift)
+        if shifts.shape[1] != integrand.dim or not len(shifts):
+            raise ValueError(
+                f"shift must have length {integrand.dim}, one entry for each normal, but has shape "
+                f"{self.shift.shape}"
+            )
+        return ShiftedNormals(shifts, np.full(len(shifts), 1 / len(shifts))), 0
+
+
+def _checked(shift: Any) -> Float[Array, "*parts dim"]:
+    array = numbers("shift", shift, (0, 1, 2))
+    finite = within(REAL, "shift", array)
+    if not is_traced(array) and not finite.holds:
+        raise ValueError(finite.complaint())
+    return array
+
+
+class Unshifted(Directions):
+    """A finder that looks at the integrand as it was. After the shift, the GHS point is 0."""
+
+    finder: Directions
+    integrand: AbstractIntegrand
+
+    def find(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Float[Array, "count dim"]:
+        return self.finder.find(self.integrand, key)
+
+    def evaluations(self, integrand: AbstractIntegrand) -> int:
+        return self.finder.evaluations(self.integrand)
+
+    @property
+    def name(self) -> str:
+        return self.finder.name
+
+
+class ImportanceSamplingPlan(Wrapper):
+    """`shift` is the main shift. `law.shifts` holds them all, and `law.shares` their shares."""
+
+    law: ShiftedNormals
+    pilot: int = eqx.field(static=True)
+
+    def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
+        return Shifted(integrand, self.law)
+
+    @property
+    def shift(self) -> Float[Array, " dim"]:
+        return self.law.main_shift
+
+    @property
+    def directions(self) -> Float[Array, "count dim"]:
+        found = self.inner.directions
+        return unit(self.shift[None]) if found is None else found
+
+    @property
+    def evaluations(self) -> int:
+        return self.inner.evaluations + self.pilot

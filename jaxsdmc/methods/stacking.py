@@ -1,0 +1,65 @@
+"""How the methods that wrap another stack up."""
+
+from abc import abstractmethod
+from typing import Any, ClassVar
+
+import equinox as eqx
+from jaxtyping import PRNGKeyArray
+
+from jaxsdmc.core.checks import instance
+from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.core.method import Method, Plan
+from jaxsdmc.methods.preintegration.method import Preintegrated
+
+
+class Layer(Method):
+    """A method that changes the integrand, and hands it to `inner`.
+
+    However a stack is written, it runs in the one order in which each layer helps the next:
+    preintegrate, shift, subtract controls, mirror. Preintegration needs the payoff's own
+    boundaries. A shift applied after the controls would weight their means, which are paid on every
+    path, and one applied after mirroring would face a payoff that pays on both sides.
+    """
+
+    inner: Method
+
+    stage: ClassVar[int]
+    """Its place in that order, after preintegration's 0."""
+
+    twice: ClassVar[str]
+    """Why a stack may hold it only once."""
+
+    @abstractmethod
+    def plan_layer(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
+        """`plan`, for a stack that is in order and an integrand that is random."""
+
+    def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
+        layers, method = unstacked(self)
+        if integrand.dim == 0:
+            return method.plan(integrand, key)
+        if (stages := list(map(_stage, layers))) == sorted(stages):
+            return self.plan_layer(integrand, key)
+        for layer in sorted(layers, key=_stage, reverse=True):
+            method = eqx.tree_at(lambda layer: layer.inner, layer, method)
+        return method.plan(integrand, key)
+
+    def __check_init__(self) -> None:
+        name = type(self).__name__
+        layers, sampler = unstacked(instance("inner", self.inner, Method, "sd.Sobol()"))
+        if any(isinstance(layer, type(self)) for layer in layers):
+            raise ValueError(f"{name} cannot wrap another {name}: {self.twice}")
+        if sampler.outermost:
+            raise ValueError(f"{name} cannot wrap {type(sampler).__name__}: {sampler.outermost}")
+
+
+def unstacked(method: Any) -> tuple[list[Method], Method]:
+    """A stack's layers from the outside in, and the method beneath them."""
+    layers = []
+    while isinstance(method, Layer | Preintegrated):
+        layers.append(method)
+        method = method.inner
+    return layers, method
+
+
+def _stage(layer: Method) -> int:
+    return layer.stage if isinstance(layer, Layer) else 0
