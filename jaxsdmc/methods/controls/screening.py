@@ -21,7 +21,7 @@ from jaxsdmc.numerics.types import Array
 _BLOCKS, _BLOCK = 16, 256
 _POINTS = _BLOCKS * _BLOCK
 _STREAM = 3  # of the planning key, apart from those of the methods around and inside
-_ASTRAY = 7.0  # standard errors between the pilot's mean and the stated one
+_ASTRAY = 6.0  # standard errors between the pilot's mean and the stated one
 _FEW, _MANY = 8, 100  # points that carry a control's variance: too few to fit, and enough to judge
 
 
