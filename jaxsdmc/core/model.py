@@ -71,6 +71,17 @@ class Model(Checked):
         in the path depends. Payoffs are integrated along these in closed form."""
         return None
 
+    def path_along(
+        self, z: Float[Array, " dim"], times: Float[Array, " steps"], direction: Float[Array, " dim"]
+    ) -> tuple[Path, Float[Array, "steps *assets"]]:
+        """The path, and the slope of its `log_growth` along a direction in the affine normals.
+
+        A model whose other normals are costly overrides this, to differentiate in these alone.
+        """
+        path, change = jax.jvp(lambda z: self.path(z, times), (z,), (direction,))
+        assert change.log_growth is not None
+        return path, change.log_growth
+
     def later(self, elapsed: Float[Array, ""]) -> Self:
         """This model a moment from now, in today's state. Theta is a derivative in `elapsed`."""
 

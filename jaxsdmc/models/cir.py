@@ -10,14 +10,11 @@ from jaxsdmc.core.path import Path
 from jaxsdmc.models.curve import Curve, Term, accrued, term
 from jaxsdmc.models.schemes.scheme import Equation, Scheme
 from jaxsdmc.models.square_root import (
-    TINY,
     Reversion,
-    Scalar,
     decayed_time,
     stays_off_zero,
-    truncated_root,
-)
-from jaxsdmc.models.stepped import SteppedModel, Steps
+    truncated_root)
+from jaxsdmc.models.stepped import TINY, Scalar, SteppedModel, Steps
 from jaxsdmc.numerics.types import Array
 
 
@@ -72,9 +69,9 @@ class CIR(SteppedModel):
         steps = Steps.to(times)
         if (scheme := self.scheme) is None:
             values, shocks = steps.march(
-                lambda x, z, reversion: reversion.law(x, self.vol).draw(z[0]),
+                lambda x, z, reversion: reversion.law(x, self.vol).draw(z),
                 self.spot,
-                z[:, None],
+                z,
                 Reversion.over(steps.lengths, self.kappa, self.theta),
             )
         else:
@@ -92,7 +89,7 @@ class CIR(SteppedModel):
             jnp.exp(-accrued(self.rate, times)),
             variances=steps.integral(self.vol**2 * levels),
             logarithmic=False,
-            shocks=shocks,
+            shocks=shocks.reshape(len(times), 1),
         )
 
     def bond_price(self, rate: Array, start: Array, end: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,13 +12,14 @@ from jaxsdmc.core.checks import CORRELATION, NON_NEGATIVE, POSITIVE, Numbers, Re
 from jaxsdmc.core.path import Path
 from jaxsdmc.models.curve import Curve, Term, accrued, term
 from jaxsdmc.models.schemes.scheme import Equation, Scheme
-from jaxsdmc.models.square_root import TINY, Reversion, Scalar, stays_off_zero, truncated_root
-from jaxsdmc.models.stepped import SteppedModel, Steps
+from jaxsdmc.models.square_root import Reversion, stays_off_zero, truncated_root
+from jaxsdmc.models.stepped import TINY, Scalar, SteppedModel, Steps
 from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.types import Array
 
 Series = Float[Array, " steps"]
-Simulated = tuple[Series, Series, Series, Float[Array, "steps 2"]]
+Pair = tuple[Scalar, Scalar]
+Simulated = tuple[Series, Series, Series, tuple[Series, Series]]
 """The log price over its forward, the variance, its integral over each step, and the normals."""
 
 
@@ -96,10 +98,22 @@ class Heston(SteppedModel):
         return np.arange(self.dim(steps)) % self.dim(1) == 0
 
     def path(self, z: Float[Array, " dim"], times: Float[Array, " steps"]) -> Path:
-        steps = Steps.to(times)
-        surprise, v, variances, normals = (
-            self._matched(z, steps) if self.scheme is None else self._solved(z, steps, self.scheme)
+        if self.scheme is None:
+            return self._path(self._matched(z[0::2], z[1::2], Steps.to(times)), times)
+        return self._path(self._solved(z, Steps.to(times), self.scheme), times)
+
+    def path_along(
+        self, z: Float[Array, " dim"], times: Series, direction: Float[Array, " dim"]
+    ) -> tuple[Path, Series]:
+        if self.scheme is not None:
+            return super().path_along(z, times, direction)
+        simulated, change = jax.jvp(
+            lambda own: self._matched(own, z[1::2], Steps.to(times)), (z[0::2],), (direction[0::2],)
         )
+        return self._path(simulated, times), change[0]
+
+    def _path(self, simulated: Simulated, times: Series) -> Path:
+        surprise, v, variances, normals = simulated
         interest = accrued(self.rate, times)
         log_growth = interest - accrued(self.dividend, times) + surprise
         return Path(
@@ -109,14 +123,14 @@ class Heston(SteppedModel):
             jnp.exp(-interest),
             log_growth,
             variances=variances,
-            shocks=jnp.stack([self._asset_noise(normals.T), normals[:, 1]], axis=1),
+            shocks=jnp.stack([self._asset_noise(*normals), normals[1]], axis=1),
             hidden=v[:, None],
         )
 
-    def _asset_noise(self, noises: Float[Array, "2 ..."]) -> Float[Array, "..."]:
-        return jnp.sqrt(1 - self.rho**2 + TINY) * noises[0] + self.rho * noises[1]
+    def _asset_noise(self, own: Float[Array, "..."], shared: Float[Array, "..."]) -> Float[Array, "..."]:
+        return jnp.sqrt(1 - self.rho**2 + TINY) * own + self.rho * shared
 
-    def _matched(self, z: Float[Array, " dim"], steps: Steps) -> Simulated:
+    def _matched(self, own: Series, shared: Series, steps: Steps) -> Simulated:
         """The model's own scheme.
 
         The variance's integral and its Brownian integral are each regressed on its two ends. What
@@ -132,16 +146,16 @@ class Heston(SteppedModel):
         slope = self.rho * (1 + self.kappa * end_weight) / vol - explained * end_weight / 2
 
         def advance(
-            state: tuple[Scalar, Scalar], z: Array, reversion: Reversion, *rows: Scalar
-        ) -> tuple[Scalar, Scalar]:
+            state: Pair, z: Pair, reversion: Reversion, *rows: Scalar
+        ) -> Pair:
             (x, v), (end_weight, interior, explained, slope) = state, rows
             law = reversion.law(v, vol)
             moved = law.draw(z[1])
-            own = (1 - explained) * (interior + end_weight * (v + moved))
-            return x + law.log_tilt(slope, z[1]) + jnp.sqrt(own + TINY) * z[0] - own / 2, moved
+            left = (1 - explained) * (interior + end_weight * (v + moved))
+            return x + law.log_tilt(slope, z[1]) + jnp.sqrt(left + TINY) * z[0] - left / 2, moved
 
         rows = (reversion, end_weight, interior, explained, slope)
-        (x, v), normals = steps.march(advance, (0.0, self.v0), z.reshape(len(slope), 2), *rows)
+        (x, v), normals = steps.march(advance, (0.0, self.v0), (own, shared), *rows)
         integrals = interior + end_weight * (steps.before(self.v0, v) + v)
         return x, v, jnp.where(steps.empty, 0.0, integrals), normals
 
@@ -151,10 +165,11 @@ class Heston(SteppedModel):
             return jnp.stack([-v / 2, self.kappa * (self.theta - v)])
 
         def diffusion(t: Scalar, state: Float[Array, "2"], dw: Array) -> Float[Array, "2"]:
-            noises = jnp.stack([self._asset_noise(dw), self.vol_of_vol * dw[1]])
+            noises = jnp.stack([self._asset_noise(dw[0], dw[1]), self.vol_of_vol * dw[1]])
             return truncated_root(state[1], scheme) * noises
 
         today = jnp.stack([0.0, self.v0])
         states, normals = steps.solve(scheme, Equation(drift, diffusion, 2), today, z)
         v = jnp.maximum(states[:, 1], 0.0)
-        return states[:, 0], v, steps.integral(steps.before(self.v0, v)), normals
+        variances = steps.integral(steps.before(self.v0, v))
+        return states[:, 0], v, variances, (normals[:, 0], normals[:, 1])

@@ -17,16 +17,12 @@ from jaxtyping import Float
 
 from jaxsdmc.core.checks import Requirement
 from jaxsdmc.models.schemes.scheme import Scheme
+from jaxsdmc.models.stepped import TINY, Scalar
 from jaxsdmc.numerics.arrays import float_dtype, safe_sqrt
 from jaxsdmc.numerics.elementary import log, polynomial
 from jaxsdmc.numerics.normal import cdf, pdf
 from jaxsdmc.numerics.structure import continuous, smooth
 from jaxsdmc.numerics.types import Array
-
-Scalar = Float[Array, ""]
-
-TINY = 1e-20
-"""Added under a root or to a divisor, so that 0 has finite derivatives, in 32 bits too."""
 
 _WIDEST = 300.0  # standard deviation over mean; past it the mean alone is matched
 _DEGREE = 16

@@ -19,6 +19,12 @@ from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.types import Array
 
 T = TypeVar("T")
+Z = TypeVar("Z")
+
+Scalar = Float[Array, ""]
+
+TINY = 1e-20
+"""Added under a root or to a divisor, so that 0 has finite derivatives, in 32 bits too."""
 
 _COARSEST = 8  # steps to the last date, before any is halved
 _OPENING = 64  # steps to a last date within four years
@@ -81,28 +87,26 @@ class Steps(NamedTuple):
         empty = ends <= starts
         return cls(starts, ends, empty, jnp.where(empty, 1e-3, ends - starts))
 
-    def march(
-        self, advance: Callable[..., T], state: T, z: Float[Array, "steps normals"], *given: PyTree
-    ) -> tuple[T, Float[Array, "steps normals"]]:
+    def march(self, advance: Callable[..., T], state: T, z: Z, *given: PyTree) -> tuple[T, Z]:
         """The state after each step, and the normals that drove it.
 
-        Each step is `advance(state, normals, *rows)`, with a row of each of the `given` arrays.
+        Each step is `advance(state, normals, *rows)`, with a row of every array in `z` and `given`.
         """
-        place = jnp.arange(len(z))
+        place = jnp.arange(len(self.ends))
         inherits = jnp.append(False, self.empty)[:-1]
         scales = lax.rsqrt((1 + place - lax.cummax(place * ~inherits)).astype(float_dtype()))
 
-        def one_step(carry: tuple[T, Array], inputs: Any) -> tuple[tuple[T, Array], Any]:
+        def one_step(carry: tuple[T, Z], inputs: Any) -> tuple[tuple[T, Z], tuple[T, Z]]:
             (state, pool), (own, empty, inherits, scale, rows) = carry, inputs
-            pool = own + inherits * pool
-            moved = advance(state, scale * pool, *rows)
+            pool = jax.tree.map(lambda own, pool: own + inherits * pool, own, pool)
+            normals = jax.tree.map(lambda pool: scale * pool, pool)
+            moved = advance(state, normals, *rows)
             state = jax.tree.map(lambda old, new: jnp.where(empty, old, new), state, moved)
-            return (state, pool), (state, scale * pool)
+            return (state, pool), (state, normals)
 
-        state = jax.tree.map(lambda leaf: jnp.asarray(leaf, float_dtype()), state)
-        z = jnp.asarray(z, float_dtype())
-        inputs = (z, self.empty, inherits, scales, given)
-        return lax.scan(one_step, (state, jnp.zeros(z.shape[1:])), inputs)[1]
+        state, z = jax.tree.map(lambda leaf: jnp.asarray(leaf, float_dtype()), (state, z))
+        pool = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:]), z)
+        return lax.scan(one_step, (state, pool), (z, self.empty, inherits, scales, given))[1]
 
     def solve(
         self, scheme: Scheme, equation: Equation, state: State, z: Float[Array, " dim"]

@@ -1,0 +1,91 @@
+"""One claim on finer and coarser steps, driven by the same Brownian path."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any, TypeGuard
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxsdmc.core.claim import Claim
+from jaxsdmc.core.dates import Slots
+from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.numerics.arrays import namespace
+from jaxsdmc.numerics.types import Array
+
+
+def is_stepped(integrand: AbstractIntegrand) -> TypeGuard[Claim]:
+    """Whether it is a claim that depends on the length of its steps."""
+    return isinstance(integrand, Claim) and bool(integrand.dim and integrand.model.stepping)
+
+
+def has_open_steps(integrand: AbstractIntegrand) -> TypeGuard[Claim]:
+    """Whether its steps are the library's to choose, and its bias the library's to report."""
+    stepping = integrand.model.stepping if is_stepped(integrand) else None
+    return stepping is not None and not stepping.fixed
+
+
+def weak_order(claim: Claim) -> int:
+    assert claim.model.stepping is not None
+    return claim.model.stepping.order
+
+
+def depth(claim: Claim) -> int:
+    """How often steps can be joined in pairs before a date of the product falls inside one."""
+    dates = [node for node in jax.tree.leaves(claim.product, _is_slots) if _is_slots(node)]
+    common = math.gcd(len(claim.times), *(slot for each in dates for slot in each.values))
+    return (common & -common).bit_length() - 1
+
+
+def coarsened(claim: Claim, halvings: int = 1) -> Claim:
+    """The claim with its steps joined in pairs, so many times over.
+
+    Only its times change: all but the last step of each group get no length. So it takes the same
+    normals, the same plan and the same compiled code.
+    """
+    stride = _stride(claim.times) << halvings
+    places = np.arange(1, len(claim.times) + 1) // stride * stride
+    return _on(claim, _from_today(claim.times)[places], lambda slots: slots)
+
+
+def halved(claim: Claim, halvings: int = 1) -> Claim:
+    """The claim with each step cut in two, so many times over. It takes more normals."""
+    steps, parts, stride = len(claim.times), 1 << halvings, _stride(claim.times)
+    group, part = divmod(np.arange(1, parts * steps + 1) // stride, parts)
+    knots = _from_today(claim.times)
+    low, high = knots[group * stride], knots[((group + 1) * stride).clip(max=steps)]
+    return _on(claim, low + (high - low) * part / parts, lambda slots: slots * parts)
+
+
+def thinned(claim: Claim, halvings: int) -> Claim:
+    """The claim with its steps joined in pairs, so many times over. It takes fewer normals."""
+    parts = 1 << halvings
+    return _on(claim, claim.times[parts - 1 :: parts], lambda slots: slots // parts)
+
+
+def _stride(times: Float[Array, " steps"]) -> Int[Array, ""]:
+    """How many steps have been joined into each."""
+    return (times > 0).argmax() + 1
+
+
+def _from_today(times: Float[Array, " steps"]) -> Float[Array, " steps+1"]:
+    return namespace(times).append(0.0, times)
+
+
+def _is_slots(node: object) -> bool:
+    return isinstance(node, Slots)
+
+
+def _on(claim: Claim, times: Float[Array, " steps"], move: Callable[[Any], Any]) -> Claim:
+    """The claim on another timeline, to which `move` carries the positions of its dates."""
+    product = jax.tree.map(
+        lambda node: Slots(move(np.asarray(node))) if _is_slots(node) else node,
+        claim.product,
+        is_leaf=_is_slots,
+    )
+    moved = copy.copy(claim)  # `tree_at` cannot change `dim`, which is static
+    for name, value in dict(product=product, times=times, dim=claim.model.dim(len(times))).items():
+        object.__setattr__(moved, name, value)
+    return moved

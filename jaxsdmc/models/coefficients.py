@@ -1,0 +1,59 @@
+"""What the models with a user's own coefficient functions share."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from jaxsdmc.models.stepped import Scalar, SteppedModel
+from jaxsdmc.numerics.arrays import float_dtype, on_host
+from jaxsdmc.numerics.programs import Program
+from jaxsdmc.numerics.types import Array
+
+
+class ClockedModel(SteppedModel):
+    """A model whose functions read the time.
+
+    Attributes:
+        elapsed: How far today has advanced on their clock, if it has.
+    """
+
+    elapsed: Scalar | None
+
+    def later(self, elapsed: Scalar) -> Self:
+        total = elapsed if self.elapsed is None else self.elapsed + elapsed
+        moved = super().later(elapsed)
+        return eqx.tree_at(lambda model: model.elapsed, moved, total, is_leaf=lambda x: x is None)
+
+    def _read(self, coefficient: Callable[..., Any], t: Scalar, *rest: PyTree) -> Array:
+        t = t if self.elapsed is None else t + self.elapsed
+        return jnp.asarray(coefficient(jnp.asarray(t, float_dtype()), *rest), float_dtype())
+
+
+class Traced(eqx.Module):
+    """A plain function, with the arrays that it closes over as leaves."""
+
+    program: Program
+
+    def __call__(self, *arguments: PyTree) -> Array:
+        arrays = jax.tree.leaves(eqx.filter(arguments, eqx.is_array))
+        return self.program(jax.tree.map(jnp.asarray, arrays))
+
+
+def coefficient(
+    name: str, fn: Callable[..., Any], usage: str, *examples: PyTree
+) -> tuple[Callable[..., Any], tuple[int, ...]]:
+    """`fn` as a pytree, and the shape that it returns. A pytree is kept as it is."""
+    if not callable(fn):
+        raise ValueError(f"{name} must be a function {usage}, but is {fn!r}")
+    arrays, rest = eqx.partition(examples, eqx.is_array)
+    try:
+        program = Program.trace(lambda arrays: fn(*eqx.combine(arrays, rest)), arrays)
+    except TypeError as error:
+        raise ValueError(
+            f"{name} must be a function {usage} written in jax.numpy, but calling it gave: {error}"
+        ) from error
+    return Traced(program) if jax.tree_util.all_leaves([fn]) else on_host(fn), program.shape

@@ -1,0 +1,150 @@
+"""Choosing the number of time steps, so that the bias stays below the standard error."""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxsdmc.core.claim import Claim
+from jaxsdmc.core.estimate import Estimate, Status
+from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.core.method import Method, Plan, Wrapper, make_plan
+from jaxsdmc.core.refinement import coarsened, depth, halved, has_open_steps, weak_order
+from jaxsdmc.driver.budget import Budget
+from jaxsdmc.driver.execution import Execution
+from jaxsdmc.driver.run import run
+from jaxsdmc.numerics.arrays import frozen, is_traced, on_host
+from jaxsdmc.pricing.bias import Bias
+
+MAX_STEPS = 4096
+"""Steps are not refined past so many."""
+
+_ALLOWED = 1 / 2  # of the standard error: a bias that is surely larger calls for more steps
+_AIM = 1 / 3  # of the standard error: the bias that those steps should leave
+_WORTH_A_PILOT = 8  # first rounds
+
+
+class SteppedPlan(Wrapper):
+    """Another plan, and the number of steps that it was made for."""
+
+    steps: int = eqx.field(static=True)
+
+    def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
+        if not has_open_steps(integrand):
+            return integrand
+        halvings = math.ceil(math.log2(self.steps / len(integrand.times)))
+        return halved(integrand, halvings) if halvings > 0 else integrand
+
+    def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
+        self.inner.plan(self.transform(integrand), key)
+        return self
+
+    @property
+    def name(self) -> str:
+        return self.inner.name
+
+
+def plan_steps(
+    claim: Claim, method: Method, key: PRNGKeyArray, budget: Budget, execution: Execution
+) -> SteppedPlan:
+    """The plan for a claim with open steps. Its `transform` puts the claim on the chosen ones."""
+    if _may_refine(claim, method, key):
+        return settle(claim, method, key, budget, execution)[0]
+    plan = make_plan(method, claim, key)
+    return plan if isinstance(plan, SteppedPlan) else SteppedPlan(plan, len(claim.times))
+
+
+def settle(
+    claim: Claim, method: Method, key: PRNGKeyArray, budget: Budget, execution: Execution
+) -> tuple[SteppedPlan, Estimate]:
+    """Price a claim with open steps, halving them for as long as its bias shows."""
+    may_refine, sampler = _may_refine(claim, method, key), Sampler(key, execution)
+    if isinstance(method, SteppedPlan):
+        refined = method.transform(claim)
+        assert isinstance(refined, Claim)
+        claim, method = refined, method.inner
+    claim.check()
+    plan = make_plan(method, claim, key)
+    while True:
+        room = max(MAX_STEPS // len(claim.times), 1).bit_length() - 1 if may_refine else 0
+        trial = sampler.attempt(claim, plan, budget, may_stop_early=room > 0)
+        halvings = min(trial.halvings(budget), room) if room else 0
+        if not halvings:
+            assert trial.estimate is not None
+            others = sampler.evaluations - trial.estimate.samples
+            return SteppedPlan(plan, len(claim.times)), trial.bias.attached_to(
+                trial.estimate, others
+            )
+        finer = halved(claim, halvings)
+        try:
+            sampler.evaluations += plan.evaluations
+            claim, plan = finer, make_plan(method, finer, key)
+        except ValueError:  # the method is tied to these normals, by a database or given directions
+            may_refine = False
+
+
+def _may_refine(claim: Claim, method: Method, key: PRNGKeyArray) -> bool:
+    return not (isinstance(method, Plan) or is_traced(claim, method, key))
+
+
+class Trial(NamedTuple):
+    """What one choice of steps gave. Where a pilot showed too much bias, there is no estimate."""
+
+    bias: Bias
+    stderr: float
+    estimate: Estimate | None = None
+
+    def halvings(self, budget: Budget) -> int:
+        """How often to halve the steps next: 0 if they will do, or if more would not help."""
+        size = abs(self.bias.value)
+        shows = self.bias.least > _ALLOWED * self.stderr or abs(self.bias.reported) > self.stderr
+        if not (shows and np.isfinite(size) and self.stderr > 0):
+            return 0
+        # The default budget fixes the work, so more steps also mean fewer paths and a larger error.
+        fixed_work = budget.samples is None and not budget.has_tolerance
+        gain = self.bias.ratio * (2**0.5 if fixed_work else 1)
+        return math.ceil(math.log(size / (_AIM * self.stderr), gain))
+
+
+class Sampler:
+    """Runs of one call, which share its key, and a count of their evaluations."""
+
+    def __init__(self, key: PRNGKeyArray, execution: Execution) -> None:
+        self.key, self.execution, self.evaluations = key, execution, 0
+
+    def attempt(self, claim: Claim, plan: Plan, budget: Budget, may_stop_early: bool) -> Trial:
+        """Spend the budget on these steps, unless a pilot shows that to be a waste."""
+        samples, bias = math.prod(budget.opening(plan, claim.dim)), None
+        worthwhile = budget.has_tolerance or samples >= _WORTH_A_PILOT * plan.first_round
+        if worthwhile and not is_traced(claim, plan, self.key):
+            pilot = self._run(claim, plan, Budget(max(min(plan.first_round, samples), 2)))
+            shortfall = float(budget.shortfall(pilot)) ** 2 or samples / pilot.samples
+            expected = float(pilot.stderr) / max(shortfall, 1) ** 0.5
+            bias = self._bias(claim, plan, pilot, expected)
+            if budget.has_tolerance and shortfall <= 1 and pilot.status == Status.CONVERGED:
+                return Trial(bias, expected, pilot)
+            if may_stop_early and bias.least > _ALLOWED * expected > 0:
+                return Trial(bias, expected)
+        estimate = self._run(claim, plan, budget)
+        if bias is None or not bias.most <= _ALLOWED * estimate.stderr:
+            bias = self._bias(claim, plan, estimate, estimate.stderr)
+        return Trial(bias, estimate.stderr, estimate)
+
+    def _bias(self, claim: Claim, plan: Plan, fine: Estimate, stderr: float) -> Bias:
+        claim, same, ratio = frozen(claim), Budget(fine.samples), 2.0 ** weak_order(claim)
+        coarse = self._run(coarsened(claim), plan, same)
+        change = Bias.between(fine, coarse, 2.0)
+        # A barrier, or a path at a boundary, can lower the order to 1. Where that would matter, a
+        # third run measures it.
+        matters = not is_traced(change) and change.least > 0 and change.most > _ALLOWED * stderr
+        if matters and ratio > 2 and depth(claim) > 1:
+            earlier = Bias.between(coarse, self._run(coarsened(claim, 2), plan, same), 2.0)
+            ratio = float(np.clip(earlier.value / change.value, 2.0, ratio))
+        return Bias.between(fine, coarse, ratio)
+
+    def _run(self, claim: Claim, plan: Plan, budget: Budget) -> Estimate:
+        estimate = on_host(run(claim, plan, self.key, budget, self.execution))
+        self.evaluations += estimate.samples
+        return estimate
