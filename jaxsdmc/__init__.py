@@ -22,20 +22,25 @@ from jaxsdmc.methods.detrended import DetrendedSobol
 from jaxsdmc.methods.importance.method import ImportanceSampling
 from jaxsdmc.methods.latin_hypercube import LatinHypercube
 from jaxsdmc.methods.moment_matching import MomentMatching
+from jaxsdmc.methods.multilevel import Multilevel
 from jaxsdmc.methods.plain import Plain
 from jaxsdmc.methods.preintegration.method import Preintegrated
+from jaxsdmc.methods.richardson import Richardson
 from jaxsdmc.methods.sobol import Sobol
 from jaxsdmc.methods.stratification.method import Stratified
 from jaxsdmc.models.black_scholes import BlackScholes
+from jaxsdmc.models.cev import CEV
 from jaxsdmc.models.cir import CIR
 from jaxsdmc.models.curve import Curve
 from jaxsdmc.models.heston import Heston
 from jaxsdmc.models.hull_white import HullWhite
+from jaxsdmc.models.local_vol import LocalVol
 from jaxsdmc.models.merton import Merton
 from jaxsdmc.models.schemes.euler import Euler
 from jaxsdmc.models.schemes.milstein import Milstein
 from jaxsdmc.models.schemes.runge_kutta import RungeKutta
 from jaxsdmc.models.schemes.weak_order2 import WeakOrder2
+from jaxsdmc.models.sde import SDE
 from jaxsdmc.models.variance_gamma import VarianceGamma
 from jaxsdmc.numerics.structure import smooth
 from jaxsdmc.pricing.angles import angles
@@ -63,9 +68,11 @@ from jaxsdmc.products.rainbow import BestOf, WorstOf
 __version__ = "0.1.0"
 
 __all__ = [
+    "CEV",
     "CIR",
     "GHS",
     "PCA",
+    "SDE",
     "ActiveSubspace",
     "Antithetic",
     "Asian",
@@ -98,18 +105,21 @@ __all__ = [
     "Leg",
     "LinearApproximation",
     "LinearTransformation",
+    "LocalVol",
     "Lookback",
     "Merton",
     "Method",
     "Milstein",
     "Model",
     "MomentMatching",
+    "Multilevel",
     "Path",
     "Payoff",
     "Plain",
     "Plan",
     "Preintegrated",
     "Product",
+    "Richardson",
     "RungeKutta",
     "Sobol",
     "Stratified",

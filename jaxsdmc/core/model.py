@@ -72,7 +72,10 @@ class Model(Checked):
         return None
 
     def path_along(
-        self, z: Float[Array, " dim"], times: Float[Array, " steps"], direction: Float[Array, " dim"]
+        self,
+        z: Float[Array, " dim"],
+        times: Float[Array, " steps"],
+        direction: Float[Array, " dim"],
     ) -> tuple[Path, Float[Array, "steps *assets"]]:
         """The path, and the slope of its `log_growth` along a direction in the affine normals.
 

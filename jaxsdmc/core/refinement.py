@@ -86,6 +86,7 @@ def _on(claim: Claim, times: Float[Array, " steps"], move: Callable[[Any], Any])
         is_leaf=_is_slots,
     )
     moved = copy.copy(claim)  # `tree_at` cannot change `dim`, which is static
-    for name, value in dict(product=product, times=times, dim=claim.model.dim(len(times))).items():
+    changes = {"product": product, "times": times, "dim": claim.model.dim(len(times))}
+    for name, value in changes.items():
         object.__setattr__(moved, name, value)
     return moved

@@ -127,7 +127,9 @@ class Heston(SteppedModel):
             hidden=v[:, None],
         )
 
-    def _asset_noise(self, own: Float[Array, "..."], shared: Float[Array, "..."]) -> Float[Array, "..."]:
+    def _asset_noise(
+        self, own: Float[Array, "..."], shared: Float[Array, "..."]
+    ) -> Float[Array, "..."]:
         return jnp.sqrt(1 - self.rho**2 + TINY) * own + self.rho * shared
 
     def _matched(self, own: Series, shared: Series, steps: Steps) -> Simulated:
@@ -145,9 +147,7 @@ class Heston(SteppedModel):
         vol = self.vol_of_vol + lax.stop_gradient(jnp.maximum(least - self.vol_of_vol, 0.0))
         slope = self.rho * (1 + self.kappa * end_weight) / vol - explained * end_weight / 2
 
-        def advance(
-            state: Pair, z: Pair, reversion: Reversion, *rows: Scalar
-        ) -> Pair:
+        def advance(state: Pair, z: Pair, reversion: Reversion, *rows: Scalar) -> Pair:
             (x, v), (end_weight, interior, explained, slope) = state, rows
             law = reversion.law(v, vol)
             moved = law.draw(z[1])

@@ -69,7 +69,9 @@ class SDE(ClockedModel):
         state, examples = self.initial.shape, (np.zeros(()), self.initial, self.params)
         self.drift, shape = coefficient("drift", drift, "drift(t, x, params)", *examples)
         if shape not in ((), state):
-            raise ValueError(f"drift must return the shape of initial, {state}, but returns {shape}")
+            raise ValueError(
+                f"drift must return the shape of initial, {state}, but returns {shape}"
+            )
         self.diffusion, shape = coefficient(
             "diffusion", diffusion, "diffusion(t, x, params)", *examples
         )

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxsdmc.core.claim import Claim
-from jaxsdmc.core.estimate import Estimate, Status
+from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Method, Plan, Wrapper, make_plan
 from jaxsdmc.core.refinement import coarsened, depth, halved, has_open_steps, weak_order
@@ -120,10 +120,10 @@ class Sampler:
         worthwhile = budget.has_tolerance or samples >= _WORTH_A_PILOT * plan.first_round
         if worthwhile and not is_traced(claim, plan, self.key):
             pilot = self._run(claim, plan, Budget(max(min(plan.first_round, samples), 2)))
-            shortfall = float(budget.shortfall(pilot)) ** 2 or samples / pilot.samples
-            expected = float(pilot.stderr) / max(shortfall, 1) ** 0.5
+            budget.refuse_rounding(pilot, abs(pilot.value))
+            expected = _expected_stderr(pilot, budget, samples)
             bias = self._bias(claim, plan, pilot, expected)
-            if budget.has_tolerance and shortfall <= 1 and pilot.status == Status.CONVERGED:
+            if budget.has_tolerance and budget.judged(pilot).converged:
                 return Trial(bias, expected, pilot)
             if may_stop_early and bias.least > _ALLOWED * expected > 0:
                 return Trial(bias, expected)
@@ -148,3 +148,12 @@ class Sampler:
         estimate = on_host(run(claim, plan, self.key, budget, self.execution))
         self.evaluations += estimate.samples
         return estimate
+
+
+def _expected_stderr(pilot: Estimate, budget: Budget, samples: int) -> float:
+    """About the largest standard error that a full run, of `samples` at first, will end with."""
+    stderr = float(pilot.stderr)
+    if not budget.has_tolerance:
+        return stderr * (pilot.samples / samples) ** 0.5
+    within_reach = max(stderr * pilot.samples / budget.max_samples, float(pilot.fixed_stderr))
+    return min(stderr, max(float(budget.target(pilot)), within_reach))
