@@ -1,0 +1,103 @@
+"""The accuracy and cost of Greeks: `python -m benchmarks.greeks [PART ...]`."""
+
+import sys
+
+import jax
+import numpy as np
+from scipy import stats
+
+import jaxsdmc as sd
+from benchmarks.harness import check, machine, peak_megabytes, race, show
+from tests.references import CASES, case
+
+FOUR = ("delta", "gamma", "vega", "rho")
+SAMPLES = 2**18
+
+
+def accuracy():
+    rows = []
+    for name in (name for name, each in CASES.items() if "greeks" in each):
+        model, product, _, _, truths = case(name)
+        found = sd.greeks(model, product, jax.random.key(0), samples=SAMPLES, progress=False)
+        row = [name]
+        for greek in FOUR:
+            estimate, truth = getattr(found, greek), truths[greek]
+            check(f"{name}'s {greek}", estimate.value, estimate.stderr, truth, 1e-5 * abs(truth))
+            row.append(float(estimate.stderr / (abs(truth) or 1)))
+        rows.append([*row, found.gamma.method.split(" on ")[0]])
+    show(f"Relative standard errors at {SAMPLES:,} samples", ("case", *FOUR, "gamma by"), rows)
+
+
+def cost():
+    rows = []
+    for name in ("asian_k50", "basket_k40"):
+        model, product, value, slack, _ = case(name)
+
+        def verb(run, model=model, product=product, **settings):
+            return lambda seed: run(
+                model, product, jax.random.key(seed), samples=SAMPLES, progress=False, **settings
+            )
+
+        first = verb(sd.greeks, which=("delta", "vega", "rho", "theta"))
+        seconds, results = race({"price": verb(sd.price), "first": first})
+        for found in results["first"]:
+            check(name, found.price.value, found.price.stderr, value, slack)
+        rows.append((name, *seconds.values(), seconds["first"] / seconds["price"]))
+    show("Seconds, warm", ("case", "price", "with all first derivatives", "ratio"), rows)
+
+
+def quantlib():
+    """QuantLib's time is scaled up from short runs, by the spread between them."""
+    from benchmarks.peers.quantlib_asian import bumped
+
+    model, product, _, _, truths = case("asian_k50")
+    three = np.array([truths[greek] for greek in FOUR[:3]])
+
+    def ours(seed):
+        found = sd.greeks(model, product, jax.random.key(seed), samples=2**12, which=FOUR[:3])
+        for greek, truth in zip(FOUR, three, strict=False):
+            check(greek, getattr(found, greek).value, getattr(found, greek).stderr, truth, 1e-5)
+        return [getattr(found, greek).stderr for greek in FOUR[:3]]
+
+    # The widest bumps whose bias stays near the target, which leave the least variance.
+    tuned = {"antitheticVariate": True, "controlVariate": True}
+    runners = {"jaxsdmc": ours, "QuantLib": lambda s: bumped(s, 2**10, 0.75, 0.01, **tuned)}
+    seconds, results = race(runners, rounds=24)
+    theirs = np.array(results["QuantLib"])
+    for values, truth in zip(theirs.T, three, strict=True):
+        check("QuantLib", values.mean(), stats.sem(values), truth, 2e-3 * truth)
+    errors = {"jaxsdmc": np.max(results["jaxsdmc"], axis=0), "QuantLib": theirs.std(0, ddof=1)}
+    needed = {n: seconds[n] * max((errors[n] / three).max() / 1e-3, 1) ** 2 for n in runners}
+    rows = [(name, float(took), float(took / needed["jaxsdmc"])) for name, took in needed.items()]
+    show("To 0.1% on delta, gamma and vega, warm", ("", "seconds", "times jaxsdmc's"), rows)
+
+
+def coverage():
+    rows, keys = [], jax.random.split(jax.random.key(0), 400)
+    for name in ("asian_k50", "up_and_out_monthly"):
+        model, product, _, _, truths = case(name)
+        plan = sd.plan(model, product, keys[0])
+        runs = [sd.greeks(model, product, key, method=plan, samples=2**10) for key in keys]
+        low, high = np.array([[getattr(run, g).interval() for g in FOUR] for run in runs]).T
+        truth = np.array([truths[greek] for greek in FOUR])[:, None]
+        rows.append((name, *map(float, ((low <= truth) & (truth <= high)).mean(axis=1))))
+    show(f"Coverage of 95% intervals, over {len(keys)} keys", ("case", *FOUR), rows)
+
+
+def memory():
+    script = """
+import jax, jaxsdmc as sd
+option, key = sd.Asian(50, sd.grid(1, 64)), jax.random.key(0)
+value = lambda model: sd.price(model, option, key, method=sd.Plain(), samples=2**{}).value
+jax.grad(value)(sd.BlackScholes(50, 0.05, 0.3)).spot.block_until_ready()
+"""
+    small, large = (peak_megabytes(script.format(power)) for power in (16, 22))
+    show("Peak memory of jax.grad, MB", ("2^16 samples", "2^22 samples"), [(small, large)])
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    print(machine())
+    parts = {part.__name__: part for part in (accuracy, cost, quantlib, coverage, memory)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()
