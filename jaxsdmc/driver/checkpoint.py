@@ -52,7 +52,7 @@ class Checkpoint:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise ValueError(f'checkpoint must be a file name, such as "run.ckpt", but is {path!r}')
         self._path, self._hosts = Path(path), hosts
-        self._lines = hosts.from_first(self._read).splitlines(keepends=True)
+        self._lines = hosts.from_one(self._read).splitlines(keepends=True)
         self._run = -1
         self._due = 0.0
 

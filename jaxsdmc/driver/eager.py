@@ -13,11 +13,11 @@ from jaxsdmc.core.method import Block, Plan
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.checkpoint import State
 from jaxsdmc.driver.execution import Execution
-from jaxsdmc.driver.kernel import Sums, block_size, blocks_per_job, sum_blocks
+from jaxsdmc.driver.kernel import Sums, blocks_per_job, sum_blocks
 from jaxsdmc.driver.progress import Progress
 from jaxsdmc.driver.summary import summarise
 from jaxsdmc.numerics.arrays import float_dtype
-from jaxsdmc.numerics.compiling import compiled
+from jaxsdmc.numerics.compiling import block_size, compiled
 from jaxsdmc.numerics.fingerprints import Fingerprint, fingerprint
 from jaxsdmc.numerics.random import Seed, fold
 from jaxsdmc.numerics.spreading import Spread

@@ -21,8 +21,6 @@ from jaxsdmc.numerics.types import Array
 
 T = TypeVar("T")
 
-_CPU_ELEMENTS = 2**14  # a few arrays of this many floats fit a core's second-level cache
-_ACCELERATOR_ELEMENTS = 2**22  # enough to fill one, and to hide the cost of a launch
 _BLOCKS_PER_JOB = 256
 
 
@@ -43,15 +41,6 @@ class SummingPlan(Plan):
         self, integrand: AbstractIntegrand, block: Block, count: UInt32[Array, ""] | int
     ) -> Sums:
         """What `sum_blocks` returns."""
-
-
-def block_size(dim: int) -> int:
-    """A power of two. It sets the speed, and has no effect on the result beyond rounding."""
-    if on_cpu():
-        wanted = np.clip(_CPU_ELEMENTS // max(dim, 1), 32, 1024)
-    else:
-        wanted = np.clip(_ACCELERATOR_ELEMENTS // max(dim, 1), 256, 2**18)
-    return 1 << (int(wanted).bit_length() - 1)
 
 
 def blocks_per_job(size: int) -> int:

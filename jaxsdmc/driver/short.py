@@ -1,21 +1,25 @@
 """A short run on the calling thread, for when many problems keep the cores busy between them."""
 
+import json
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from threading import Lock
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import UInt32
+from jaxtyping import PyTree, UInt32
 
 from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import SAMPLING, Block, Plan
 from jaxsdmc.driver.budget import Budget
-from jaxsdmc.driver.kernel import Sums, block_size, sum_blocks
+from jaxsdmc.driver.kernel import Sums, sum_blocks
 from jaxsdmc.driver.summary import summarise
-from jaxsdmc.numerics.compiling import compiled
+from jaxsdmc.numerics.compiling import block_size, compiled
+from jaxsdmc.numerics.fingerprints import fingerprint
+from jaxsdmc.numerics.hosts import Hosts
 from jaxsdmc.numerics.random import Seed, fold
 from jaxsdmc.numerics.types import Array
 
@@ -59,5 +63,25 @@ def run_short(
         sums += np.asarray(executable(*arrays, jobs))
         with np.errstate(all="ignore"):
             estimate = summarise(plan, integrand, Sums(*sums.swapaxes(0, 1)), points)
-        done, points = points, budget.next_points(plan, estimate, opening)
+        done, points = points, budget.next_points(plan, estimate, points, opening)
     return estimate
+
+
+def from_host(
+    hosts: Hosts, rank: int, problem: PyTree, result: Callable[[], Estimate | None]
+) -> Estimate | None:
+    """The result of a short run that only one of the hosts made, on all of them."""
+    if len(hosts) == 1:
+        return result()
+
+    def encoded() -> bytes:
+        estimate = jax.tree.map(np.ndarray.tolist, jax.tree.map(np.asarray, result()))
+        return json.dumps(estimate and vars(estimate)).encode()
+
+    hosts.agree(lambda: fingerprint("problem", problem))
+    if (fields := json.loads(hosts.from_one(encoded, rank))) is None:
+        return None
+    arrays = {name: np.asarray(value) for name, value in fields.items()}
+    return Estimate(
+        **arrays | {name: fields[name] for name in ("samples", "evaluations", "method")}
+    )

@@ -14,10 +14,10 @@ from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Block, Plan
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.execution import Execution
-from jaxsdmc.driver.kernel import Sums, block_size, sum_blocks
+from jaxsdmc.driver.kernel import Sums, sum_blocks
 from jaxsdmc.driver.summary import summarise
 from jaxsdmc.numerics.arrays import frozen, is_traced
-from jaxsdmc.numerics.compiling import placement, sharded
+from jaxsdmc.numerics.compiling import block_size, placement, sharded
 from jaxsdmc.numerics.derivatives import refuse_past
 from jaxsdmc.numerics.programs import by_structure
 from jaxsdmc.numerics.random import Seed, fold

@@ -19,6 +19,8 @@ T = TypeVar("T")
 Options = dict[str, Any]
 
 _AXIS = "devices"
+_CPU_ELEMENTS = 2**14  # a few arrays of this many floats fit a core's second-level cache
+_ACCELERATOR_ELEMENTS = 2**22  # enough to fill one, and to hide the cost of a launch
 
 # A block is too small to split between threads, and XLA's own loops beat its vendor library on it.
 _SMALL_ARRAYS: Options = {
@@ -38,6 +40,15 @@ def on_cpu() -> bool:
     """Whether arrays that are not placed elsewhere go to a CPU."""
     device = jax.default_device.value or jax.default_backend()
     return getattr(device, "platform", device) == "cpu"
+
+
+def block_size(dim: int) -> int:
+    """A power of two. It sets the speed, and has no effect on the result beyond rounding."""
+    if on_cpu():
+        wanted = np.clip(_CPU_ELEMENTS // max(dim, 1), 32, 1024)
+    else:
+        wanted = np.clip(_ACCELERATOR_ELEMENTS // max(dim, 1), 256, 2**18)
+    return 1 << (int(wanted).bit_length() - 1)
 
 
 class Compiled(Generic[T]):

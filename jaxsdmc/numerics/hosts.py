@@ -72,15 +72,15 @@ class Hosts:
             return [value]
         return list(map(json.loads, self.gather(json.dumps(value).encode())))
 
-    def from_first(self, read: Callable[[], bytes]) -> bytes:
-        """`read()` on the first host. If it raises `ValueError` there, it does so on all."""
+    def from_one(self, read: Callable[[], bytes], rank: int = 0) -> bytes:
+        """`read()` on one host. If it raises `ValueError` there, it does so on all."""
         message = b""
-        if self.rank == 0:
+        if self.rank == rank:
             try:
                 message = b"+" + read()
             except ValueError as error:
                 message = b"-" + str(error).encode(errors="backslashreplace")
-        message = self.gather(message)[0]
+        message = self.gather(message)[rank]
         if message.startswith(b"-"):
             raise ValueError(message[1:].decode())
         return message[1:]

@@ -1,0 +1,66 @@
+"""Joining a job of several processes from the command line."""
+
+import argparse
+import ipaddress
+from contextlib import suppress
+
+import jax
+
+_HEARTBEAT_SECONDS = 30  # a silent process is then taken for dead, and the others end
+_SHUTDOWN_SECONDS = 60  # how long those that are done wait for the first to write
+
+
+def add_cluster_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("several hosts (only the first writes)").add_argument
+    add("--distributed", action="store_true", help="join a Slurm, Open MPI, Kubernetes or TPU job")
+    add("--coordinator", type=_address, metavar="HOST:PORT", help="or: where process 0 listens")
+    add("--processes", type=int, metavar="N", help="how many processes the job has")
+    add("--process-id", type=int, metavar="I", help="which of them this is, from 0")
+
+
+def join(options: argparse.Namespace) -> None:
+    """Join the job that the options name, if any. Raise `ValueError` if they cannot name one."""
+    address, count, rank = given = options.coordinator, options.processes, options.process_id
+    if not options.distributed and given == (None, None, None):
+        return
+    if not options.distributed and None in given:
+        raise ValueError(
+            "give all of --coordinator, --processes and --process-id, or --distributed"
+        )
+    if count is not None and count < 1:
+        raise ValueError(f"--processes must be at least 1, but is {count}")
+    if rank is not None and not 0 <= rank < (count or rank + 1):
+        raise ValueError(f"--process-id must be at least 0 and below --processes, but is {rank}")
+    try:
+        jax.distributed.initialize(
+            *given,
+            cluster_detection_method=None if options.distributed else "deactivate",
+            # JAX would listen on every interface, even for a job on one machine.
+            coordinator_bind_address=address if address and _is_loopback(address) else None,
+            heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
+            shutdown_timeout_seconds=_SHUTDOWN_SECONDS,
+        )
+    except ValueError as error:
+        raise ValueError(
+            f"--distributed found no cluster ({error}): give --coordinator, --processes and "
+            "--process-id"
+        ) from error
+
+
+def is_first() -> bool:
+    """Whether this process is the one that writes. Asking starts no back end of a lone process."""
+    return not jax.distributed.is_initialized() or jax.process_index() == 0
+
+
+def _address(text: str) -> str:
+    host, _, port = text.rpartition(":")
+    if not (host and port.isdecimal() and 0 < int(port) < 2**16):
+        raise argparse.ArgumentTypeError(f"{text!r} is not HOST:PORT, such as node1:7400")
+    return text
+
+
+def _is_loopback(address: str) -> bool:
+    host = address.rpartition(":")[0].strip("[]")
+    with suppress(ValueError):
+        return ipaddress.ip_address(host).is_loopback
+    return host == "localhost"
