@@ -2,9 +2,13 @@
 
 import argparse
 import ipaddress
+import os
+from collections.abc import Callable
 from contextlib import suppress
 
 import jax
+
+from jaxsdmc.numerics.hosts import Hosts
 
 _HEARTBEAT_SECONDS = 30  # a silent process is then taken for dead, and the others end
 _SHUTDOWN_SECONDS = 60  # how long those that are done wait for the first to write
@@ -45,11 +49,32 @@ def join(options: argparse.Namespace) -> None:
             f"--distributed found no cluster ({error}): give --coordinator, --processes and "
             "--process-id"
         ) from error
+    _connect_silently()
+
+
+def on_first(check: Callable[[], None]) -> None:
+    """Check something that only the first process uses. Its `ValueError` ends all of them."""
+    if jax.distributed.is_initialized():
+        Hosts().from_one(lambda: check() or b"")
+    else:
+        check()
 
 
 def is_first() -> bool:
     """Whether this process is the one that writes. Asking starts no back end of a lone process."""
     return not jax.distributed.is_initialized() or jax.process_index() == 0
+
+
+def _connect_silently() -> None:
+    """JAX's CPU transport greets on standard output when first used, and results go there."""
+    kept = os.dup(1)
+    try:
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), 1)
+        Hosts().gather(b"")
+    finally:
+        os.dup2(kept, 1)
+        os.close(kept)
 
 
 def _address(text: str) -> str:
