@@ -3,30 +3,47 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Shaped
 
 from jaxsdmc.core.method import REPLICATES, Block, Plan
+from jaxsdmc.numerics.arrays import materialised
 from jaxsdmc.numerics.types import Array
 
 
 def allot(
     shares: Float[Array, " strata"], block: Block
 ) -> tuple[Int[Array, " size"], Float[Array, " size"]]:
-    """Each sample's stratum, and the fraction of the round that this stratum has.
+    """Each sample's stratum, and the fraction of the round that this stratum has."""
+    stratum, fraction = allot_pairs(shares, block)
+    return materialised(lambda: (jnp.repeat(stratum, 2), jnp.repeat(fraction, 2)), block.start)
 
-    Samples are dealt in pairs. Every stratum gets one pair, and the rest go by the shares.
-    """
+
+def allot_pairs(
+    shares: Float[Array, " strata"], block: Block
+) -> tuple[Int[Array, " pairs"], Float[Array, " pairs"]]:
+    """`allot`, for each pair of samples. Pairs go by the shares, but at least one to each."""
     strata = len(shares)
     pairs = (block.points // 2).astype(np.int32)
     spare = pairs - strata
-    reached = jnp.round(jnp.cumsum(shares) * spare).astype(np.int32)
+    owed = jnp.cumsum(jnp.maximum(shares * pairs - 1, 0.0))
+    reached = jnp.round(owed * (spare / jnp.maximum(owed[-1], 0.5))).astype(np.int32)
     reached = lax.cummax(jnp.minimum(reached, spare)).at[-1].set(spare)
     ends = reached + np.arange(1, strata + 1, dtype=np.int32)
-    pair = (block.positions // 2).astype(np.int32)
-    stratum = jnp.minimum(
-        jnp.searchsorted(ends, pair, side="right", method="scan_unrolled"), strata - 1
-    )
-    return stratum, (jnp.diff(ends, prepend=0).astype(shares.dtype) / pairs)[stratum]
+    pair = (block.positions[::2] >> 1).astype(np.int32)
+
+    # A binary search, several times faster here than `jnp.searchsorted`.
+    depth = (strata - 1).bit_length()
+    starts = jnp.pad(ends[:-1], (1, 2**depth - strata), constant_values=np.iinfo(np.int32).max)
+    found = jnp.zeros_like(pair)
+    for step in 2 ** np.arange(depth, dtype=np.int32)[::-1]:
+        found = jnp.where(look_up(starts, found + step) <= pair, found + step, found)
+    stratum = materialised(lambda: jnp.minimum(found, strata - 1), block.start)
+    return stratum, look_up(jnp.diff(ends, prepend=0).astype(float) / pairs, stratum)
+
+
+def look_up(table: Shaped[Array, " entries"], index: Int[Array, " n"]) -> Shaped[Array, " n"]:
+    """`table[index]`, without the checks that an index known to be in range does not need."""
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 class AllottedPlan(Plan):

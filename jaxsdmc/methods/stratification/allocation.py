@@ -1,80 +1,107 @@
-"""How many samples each cell gets."""
+"""How many samples each cell gets: in proportion to its standard deviation in a pilot.
 
-import jax
+A pilot has few samples in each cell, so a rare event, such as a distant knock-out, shows in one
+cell and not in its neighbours. Averaging over nearby cells repairs that, but blurs a jump that does
+lie in one cell. So half of the pilot judges how much averaging the other half needs.
+"""
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float
+from jaxtyping import Float, UInt32
 
-from jaxsdmc.core.allotment import allot
+from jaxsdmc.core.allotment import allot_pairs
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Block
-from jaxsdmc.methods.stratification.cells import Cells
-from jaxsdmc.numerics.arrays import float_dtype, namespace, on_host
+from jaxsdmc.methods.stratification.cells import Cells, CellsPlan
+from jaxsdmc.numerics.arrays import namespace, on_host
 from jaxsdmc.numerics.compiling import compiled
+from jaxsdmc.numerics.linalg import unit
 from jaxsdmc.numerics.programs import hoisted
 from jaxsdmc.numerics.random import Seed, fold
 from jaxsdmc.numerics.types import Array
 
 _BLOCK = 512
-_FLOOR = 0.03  # the share that is spread equally, since a pilot that saw only zeros proves nothing
-_BORROWED = 0.05  # of each neighbour's variance, for a cell that a boundary only just enters
+_FLOOR = 0.02  # of an equal share, since a pilot that saw only zeros proves nothing
+_BORROWED = 0.05  # of each neighbour's deviation, for a cell that a boundary only just enters
+_REACHES = (0.0, 0.03, 0.08)  # of the averaging, in standard deviations along a direction
+_KERNEL = ((1, 0.5), (2, 0.35), (4, 0.15))  # windows, in reaches, and their weights
 
 
-def equal_shares(cells: Cells) -> Float[np.ndarray, " cells"]:
-    return np.full(cells.count, 1 / cells.count)
+def reallocated(
+    plan: CellsPlan, integrand: AbstractIntegrand, seed: Seed, points: int, rounds: int
+) -> CellsPlan:
+    """The plan with the shares that `rounds` of `points` samples suggest.
 
-
-def optimal_shares(
-    integrand: AbstractIntegrand, cells: Cells, seed: Seed, points: int, rounds: int
-) -> Float[Array, " cells"]:
-    """Shares in proportion to each cell's standard deviation, from rounds of `points` samples.
-
-    The first round is equal. Each later one follows the shares so far (Etoré and Jourdain), and so
-    refines the cells that matter.
+    Each round follows the shares so far (Etoré and Jourdain), and so refines the cells that matter.
     """
-    shares, moments = equal_shares(cells), np.zeros((3, cells.count))
+    totals = np.zeros((2, 2, plan.strata))
     for done in range(rounds):
-        moments = moments + on_host(_moments(integrand, cells, shares, fold(seed, done), points))
-        counts, sums, squares = moments
-        xp = namespace(moments)
-        variances = xp.maximum(squares - sums**2 / counts, 0.0) / (counts - 1)
-        variances = _blurred(xp.where(xp.isfinite(variances), variances, 0.0).reshape(cells.shape))
-        deviations = xp.sqrt(variances).reshape(-1)
-        deviations = deviations + (deviations.sum() == 0)
-        shares = (1 - _FLOOR) * deviations / deviations.sum() + _FLOOR / cells.count
-    return shares
+        totals = totals + on_host(_observe(plan, integrand, fold(seed, done), np.uint32(points)))
+        plan = CellsPlan(_cross_validated(*totals, plan.cells), plan.cells)
+    return plan
 
 
-def _blurred(variances: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
+def _cross_validated(
+    pairs: Float[Array, "2 cells"], gaps: Float[Array, "2 cells"], cells: Cells
+) -> Float[Array, " cells"]:
+    xp = namespace(gaps)
+    gaps = unit(xp.where(xp.isfinite(gaps), gaps, 0.0).reshape(-1)).reshape(gaps.shape)
+    halves = gaps / xp.maximum(pairs, 1)
+    variances = xp.concatenate([halves, gaps.sum(axis=0)[None] / pairs.sum(axis=0)])
+    shares = xp.stack([_shares(variances, cells, reach) for reach in _REACHES])
+    left = (halves[::-1] / shares[:, :2]).sum(axis=(1, 2))
+    return shares[left.argmin(), 2]
+
+
+def _shares(
+    variances: Float[Array, "n cells"], cells: Cells, reach: float
+) -> Float[Array, "n cells"]:
     xp = namespace(variances)
-    result = variances
-    for axis, size in enumerate(variances.shape):
-        for step in (-1, 1):
-            neighbour = xp.take(variances, np.clip(np.arange(size) + step, 0, size - 1), axis=axis)
-            result = xp.maximum(result, _BORROWED**2 * neighbour)
-    return result
+    grid = variances.reshape(-1, *cells.shape)
+    for axis, centres in enumerate(cells.centres, start=1):
+        grid = xp.moveaxis(_averaged(xp.moveaxis(grid, axis, -1), centres, reach), -1, axis)
+    deviations = xp.sqrt(grid).reshape(variances.shape)
+    typical = deviations.mean(axis=1, keepdims=True)
+    deviations = xp.maximum(deviations, _FLOOR * typical) + (typical == 0)
+    return deviations / deviations.sum(axis=1, keepdims=True)
+
+
+def _averaged(
+    variances: Float[Array, "... size"], centres: Float[np.ndarray, " size"], reach: float
+) -> Float[Array, "... size"]:
+    xp = namespace(variances)
+    if reach:
+        sums = xp.cumsum(xp.concatenate([0 * variances[..., :1], variances], axis=-1), axis=-1)
+        variances = 0.0
+        for reaches, weight in _KERNEL:
+            low, high = (np.searchsorted(centres, centres + way * reaches * reach) for way in (-1, 1))
+            variances += weight * xp.maximum(sums[..., high] - sums[..., low], 0.0) / (high - low)
+    before, after = (np.clip(np.arange(len(centres)) + way, 0, len(centres) - 1) for way in (-1, 1))
+    borrowed = _BORROWED**2 * xp.maximum(variances[..., before], variances[..., after])
+    return xp.maximum(variances, borrowed)
 
 
 @compiled
-def _moments(
-    integrand: AbstractIntegrand, cells: Cells, shares: Array, seed: Seed, points: int
-) -> Float[Array, "3 cells"]:
-    """The count, sum and sum of squares of the weighted values in each cell."""
+def _observe(
+    plan: CellsPlan, integrand: AbstractIntegrand, seed: Seed, points: UInt32[Array, ""]
+) -> Float[Array, "2 2 cells"]:
+    """The count of pairs, and the sum of their squared differences, in each half of each cell."""
     zero = jnp.uint32(0)
+    half = np.arange(_BLOCK // 2) % 2
 
-    def observe(start: Array) -> tuple[Array, Array]:
-        block = Block(seed, zero, start, zero, jnp.uint32(points), _BLOCK)
-        cell, _ = allot(shares, block)
-        z, weights = jax.vmap(cells.draw)(cell, block.normals(integrand.dim))
-        values = weights * jax.vmap(integrand)(z).reshape(_BLOCK, -1).sum(axis=1)
-        powers = jnp.stack([jnp.ones_like(values), values, values * values])
-        return cell, jnp.where(block.positions < block.points, powers, 0.0)
+    def observe(start: UInt32[Array, ""]) -> tuple[Array, Array]:
+        block = Block(seed, zero, start, zero, points, _BLOCK)
+        cell, fraction = allot_pairs(plan.allocation, block)
+        values = plan.sample(integrand, block).reshape(len(cell), 2, -1)
+        gaps = (((values[:, 0] - values[:, 1]) * fraction[:, None] * plan.strata) ** 2).sum(axis=1)
+        counts = block.positions[::2] < points
+        return cell, jnp.where(counts, jnp.stack([jnp.ones_like(gaps), gaps]), 0.0)
 
     body = hoisted(observe, zero)
 
-    def add(i: Array, moments: Array) -> Array:
-        cell, powers = body(jnp.uint32(i * _BLOCK))
-        return moments.at[:, cell].add(powers)
+    def add(i: UInt32[Array, ""], totals: Array) -> Array:
+        cell, seen = body(i * np.uint32(_BLOCK))
+        return totals.at[:, half, cell].add(seen)
 
-    return lax.fori_loop(0, -(-points // _BLOCK), add, jnp.zeros((3, cells.count), float_dtype()))
+    return lax.fori_loop(zero, (points - 1) // _BLOCK + 1, add, jnp.zeros((2, 2, plan.strata)))

@@ -1,18 +1,24 @@
-"""The cells that cuts along several directions make, and how to draw a normal vector in one."""
+"""The cells that cuts along several directions make, and how to draw normal vectors in them."""
 
 import math
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Float, Int
 
-from jaxsdmc.numerics.arrays import matmul, namespace
+from jaxsdmc.core.allotment import AllottedPlan, allot_pairs, look_up
+from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.core.method import Block
+from jaxsdmc.numerics.arrays import materialised, matmul, namespace
+from jaxsdmc.numerics.intervals import Interval
 from jaxsdmc.numerics.linalg import orthonormal
-from jaxsdmc.numerics.normal import FAR, mass, truncated
+from jaxsdmc.numerics.random import Words, fold, threefry
 from jaxsdmc.numerics.types import Array
 
-_PARALLEL = 1e-30  # stands in for a direction's independent part when it has none
+_PARALLEL = 1e-12  # stands in for a direction's independent part when it has none
 
 
 class Cells(eqx.Module):
@@ -28,13 +34,31 @@ class Cells(eqx.Module):
     edges: tuple[Float[Array, " _"], ...]
 
     def __init__(
-        self, directions: Float[Array, "count dim"], cuts: list[Float[np.ndarray, " _"]]
+        self,
+        directions: Float[Array, "count dim"],
+        cuts: list[Float[np.ndarray, " _"]],
+        least_angle: float = 0.0,
     ) -> None:
+        """A direction within `least_angle` degrees of the earlier ones is made orthogonal."""
         from scipy.special import ndtri  # slow to import
 
+        xp = namespace(directions)
         self.basis = orthonormal(directions)
-        self.loadings = namespace(directions).tril(matmul(directions, self.basis.T))
-        self.edges = tuple(np.concatenate([[-FAR], ndtri(each), [FAR]]) for each in cuts)
+        loadings = xp.tril(matmul(directions, self.basis.T))
+        close = xp.diagonal(loadings) < math.sin(math.radians(least_angle))
+        self.loadings = xp.where(close[:, None], np.eye(len(directions)), loadings)
+        self.edges = tuple(ndtri(np.concatenate([[0.0], each, [1.0]])) for each in cuts)
+
+    @property
+    def directions(self) -> Float[Array, "count dim"]:
+        return matmul(self.loadings, self.basis)
+
+    @property
+    def centres(self) -> list[Float[np.ndarray, " _"]]:
+        """The median of each interval along each direction."""
+        from scipy.special import ndtr, ndtri
+
+        return [ndtri((ndtr(each[:-1]) + ndtr(each[1:])) / 2) for each in self.edges]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -45,19 +69,56 @@ class Cells(eqx.Module):
         return math.prod(self.shape)
 
     def draw(
-        self, cell: Int[Array, ""], w: Float[Array, " dim"]
-    ) -> tuple[Float[Array, " dim"], Float[Array, ""]]:
-        """Move a standard normal `w` into the cell. Return it with its weight."""
-        free = [(w * row).sum() for row in self.basis]
-        drawn: list[Array] = []
-        z, weight = w, jnp.ones((), w.dtype)
-        for m, index in enumerate(jnp.unravel_index(cell, self.shape)):
-            taken = sum(self.loadings[m, j] * x for j, x in enumerate(drawn))
-            scale = jnp.maximum(self.loadings[m, m], _PARALLEL)
-            edges = jnp.asarray(self.edges[m])
-            low, high = (jnp.clip((edges[index + i] - taken) / scale, -FAR, FAR) for i in (0, 1))
-            probability = mass(low, high)
-            # An empty cell's draw has no weight, but must still be a path that can be priced.
-            drawn.append(jnp.where(probability > 0, truncated(low, high, free[m]), 0.0))
-            z, weight = z + (drawn[m] - free[m]) * self.basis[m], weight * probability
-        return z, weight
+        self, cell: Int[Array, " pairs"], block: Block
+    ) -> tuple[Float[Array, "size dim"], Float[Array, "2 pairs"]]:
+        """Two normal vectors in each of the numbered cells, and their weights."""
+        drawn: list[Float[Array, "2 pairs"]] = []
+        weights = jnp.ones((2, len(cell)))
+        for m in range(len(self.edges)):
+            interval = self._interval(cell, drawn, block)
+            words = threefry(fold(block.seed, 0), block.counters[::2], np.uint32(m))
+            drawn.append(_draw(interval, words, block))
+            weights = weights * interval.mass
+
+        z = w = block.normals(self.basis.shape[1])
+        for row, x in zip(self.basis, drawn, strict=True):
+            z = z + (x.T.reshape(-1) - matmul(w, row))[:, None] * row
+        return z, weights
+
+    def _interval(self, cell: Int[Array, " pairs"], drawn: list[Array], block: Block) -> Interval:
+        """Where the next coordinate must lie, given those that are drawn."""
+        m = len(drawn)
+        edges = jnp.asarray(self.edges[m])
+        index = lax.rem(
+            lax.div(cell, np.int32(math.prod(self.shape[m + 1 :]))), np.int32(self.shape[m])
+        )
+        tables = (edges[:-1], edges[1:]) if drawn else Interval.between(edges[:-1], edges[1:])
+        # A loop that looks things up does not vectorise, so that is done apart.
+        entries = materialised(lambda: [look_up(table, index) for table in tables], block.start)
+        if not drawn:
+            return Interval(*entries)
+        taken = sum(self.loadings[m, j] * x for j, x in enumerate(drawn))
+        stretch = 1 / jnp.maximum(self.loadings[m, m], _PARALLEL)
+        return Interval.between(*((edge - taken) * stretch for edge in entries))
+
+
+def _draw(interval: Interval, words: Words, block: Block) -> Float[Array, "2 pairs"]:
+    ranks = materialised(lambda: jnp.stack(words), block.start)
+    # An empty cell's draw has no weight, but must still be a path that can be priced.
+    return materialised(
+        lambda: jnp.where(interval.mass > 0, interval.draw(ranks), 0.0), block.start
+    )
+
+
+class CellsPlan(AllottedPlan):
+    cells: Cells
+
+    @classmethod
+    def equal(cls, cells: Cells) -> "CellsPlan":
+        return cls(np.full(cells.count, 1 / cells.count), cells)
+
+    def sample(self, integrand: AbstractIntegrand, block: Block) -> Float[Array, "size ..."]:
+        cell, fraction = allot_pairs(self.allocation, block)
+        z, weights = self.cells.draw(cell, block)
+        factors = materialised(lambda: (weights / fraction).T.reshape(-1), block.start)
+        return jax.vmap(lambda z, factor: integrand(z) * factor)(z, factors)

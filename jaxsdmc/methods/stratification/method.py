@@ -1,30 +1,33 @@
 """The `Stratified` method and its plan."""
 
-from collections.abc import Sequence
+import math
 from typing import Any, Literal
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxsdmc.core.allotment import AllottedPlan, allot
-from jaxsdmc.core.checks import numbers, one_of, whole
-from jaxsdmc.core.directions import Directions, DirectionsLike, Found, as_directions
+from jaxsdmc.core.checks import Numbers, numbers, one_of, whole
+from jaxsdmc.core.directions import Directions, DirectionsLike, as_directions
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.core.method import Block, Method, Plan
+from jaxsdmc.core.method import Method, Plan
 from jaxsdmc.methods.plain import PlainPlan
-from jaxsdmc.methods.stratification.allocation import equal_shares, optimal_shares
-from jaxsdmc.methods.stratification.cells import Cells
+from jaxsdmc.methods.rotated import DirectedPlan
+from jaxsdmc.methods.stratification.allocation import reallocated
+from jaxsdmc.methods.stratification.cells import Cells, CellsPlan
 from jaxsdmc.numerics.random import fold, seed_of
-from jaxsdmc.numerics.types import Array
 
 _MOST_CELLS = 2**22
 _ROUNDS = {"equal": 0, "optimal": 1, "adaptive": 4}
+_LEAST_PILOT = 4096
+_LEAST_ANGLE = 15.0  # degrees
 
 
 class Stratified(Method):
     """Stratified sampling along one direction or several, orthogonal or not.
+
+    A direction within 15° of the span of those before it would leave most cells empty, so its
+    independent part is cut in its place, unless `cuts` are given.
 
     Args:
         directions: A finder, an array of rows, or a list that mixes them.
@@ -45,18 +48,18 @@ class Stratified(Method):
     def __init__(
         self,
         directions: DirectionsLike,
-        strata: int | Sequence[int] = 1000,
+        strata: Numbers = 1000,
         allocation: Literal["equal", "optimal", "adaptive"] = "equal",
-        cuts: Any = None,
+        cuts: Numbers | None = None,
         *,
         pilot: int = 64,
     ) -> None:
         self.directions = as_directions(directions)
-        self.strata = (
-            tuple(whole("strata", each) for each in strata)
-            if np.ndim(strata)
-            else whole("strata", strata)
-        )
+        several = isinstance(strata, list | tuple) or np.ndim(strata) > 0
+        counts = tuple(whole("strata", each) for each in (strata if several else [strata]))
+        if not counts:
+            raise ValueError("strata must be a count, or one for each direction, but is empty")
+        self.strata = counts if several else counts[0]
         self.allocation = one_of("allocation", allocation, *_ROUNDS)
         self.cuts = None if cuts is None else _checked_cuts(cuts)
         self.pilot = whole("pilot", pilot, 8)
@@ -64,19 +67,21 @@ class Stratified(Method):
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
         if integrand.dim == 0:
             return PlainPlan()
-        found = self.directions.search(integrand, key)
+        counts = self.cuts or self.strata
+        wanted = len(counts) if isinstance(counts, tuple) else 1
+        found = self.directions.for_strata(wanted, self.allocation).search(integrand, key)
         if len(found.rows) > integrand.dim:
             raise ValueError(
                 f"directions has {len(found.rows)} rows, but z only {integrand.dim} entries"
             )
-        cells = Cells(found.rows, self._cuts_along(len(found.rows)))
-        shares, spent = equal_shares(cells), 0
+        least_angle = _LEAST_ANGLE if self.cuts is None else 0.0
+        sampler = CellsPlan.equal(Cells(found.rows, self._cuts_along(len(found.rows)), least_angle))
+        spent = 0
         if rounds := _ROUNDS[self.allocation]:
-            points = 2 * (max(self.pilot * cells.count, 4096) // (2 * rounds))
-            shares = optimal_shares(integrand, cells, fold(seed_of(key), 0), points, rounds)
+            points = 2 * (max(self.pilot * sampler.strata, _LEAST_PILOT) // (2 * rounds))
+            sampler = reallocated(sampler, integrand, fold(seed_of(key), 0), points, rounds)
             spent = points * rounds
-        name = f"Stratified({self.directions.name}, {self.allocation})"
-        return StratifiedPlan(shares, found, cells, spent, name)
+        return StratifiedPlan(sampler, found, self.directions.name, self.allocation, spent)
 
     def _cuts_along(self, count: int) -> list[Float[np.ndarray, " _"]]:
         if self.cuts is not None:
@@ -84,18 +89,27 @@ class Stratified(Method):
             sizes = tuple(len(each) + 1 for each in cuts)
         else:
             name, total = "strata", self.strata
-            sizes = total if isinstance(total, tuple) else (round(total ** (1 / count)),) * count
+            sizes = total if isinstance(total, tuple) else _split(total, count)
         if len(sizes) != count:
             raise ValueError(f"{name} has {len(sizes)} entries, but there are {count} directions")
-        if np.prod(sizes, dtype=float) > _MOST_CELLS:
+        if math.prod(sizes) > _MOST_CELLS:
             raise ValueError(f"{name} makes {sizes} cells, but the limit is {_MOST_CELLS:,} in all")
         if self.cuts is not None:
             return [np.array(each) for each in cuts]
         return [np.arange(1, size) / size for size in sizes]
 
 
+def _split(total: int, count: int) -> tuple[int, ...]:
+    """As even a grid as has at most 3% more cells than `total`: 1,000 makes 32 by 32."""
+    sizes = [int(total ** (1 / count) + 1e-9)] * count
+    for m in range(count if count > 1 else 0):
+        sizes[m] += math.prod(sizes) // sizes[m] * (sizes[m] + 1) <= 1.03 * total
+    return tuple(sizes)
+
+
 def _checked_cuts(cuts: Any) -> tuple[tuple[float, ...], ...]:
-    nested = isinstance(cuts, list | tuple | np.ndarray) and any(np.ndim(each) for each in cuts)
+    nested = isinstance(cuts, list | tuple) and any(map(np.ndim, cuts))
+    nested = nested or getattr(cuts, "ndim", 0) == 2
     lists = [np.asarray(numbers("cuts", each, (1,))) for each in (cuts if nested else [cuts])]
     for each in lists:
         if not (np.diff(each, prepend=0.0, append=1.0) > 0).all():
@@ -103,36 +117,19 @@ def _checked_cuts(cuts: Any) -> tuple[tuple[float, ...], ...]:
     return tuple(tuple(each.tolist()) for each in lists)
 
 
-class StratifiedPlan(AllottedPlan):
+class StratifiedPlan(DirectedPlan):
     """`cells.shape` gives the strata along each direction, and `allocation` their shares."""
 
-    found: Found
-    cells: Cells
+    rule: str = eqx.field(static=True)
     pilot: int = eqx.field(static=True)
-    label: str = eqx.field(static=True)
 
-    def sample(self, integrand: AbstractIntegrand, block: Block) -> Float[Array, "size ..."]:
-        cell, fraction = allot(self.allocation, block)
-
-        def weighted(cell: Array, fraction: Array, w: Float[Array, " dim"]) -> Array:
-            z, weight = self.cells.draw(cell, w)
-            return integrand(z) * (weight / fraction)
-
-        return jax.vmap(weighted)(cell, fraction, block.normals(integrand.dim))
+    def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
+        return integrand
 
     @property
     def name(self) -> str:
-        return self.label
-
-    @property
-    def directions(self) -> Float[Array, "count dim"]:
-        return self.found.rows
-
-    @property
-    def losses(self) -> Float[Array, " steps"] | None:
-        """The training curve of learned directions."""
-        return self.found.losses
+        return f"Stratified({self.finder}, {self.rule})"
 
     @property
     def evaluations(self) -> int:
-        return self.found.evaluations + self.pilot
+        return super().evaluations + self.pilot
