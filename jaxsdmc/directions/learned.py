@@ -12,7 +12,7 @@ from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.pilot import PILOT
 from jaxsdmc.directions.counted import Counted
 from jaxsdmc.directions.gradients import steepest
-from jaxsdmc.directions.training import Training, train
+from jaxsdmc.directions.training import Training, draw_pilot, train
 from jaxsdmc.numerics.arrays import float_dtype, on_host
 from jaxsdmc.numerics.random import fold, seed_of
 from jaxsdmc.numerics.types import Array
@@ -45,7 +45,7 @@ class Learned(Counted):
         count: int = 1,
         optimizer: Any = None,
         *,
-        steps: int = 150,
+        steps: int = 80,
         pilot: int = 2**15,
         allocation: str | None = None,
     ) -> None:
@@ -57,7 +57,9 @@ class Learned(Counted):
         self.optimizer = optimizer
         self.steps = whole("steps", steps)
         self.pilot = whole("pilot", pilot, 256)
-        self.allocation = allocation and one_of("allocation", allocation, "equal", "optimal")
+        self.allocation = (
+            None if allocation is None else one_of("allocation", allocation, "equal", "optimal")
+        )
 
     def find(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Float[Array, "count dim"]:
         return self.search(integrand, key).rows
@@ -67,9 +69,10 @@ class Learned(Counted):
             return super().search(integrand, key)
         self.require_room(integrand.dim)
         start = steepest(integrand, np.zeros(integrand.dim, float_dtype()))
-        training = Training(self.count, self.optimizer, self.steps, self.pilot)
-        optimal = np.bool_(self.allocation == "optimal")
-        rows, losses = on_host(train(integrand, start, fold(seed_of(key), 1), optimal, training))
+        seeds = fold(seed_of(key), np.array([1, 2]))
+        pilots = [draw_pilot(integrand, start, seed, self.pilot) for seed in seeds]
+        training = Training(self.count, self.optimizer, self.steps, self.allocation == "optimal")
+        rows, losses = on_host(train(*pilots, start, training))
         return Found(rows, self.evaluations(integrand), losses)
 
     def evaluations(self, integrand: AbstractIntegrand) -> int:
@@ -77,4 +80,6 @@ class Learned(Counted):
 
     def for_strata(self, count: int, allocation: str) -> "Learned":
         aim = self.allocation or ("equal" if allocation == "equal" else "optimal")
-        return Learned(self.count, self.optimizer, steps=self.steps, pilot=self.pilot, allocation=aim)
+        return Learned(
+            self.count, self.optimizer, steps=self.steps, pilot=self.pilot, allocation=aim
+        )

@@ -1,6 +1,5 @@
 """A multilinear spline on an even grid, fitted by sweeps that need no linear solve."""
 
-from itertools import product
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,6 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float, Int
 
+from jaxsdmc.core.allotment import look_up
 from jaxsdmc.numerics.types import Array
 
 _REACH = 5.0  # knots span this many standard deviations each way, and the spline is flat beyond
@@ -16,30 +16,32 @@ _REACH = 5.0  # knots span this many standard deviations each way, and the splin
 class Spline(NamedTuple):
     """Where some points lie among the knots."""
 
-    corners: Int[Array, "corners n"]  # the knots around each point
-    parts: Float[Array, "corners n"]  # the weight of each, which add up to 1
+    corners: list[Int[Array, " n"]]  # the knots around each point
+    parts: list[Float[Array, " n"]]  # the weight of each, which add up to 1
     size: int  # how many knots there are
 
     @classmethod
-    def at(cls, points: Float[Array, "count n"], knots: int) -> "Spline":
+    def at(cls, coordinates: list[Float[Array, " n"]], knots: int) -> "Spline":
         """With so many knots along each of the points' coordinates."""
-        places = jnp.clip((points / _REACH + 1) / 2, 0.0, 1.0) * (knots - 1)
-        below = jnp.minimum(places.astype(np.int32), knots - 2)
-        past = places - below
-        sides = np.array(list(product((0, 1), repeat=len(points))), np.int32)[:, :, None]
-        strides = knots ** np.arange(len(points), dtype=np.int32)[:, None]
-        corners = sum((below[m] + sides[:, m]) * strides[m] for m in range(len(points)))
-        parts = 1.0
-        for m in range(len(points)):
-            parts = parts * jnp.where(sides[:, m], past[m], 1 - past[m])
-        return cls(corners, parts, knots ** len(points))
+        corners: list[Array] = [0]
+        parts: list[Array] = [1.0]
+        for x in coordinates:
+            place = jnp.clip((x / _REACH + 1) / 2, 0.0, 1.0) * (knots - 1)
+            below = jnp.minimum(place.astype(np.int32), knots - 2)
+            past = place - below
+            corners = [corner * knots + below + side for corner in corners for side in (0, 1)]
+            parts = [part * side for part in parts for side in (1 - past, past)]
+        return cls(corners, parts, knots ** len(coordinates))
 
     def __call__(self, heights: Float[Array, " knots"]) -> Float[Array, " n"]:
-        return sum(heights[c] * p for c, p in zip(self.corners, self.parts, strict=True))
+        return sum(
+            look_up(heights, at) * part for at, part in zip(self.corners, self.parts, strict=True)
+        )
 
     def gathered(self, values: Float[Array, " n"]) -> Float[Array, " knots"]:
         """The sum of the values around each knot."""
-        return jnp.zeros(self.size).at[self.corners].add(self.parts * values)
+        corners, parts = jnp.concatenate(self.corners), jnp.stack(self.parts) * values
+        return jnp.zeros(self.size).at[corners].add(parts.reshape(-1), mode="promise_in_bounds")
 
     def fitted(
         self,

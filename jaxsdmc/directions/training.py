@@ -1,4 +1,4 @@
-"""The training loop of `Learned`."""
+"""The loss and the training loop of `Learned`."""
 
 from typing import Any, NamedTuple
 
@@ -7,28 +7,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Float, PyTree
 
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.directions.spline import Spline
 from jaxsdmc.numerics.arrays import matmul
 from jaxsdmc.numerics.compiling import briefly_compiled
 from jaxsdmc.numerics.linalg import orthonormal, principal_directions, unit
-from jaxsdmc.numerics.random import Seed, fold, normals
+from jaxsdmc.numerics.random import Seed, normals
 from jaxsdmc.numerics.types import Array
 
 _RATE = 0.05
 _KNOTS = {1: 96, 2: 48}  # along each direction, by how many are trained together
 _SLICES = 12
-_STRETCH = 1.6  # of the pilot along the first direction, so that it sees the tails
+_STRETCH = 1.6  # of a pilot along the first direction, so that it sees the tails
 _SWEEPS = 24  # of a fit from nothing
+_UNRESOLVED = 0.01  # of the mean variance: what strata of some width leave at every knot
 
 
 class Training(eqx.Module):
     count: int = eqx.field(static=True)
     optimizer: Any = eqx.field(static=True)
     steps: int = eqx.field(static=True)
-    pilot: int = eqx.field(static=True)
+    optimal: bool = eqx.field(static=True)
 
 
 class Pilot(NamedTuple):
@@ -37,8 +38,7 @@ class Pilot(NamedTuple):
     weights: Float[Array, " n"]  # which add up to 1
 
     def spline(self, rows: Float[Array, "count dim"]) -> Spline:
-        coordinates = jnp.stack([matmul(self.points, row) for row in rows])
-        return Spline.at(coordinates, _KNOTS[len(rows)])
+        return Spline.at([matmul(self.points, row) for row in rows], _KNOTS[len(rows)])
 
     def fit(self, rows: Float[Array, "count dim"]) -> tuple[Spline, Float[Array, " knots"]]:
         spline = self.spline(rows)
@@ -48,67 +48,64 @@ class Pilot(NamedTuple):
         spline, heights = self.fit(rows)
         return self._replace(values=self.values - spline(heights))
 
-    def loss(self, spline: Spline, heights: Array, optimal: Bool[Array, ""]) -> Float[Array, ""]:
+    def loss(self, spline: Spline, heights: Array, optimal: bool) -> Float[Array, ""]:
         """The variance left: `Σ p σ²` over the knots, or with optimal allocation `(Σ p σ)²`."""
         squares = self.weights * (self.values - spline(heights)) ** 2
-        around = lax.stop_gradient(spline._replace(size=None))._replace(size=spline.size)
-        # A floor under each knot's variance stands for what strata of some width always leave.
-        masses = around.gathered(self.weights) + 1e-12
-        floored = around.gathered(squares) + masses * (0.01 * squares.sum() + 1e-12)
-        return jnp.where(optimal, jnp.sqrt(masses * floored).sum() ** 2, squares.sum())
+        if not optimal:
+            return squares.sum()
+        around = spline._replace(parts=lax.stop_gradient(spline.parts))
+        masses = around.gathered(self.weights)
+        floored = around.gathered(squares) + masses * _UNRESOLVED * squares.sum()
+        return jnp.sqrt(masses * floored + 1e-24).sum() ** 2
+
+
+@briefly_compiled
+def draw_pilot(
+    integrand: AbstractIntegrand, along: Float[Array, " dim"], seed: Seed, size: int
+) -> Pilot:
+    w = normals(seed, jnp.arange(size, dtype=np.uint32), integrand.dim)
+    x = matmul(w, along)
+    z = w + (_STRETCH - 1) * x[:, None] * along
+    values = lax.map(lambda z: integrand(z).sum(), z, batch_size=256)
+    values = jnp.where(jnp.isfinite(values), values, 0.0)
+    weights = jax.nn.softmax((1 - _STRETCH**2) * x * x / 2)
+    return Pilot(z, values - matmul(weights, values), weights)
 
 
 @briefly_compiled
 def train(
-    integrand: AbstractIntegrand,
-    start: Float[Array, " dim"],
-    seed: Seed,
-    optimal: Bool[Array, ""],
-    training: Training,
+    pilot: Pilot, held_out: Pilot, start: Float[Array, " dim"], training: Training
 ) -> tuple[Float[Array, "count dim"], Float[Array, " steps"]]:
-    """The trained rows, and the loss before each step."""
-    both = _draw(integrand, start, seed, training.pilot)
-    size = jnp.abs(both.values).max()
-    both = both._replace(values=both.values / jnp.where(size > 0, size, 1.0))
-    rows, curves = jnp.zeros((0, integrand.dim)), []
+    """The trained rows, and the loss before each step. All problems of one size share this code."""
+    size = jnp.abs(pilot.values).max()
+    size = jnp.where(size > 0, size, 1.0)
+    pilot, held_out = (each._replace(values=each.values / size) for each in (pilot, held_out))
+    rows, curves = jnp.zeros((0, len(start))), []
     while len(rows) < training.count:
-        pilot, held_out = (Pilot(*(each[i] for each in both)) for i in (0, 1))
-        first = start if not len(rows) else _next_start(pilot, rows, rows[0])
-        group = first[None]
+        group = (_next_start(pilot, rows) if len(rows) else start)[None]
         if len(rows) + 1 < training.count:
-            second = _next_start(pilot.less(group), jnp.concatenate([rows, group]), first)
-            group = jnp.stack([first, second])
-        trained, losses = _descend(pilot, group, rows, optimal, training)
-        options = jnp.stack([group, trained])
-        scores = lax.map(lambda each: held_out.loss(*held_out.fit(each), optimal), options)
-        group = jnp.where(scores[1] < scores[0], trained, group)
+            second = _next_start(pilot.less(group), jnp.concatenate([rows, group]))
+            group = jnp.stack([group[0], second])
+        trained, losses = _descend(pilot, group, rows, training)
+        group = _better(held_out, group, trained, training.optimal)
         rows, curves = jnp.concatenate([rows, group]), [*curves, losses]
-        both = lax.map(lambda each: each.less(group), both)
+        if len(rows) < training.count:
+            pilot, held_out = pilot.less(group), held_out.less(group)
     return rows, jnp.concatenate(curves) * size**2
 
 
-def _draw(integrand: AbstractIntegrand, along: Float[Array, " dim"], seed: Seed, n: int) -> Pilot:
-    """Two pilots, on a leading axis."""
-
-    def one(seed: Seed) -> Pilot:
-        w = normals(seed, jnp.arange(n, dtype=np.uint32), integrand.dim)
-        x = matmul(w, along)
-        z = w + (_STRETCH - 1) * x[:, None] * along
-        values = jax.vmap(integrand)(z).reshape(n, -1).sum(axis=1)
-        weights = jax.nn.softmax((1 - _STRETCH**2) * x * x / 2)
-        values = jnp.where(jnp.isfinite(values), values, 0.0)
-        return Pilot(z, values - matmul(weights, values), weights)
-
-    return lax.map(one, fold(seed, np.arange(2)))
+def _better(held_out: Pilot, start: Array, trained: Array, optimal: bool) -> Array:
+    before, after = lax.map(
+        lambda rows: held_out.loss(*held_out.fit(rows), optimal), jnp.stack([start, trained])
+    )
+    return jnp.where(after < before, trained, start)
 
 
-def _next_start(
-    left: Pilot, taken: Float[Array, "count dim"], along: Float[Array, " dim"]
-) -> Float[Array, " dim"]:
-    """The main direction of the residual's mean gradient within slices along an earlier one."""
-    slices = Spline.at(matmul(left.points, along)[None], _SLICES)
-    member = jax.nn.one_hot(slices.corners[0], _SLICES)
-    slopes = matmul(member.T * (left.weights * left.values), left.points)
+def _next_start(left: Pilot, taken: Float[Array, "count dim"]) -> Float[Array, " dim"]:
+    """The main direction of the residual's mean gradient, within slices along the first row."""
+    slices = Spline.at([matmul(left.points, taken[0])], _SLICES)
+    member = jax.nn.one_hot(slices.corners[0], _SLICES, axis=0)
+    slopes = matmul(member * (left.weights * left.values), left.points)
     slopes = slopes - matmul(matmul(slopes, taken.T), taken)
     return orthonormal(jnp.concatenate([taken, principal_directions(slopes, 1)]))[-1]
 
@@ -117,9 +114,9 @@ def _descend(
     pilot: Pilot,
     start: Float[Array, "count dim"],
     taken: Float[Array, "earlier dim"],
-    optimal: Bool[Array, ""],
     training: Training,
 ) -> tuple[Float[Array, "count dim"], Float[Array, " steps"]]:
+    """The best rows that the optimizer visits, kept orthogonal to `taken`, and its losses."""
     import optax  # slow to import
 
     default = optax.adam(optax.cosine_decay_schedule(_RATE, training.steps))
@@ -133,16 +130,18 @@ def _descend(
 
     def step(state: PyTree, _: None) -> tuple[PyTree, tuple[Array, Array]]:
         free, heights, memory = state
-        heights = pilot.spline(rows_of(free)).fitted(heights, pilot.values, pilot.weights, 1)
+        rows = rows_of(free)
+        heights = pilot.spline(rows).fitted(heights, pilot.values, pilot.weights, 1)
 
-        # The heights are at their best, so moving them with the rows would change nothing.
+        # The heights are near their best, so moving them with the rows would change nothing.
         def log_loss(free: Float[Array, "count dim"]) -> Float[Array, ""]:
-            return jnp.log(pilot.loss(pilot.spline(rows_of(free)), heights, optimal) + 1e-20)
+            loss = pilot.loss(pilot.spline(rows_of(free)), heights, training.optimal)
+            return jnp.log(loss + 1e-20)
 
         value, gradient = jax.value_and_grad(log_loss)(free)
         extras = {"value": value, "grad": gradient, "value_fn": log_loss}
         updates, memory = optimizer.update(gradient, memory, free, **extras)
-        return (optax.apply_updates(free, updates), heights, memory), (rows_of(free), value)
+        return (optax.apply_updates(free, updates), heights, memory), (rows, value)
 
     # With entries of about 1, a rate is roughly the angle of a step, in any dimension.
     free = start * start.shape[1] ** 0.5

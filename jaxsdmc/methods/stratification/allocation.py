@@ -75,7 +75,9 @@ def _averaged(
         sums = xp.cumsum(xp.concatenate([0 * variances[..., :1], variances], axis=-1), axis=-1)
         variances = 0.0
         for reaches, weight in _KERNEL:
-            low, high = (np.searchsorted(centres, centres + way * reaches * reach) for way in (-1, 1))
+            low, high = (
+                np.searchsorted(centres, centres + way * reaches * reach) for way in (-1, 1)
+            )
             variances += weight * xp.maximum(sums[..., high] - sums[..., low], 0.0) / (high - low)
     before, after = (np.clip(np.arange(len(centres)) + way, 0, len(centres) - 1) for way in (-1, 1))
     borrowed = _BORROWED**2 * xp.maximum(variances[..., before], variances[..., after])
