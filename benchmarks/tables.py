@@ -2,8 +2,8 @@
 
 `tables.csv` holds the figures as printed by Jourdain, Lapeyre and Sabino, for 1,000 strata and
 2,000,000 samples. A cell is the variance per sample with equal / optimal allocation. Each of ours
-stands over the printed one, and has a * where it is more than 1.3 times that. Every price is checked
-against the reference. `Learned` and the columns with `PCA()` are not in the paper.
+stands over the printed one, and has a * where it is more than 1.3 times that. Every price is
+checked against the reference. `Learned` and the columns with `PCA()` are not in the paper.
 """
 
 import argparse

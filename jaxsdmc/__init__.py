@@ -11,6 +11,7 @@ from jaxsdmc.core.product import Leg, Product
 from jaxsdmc.directions.active_subspace import ActiveSubspace
 from jaxsdmc.directions.brownian_bridge import BrownianBridge
 from jaxsdmc.directions.ghs import GHS
+from jaxsdmc.directions.learned import Learned
 from jaxsdmc.directions.linear_approximation import LinearApproximation
 from jaxsdmc.directions.linear_transformation import LinearTransformation
 from jaxsdmc.directions.pca import PCA
@@ -102,6 +103,7 @@ __all__ = [
     "ImportanceSampling",
     "Integrand",
     "LatinHypercube",
+    "Learned",
     "Leg",
     "LinearApproximation",
     "LinearTransformation",

@@ -15,6 +15,7 @@ from jaxsdmc.core.method import Block
 from jaxsdmc.numerics.arrays import materialised, matmul, namespace
 from jaxsdmc.numerics.intervals import Interval
 from jaxsdmc.numerics.linalg import orthonormal
+from jaxsdmc.numerics.normal import FAR
 from jaxsdmc.numerics.random import Words, fold, threefry
 from jaxsdmc.numerics.types import Array
 
@@ -47,7 +48,7 @@ class Cells(eqx.Module):
         loadings = xp.tril(matmul(directions, self.basis.T))
         close = xp.diagonal(loadings) < math.sin(math.radians(least_angle))
         self.loadings = xp.where(close[:, None], np.eye(len(directions)), loadings)
-        self.edges = tuple(ndtri(np.concatenate([[0.0], each, [1.0]])) for each in cuts)
+        self.edges = tuple(np.concatenate([[-FAR], ndtri(each), [FAR]]) for each in cuts)
 
     @property
     def directions(self) -> Float[Array, "count dim"]:
