@@ -43,7 +43,7 @@ from jaxsdmc.models.schemes.runge_kutta import RungeKutta
 from jaxsdmc.models.schemes.weak_order2 import WeakOrder2
 from jaxsdmc.models.sde import SDE
 from jaxsdmc.models.variance_gamma import VarianceGamma
-from jaxsdmc.numerics.structure import smooth
+from jaxsdmc.numerics.structure import continuous, smooth
 from jaxsdmc.pricing.angles import angles
 from jaxsdmc.pricing.calibration.verb import Calibration, calibrate
 from jaxsdmc.pricing.compare import compare
@@ -65,6 +65,8 @@ from jaxsdmc.products.lookback import Lookback
 from jaxsdmc.products.padding import padded
 from jaxsdmc.products.payoff import Payoff
 from jaxsdmc.products.rainbow import BestOf, WorstOf
+from jaxsdmc.sdmc.database import Database
+from jaxsdmc.sdmc.method import SDMC
 
 __version__ = "0.1.0"
 
@@ -74,6 +76,7 @@ __all__ = [
     "GHS",
     "PCA",
     "SDE",
+    "SDMC",
     "ActiveSubspace",
     "Antithetic",
     "Asian",
@@ -90,6 +93,7 @@ __all__ = [
     "Comparison",
     "ControlVariates",
     "Curve",
+    "Database",
     "Dates",
     "DetrendedSobol",
     "Digital",
@@ -133,6 +137,7 @@ __all__ = [
     "angles",
     "calibrate",
     "compare",
+    "continuous",
     "expectation",
     "greeks",
     "grid",

@@ -1,0 +1,1 @@
+"""Structured database Monte Carlo (Zhao, Zhou and Vakili): order paths once, reprice often."""

@@ -1,0 +1,95 @@
+"""What paths are ordered by."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxsdmc.core.integrand import AbstractIntegrand, leg_forms, normal_like
+from jaxsdmc.core.pilot import pilot_points, values_and_gradients
+from jaxsdmc.numerics.linalg import DENSE, principal_directions, unit
+from jaxsdmc.numerics.programs import Program, by_structure
+from jaxsdmc.numerics.structure import Form
+from jaxsdmc.numerics.types import Array
+
+MOST_KEYS = 3
+
+OrderBy = Callable[[Array], Any] | Sequence[Callable[[Array], Any]] | None
+"""A function of the path that returns one key or a few, or a list of such functions."""
+
+
+class Keys(eqx.Module):
+    """A path's keys. Paths are sorted by the first, within bands of the others."""
+
+    integrand: AbstractIntegrand
+    given: Program | None
+
+    def __init__(self, integrand: AbstractIntegrand, order_by: OrderBy) -> None:
+        self.integrand = integrand
+        self.given = None if order_by is None else _traced(order_by, integrand)
+
+    def __call__(self, z: Float[Array, " dim"]) -> Float[Array, " keys"]:
+        if self.given is not None:
+            return self.given(self.integrand.path(z))
+        # The smooth part does not tie at 0, as the payoff does. Where it is an amount, it says
+        # nothing of the conditions, so the distance to the nearest of them is a second key.
+        keys = [self.integrand.smooth_part(z)]
+        margins = [
+            each.reshape(-1)
+            for leg in self.integrand.legs(z)
+            for i, each in enumerate(leg.conditions + leg.survival)
+            if i != leg.floor and each.size
+        ]
+        if margins and any(leg.amount != Form.CONSTANT for leg in leg_forms(self.integrand)):
+            keys.append(jnp.concatenate(margins).min())
+        return jnp.stack(keys)
+
+    @property
+    def count(self) -> int:
+        return _count(self)
+
+    def directions(self) -> Float[np.ndarray, "count dim"] | None:
+        """The directions of `z` that move the keys most, if the keys have a gradient."""
+        dim = self.integrand.dim
+        try:
+            gradients = [
+                unit(values_and_gradients(_one_key, (self, axis), pilot_points(dim))[1].ravel())
+                for axis in np.eye(self.count)
+            ]
+        except (ValueError, NotImplementedError):  # a callback, or a loop of unknown length
+            return None
+        rows = np.concatenate(gradients).reshape(-1, dim).astype(np.float64)
+        count = dim if dim <= DENSE else DENSE // 2
+        return principal_directions(rows, count) if rows.any() else None
+
+
+def _one_key(chosen: tuple[Keys, Float[Array, " keys"]], z: Float[Array, " dim"]) -> Array:
+    keys, axis = chosen
+    return (keys(z) * axis).sum()
+
+
+@by_structure
+def _count(keys: Keys) -> int:
+    return eqx.filter_eval_shape(Keys.__call__, keys, normal_like(keys.integrand)).size
+
+
+def _traced(order_by: Any, integrand: AbstractIntegrand) -> Program:
+    functions = order_by if isinstance(order_by, list | tuple) else [order_by]
+    if not functions or not all(map(callable, functions)):
+        raise ValueError(
+            "order_by must be a function of the path, such as jnp.mean, or a list of them, but is "
+            f"{order_by!r}"
+        )
+    path = eqx.filter_eval_shape(type(integrand).path, integrand, normal_like(integrand))
+    program = Program.trace(
+        lambda path: jnp.concatenate([jnp.asarray(f(path), float).ravel() for f in functions]), path
+    )
+    if not 1 <= program.shape[0] <= MOST_KEYS:
+        raise ValueError(
+            f"order_by must give 1 to {MOST_KEYS} numbers for a path of shape {path.shape}, but "
+            f"gives {program.shape[0]}"
+        )
+    return program
