@@ -14,93 +14,110 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import cho_factor, cho_solve
-from jaxtyping import Float
+from jax.scipy.sparse.linalg import cg
+from jaxtyping import Bool, Float
 
 from jaxsdmc.numerics.arrays import matmul
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.products.bermudan.basis import Basis, State
+
+_RIDGE = 0.1  # in paths: it holds back a feature that hardly any path has seen
+_STEPS = 4  # of the conjugate gradient method
 
 
 class Period(NamedTuple):
     """From one exercise date to the next."""
 
     state: State  # at its start
-    shocks: Float[Array, "*paths shocks"]  # standard normals that are independent of that
-    discount: Float[Array, "*paths"]  # from its end to its start
+    shocks: Float[Array, "shocks n"]  # standard normals that are independent of that
+    discount: Float[Array, " n"]  # from its end to its start
 
 
 class Observed(NamedTuple):
-    periods: Period  # each array has an axis for them
+    """One path: its periods, on the last axis, and its state at maturity."""
+
+    periods: Period
     final: State
 
 
 class Policy(eqx.Module):
-    """When to exercise and how to hedge, for one period or, on a leading axis, for each."""
+    """When to exercise, and how to hedge. The last axis runs over the periods."""
 
     basis: Basis
-    mean: Float[Array, ""]
-    coefficients: Float[Array, "features columns"]  # the value of waiting, then each holding
-    layout: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # of what it was fitted on
+    mean: Float[Array, " periods"]
+    waiting: Float[Array, "features periods"]  # the value of not exercising, less `mean`
+    holdings: Float[Array, "moves features periods"]
+    layout: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # of the periods that it fits
 
     @classmethod
     def fitted(cls, observed: Observed) -> Self:
         """Working back from the last date, on the paths along the leading axis."""
-
         layout = tuple(x.shape[1:] for x in jax.tree.leaves(observed.periods))
 
         def step_back(later: Float[Array, " paths"], period: Period) -> tuple[Array, Self]:
             earned = period.discount * later
-            policy = cls(*_regress(period, earned, observed.final), layout)
-            stops, hedge = policy.decide(period)
-            return jnp.where(stops, period.state.payoff, earned - hedge), policy
+            basis = Basis.fitted(period.state, observed.final.moneyness)
+            features, moves = basis(period.state), _hermite(period.shocks)
+            mean, payoff = earned.mean(keepdims=True), period.state.payoff
+            waiting, holdings = _regress(earned - mean, features, moves)
+            hedged = earned - (matmul(holdings, features) * moves).sum(axis=0)
+            value = jnp.where(_exercises(payoff, mean + matmul(waiting, features)), payoff, hedged)
+            return value, cls(basis, mean, waiting[:, None], holdings[..., None], layout)
 
-        by_date = jax.tree.map(lambda x: x.swapaxes(0, 1), observed.periods)
-        return lax.scan(step_back, observed.final.payoff, by_date, reverse=True)[1]
+        by_date = jax.tree.map(lambda x: x.swapaxes(0, -1), observed.periods)
+        _, policies = lax.scan(step_back, observed.final.payoff, by_date, reverse=True)
+        return jax.tree.map(lambda x: x.swapaxes(0, -1)[0], policies)
 
-    def decide(self, period: Period) -> tuple[Array, Float[Array, "*paths"]]:
-        """Whether to exercise at the period's start, and what the hedge gains over it if not."""
-        fitted = matmul(self.basis(period.state), self.coefficients)
-        waiting = jnp.maximum(self.mean + fitted[..., 0], 0.0)
-        hedge = (fitted[..., 1:] * _hermite(period.shocks)).sum(axis=-1)
-        return period.state.payoff > waiting, hedge
+    def decide(self, periods: Period) -> tuple[Bool[Array, " periods"], Float[Array, " periods"]]:
+        """Whether to exercise at each period's start, and what the hedge gains over it if not."""
+        if self.layout != tuple(x.shape for x in jax.tree.leaves(periods)):
+            raise ValueError(
+                "method is a plan whose exercise policy was fitted for other dates, assets or "
+                "state variables: make a new plan"
+            )
+        features = self.basis(periods.state)
+        expected = self.mean + (self.waiting * features).sum(axis=0)
+        gains = ((self.holdings * features).sum(axis=1) * _hermite(periods.shocks)).sum(axis=0)
+        return _exercises(periods.state.payoff, expected), gains
 
 
-_SWEEPS = 1
+def _exercises(payoff: Float[Array, " n"], expected: Float[Array, " n"]) -> Bool[Array, " n"]:
+    return payoff > jnp.maximum(expected, 0.0)
+
+
+def _hermite(shocks: Float[Array, "shocks n"]) -> Float[Array, "moves n"]:
+    return jnp.concatenate([shocks, (shocks**2 - 1) / math.sqrt(2)])
 
 
 def _regress(
-    period: Period, earned: Float[Array, " paths"], final: State
-) -> tuple[Basis, Array, Array]:
-    basis = Basis.fitted(period.state, final.moneyness)
-    features, moves = basis(period.state), _hermite(period.shocks)
-    gram = matmul(features.T, features)
-    # The ridge is worth a small part of one path, or more where rounding calls for it.
-    ridge = 1e-3 + 30 * np.finfo(gram.dtype).eps * jnp.diag(gram).max()
-    factor = cho_factor(gram + ridge * jnp.eye(len(gram)))
+    earned: Float[Array, " paths"],
+    features: Float[Array, "features paths"],
+    moves: Float[Array, "moves paths"],
+) -> tuple[Float[Array, " features"], Float[Array, "moves features"]]:
+    """Ridge regression on the features, and on each of them times each move.
 
-    def regress(targets: Float[Array, "paths *columns"]) -> Float[Array, "features *columns"]:
-        return cho_solve(factor, matmul(features.T, targets))
+    The moves are independent of the features, so the large matrix of the normal equations is close
+    to a Kronecker product of two small ones. With that, a few conjugate gradient steps solve it.
+    """
+    moves = jnp.concatenate([jnp.ones_like(earned)[None], moves])
+    gram, covariance = matmul(features, features.T), matmul(moves, moves.T) / len(earned)
+    ridge = _RIDGE + 30 * np.finfo(gram.dtype).eps * gram.max()
+    inverse = jnp.linalg.inv(gram + ridge * jnp.eye(len(gram)))
+    unmix = jnp.linalg.inv(covariance + 1e-3 * jnp.eye(len(moves)))
 
-    mean = earned.mean()
-    unexplained = earned - mean
-    waiting, holdings = jnp.zeros(len(gram)), jnp.zeros((len(gram), moves.shape[1]))
-    # The moves are orthogonal to the features, so each part is a regression of its own on
-    # what the other leaves unexplained.
-    for _ in range(_SWEEPS):
-        change = regress(unexplained)
-        waiting, unexplained = waiting + change, unexplained - matmul(features, change)
-        change = regress(unexplained[:, None] * _duals(moves))
-        holdings += change
-        unexplained -= (matmul(features, change) * moves).sum(axis=1)
-    return basis, mean, jnp.column_stack([waiting + regress(unexplained), holdings])
+    def moments(target: Float[Array, " paths"]) -> Float[Array, "moves features"]:
+        return matmul(moves * target, features.T)
 
+    def normal_matrix(coefficients: Array) -> Array:
+        fitted = (matmul(coefficients, features) * moves).sum(axis=0)
+        return moments(fitted) + ridge * coefficients
 
-def _hermite(shocks: Float[Array, "*paths shocks"]) -> Float[Array, "*paths moves"]:
-    return jnp.concatenate([shocks, (shocks**2 - 1) / math.sqrt(2)], axis=-1)
-
-
-def _duals(moves: Float[Array, "paths moves"]) -> Float[Array, "paths moves"]:
-    """The combinations of the moves that pick each one out, since assets may be correlated."""
-    covariance = matmul(moves.T, moves) / len(moves)
-    return matmul(moves, jnp.linalg.inv(covariance + 1e-3 * jnp.eye(len(covariance))))
+    # Most of the variation is in the value of waiting, so the steps begin from a plain fit of that.
+    plain = matmul(inverse, matmul(features, earned))
+    rest, _ = cg(
+        normal_matrix,
+        moments(earned - matmul(plain, features)),
+        M=lambda residual: matmul(unmix, matmul(residual, inverse)),
+        maxiter=_STEPS,
+    )
+    return plain + rest[0], rest[1:]

@@ -72,9 +72,8 @@ class Bermudan(Exercisable):
         if self.policy is None:  # only a pilot sees this: it waits until maturity
             stops, hedges = jnp.zeros(len(periods.discount), bool), 0 * periods.discount
         else:
-            self._check_policy(periods)
             with continuous():
-                stops, hedges = jax.vmap(Policy.decide)(self.policy, periods)
+                stops, hedges = self.policy.decide(periods)
         allowed = np.isin(np.asarray(self.dates), np.asarray(self.times))
         allowed[-1] = True
         discounts = path.discount(self.dates)
@@ -83,13 +82,6 @@ class Bermudan(Exercisable):
             stops=jnp.append(stops, True) & allowed,
             hedges=discounts * jnp.append(hedges, 0.0),
         )
-
-    def _check_policy(self, periods: Period) -> None:
-        if self.policy.layout != tuple(x.shape for x in jax.tree.leaves(periods)):
-            raise ValueError(
-                "method is a plan whose exercise policy was fitted for other dates, assets or "
-                "state variables: make a new plan"
-            )
 
     def observe(self, path: Path) -> Observed:
         values, discounts = path.at(self.dates), path.discount(self.dates)
@@ -105,9 +97,10 @@ class Bermudan(Exercisable):
         if path.hidden is not None:  # today's is the same on every path, so it tells nothing
             hidden = jnp.pad(path.hidden, ((1, 0), (0, 0)))[np.asarray(self.dates, int)]
             factors = jnp.concatenate([factors, hidden], axis=1)
-        state = State(payoff, payoff if moneyness is None else moneyness, factors, rivals, lags)
-        starts, final = (jax.tree.map(lambda x, i=i: x[i], state) for i in (slice(-1), -1))
-        return Observed(Period(starts, shocks, discounts[1:] / discounts[:-1]), final)
+        moneyness = payoff if moneyness is None else moneyness
+        state = State(payoff, moneyness, factors.T, rivals.T, lags.T)
+        starts, final = (jax.tree.map(lambda x, i=i: x[..., i], state) for i in (slice(-1), -1))
+        return Observed(Period(starts, shocks.T, discounts[1:] / discounts[:-1]), final)
 
     def _on_exercise(self, path: Path) -> tuple[Float[Array, " dates"], Array | None]:
         """What exercising pays on each date, and the product's condition if it has just one."""
