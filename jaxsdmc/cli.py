@@ -1,51 +1,47 @@
 """The `jaxsdmc` command."""
 
 import argparse
-import math
 import os
 import signal
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from datetime import date
+from functools import partial
 from pathlib import Path
 from threading import Event
 
 import jax
 import platformdirs
 
-import jaxsdmc as sd
+from jaxsdmc.book.arguments import parser
+from jaxsdmc.book.catalogue import parameters
+from jaxsdmc.book.comparing import COMPARISON_FORMATS, compare_methods
 from jaxsdmc.book.output import check_destination, write_atomically
-from jaxsdmc.book.pricing import Quote, price_trades
-from jaxsdmc.book.problems import BookError, Problem, describe, name_rows, printable
-from jaxsdmc.book.reader import read_book
+from jaxsdmc.book.pricing import Quote, price_trades, price_with_greeks
+from jaxsdmc.book.problems import BookError, Problem, describe, name_rows, printable, quoted
+from jaxsdmc.book.reader import Book, read_book
 from jaxsdmc.book.report import FORMATS, describe_total
-from jaxsdmc.book.trades import MODELS, PRODUCTS, Trade, build_trades, parameters, remarks
+from jaxsdmc.book.trades import Trade, build_trades, refusal, remarks
+from jaxsdmc.plots import convergence
+from jaxsdmc.plots.canvas import check_format, picture
 
 FAILED = 1
 INTERRUPTED = 128 + signal.SIGINT
 
-_EXAMPLES = f"""\
-examples:
-  jaxsdmc price book.csv
-  jaxsdmc price book.csv --rtol 1e-4 --out prices.json
-  jaxsdmc price book.xlsx --as-of 2027-01-15 --skip-bad --format csv
 
-A book has a header, and then a trade a row:
-  id,product,kind,strike,maturity,fixings,spot,rate,vol,quantity
-  a1,asian,call,50,1Y,12,50,5%,30%,100
-
-products: {", ".join(PRODUCTS)}
-          (a column lower or upper adds a barrier)
-models:   {", ".join(MODELS)}
-"""
+class _Refusal(Exception):
+    """An option that cannot be honoured."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
-    options = _parser().parse_args(argv)
+    options = parser().parse_args(argv)
     try:
-        return _price(options)
+        _check_destinations(options)
+        _configure_jax()
+        return {"price": _price, "compare": _compare}[options.command](options)
+    except _Refusal as error:
+        _say("error", str(error))
     except BookError as error:
         _say("error", *(f"{options.book}: {line}" for line in str(error).split("\n")))
     except BrokenPipeError:
@@ -59,34 +55,76 @@ def main(argv: Sequence[str] | None = None) -> int:
     return FAILED
 
 
-def _price(options: argparse.Namespace) -> int:
-    if options.out:
+def _check_destinations(options: argparse.Namespace) -> None:
+    """Before any time is spent on pricing."""
+    plot = getattr(options, "plot", None)
+    for flag, path in ("--out", options.out), ("--plot", plot):
         try:
-            check_destination(options.out, options.book)
-        except ValueError as error:
-            _say("error", f"--out {options.out}: {error}")
-            return FAILED
-    _configure_jax()
-    trades, problems = _load(options)
+            if path:
+                check_destination(path, options.book)
+            if path and flag == "--plot":
+                check_format(path.suffix)
+        except (ValueError, ImportError) as error:
+            raise _Refusal(f"{flag} {path}: {error}") from None
+    if plot and options.out and plot.resolve() == options.out.resolve():
+        raise _Refusal(f"--out and --plot are both {plot}; name two files")
+
+
+def _price(options: argparse.Namespace) -> int:
+    book = _read(options)
+    trades, problems = build_trades(book.rows)
+    problems += book.problems
     _report(options.book, problems)
     if problems and not options.skip_bad:
         if trades:
             _say("note", f"nothing was priced; --skip-bad prices the good rows ({len(trades):,})")
         return FAILED
 
-    outcomes = price_trades(trades, seed=options.seed, tol=options.tol, rtol=options.rtol)
+    pricer = price_with_greeks if options.greeks else price_trades
+    outcomes = pricer(trades, seed=options.seed, tol=options.tol, rtol=options.rtol)
     finished = _until_interrupted(outcomes, len(trades))
     quotes = [outcome for outcome in finished if isinstance(outcome, Quote)]
     refused = [outcome for outcome in finished if isinstance(outcome, Problem)]
     _report(options.book, refused)
     if quotes:
-        _write(sorted(quotes, key=lambda quote: quote.trade.row), options)
+        _write_quotes(sorted(quotes, key=lambda quote: quote.trade.row), options)
     if len(finished) < len(trades):
         _say("error", f"interrupted, with {len(quotes):,} of {len(trades):,} trades priced")
         return INTERRUPTED
     if quotes and (problems or refused):
         _say("warning", "the results and their total leave out the bad rows")
     return FAILED if problems or refused else 0
+
+
+def _compare(options: argparse.Namespace) -> int:
+    trade = _chosen(_read(options), options)
+    if trade is None:
+        return FAILED
+    try:
+        runs = compare_methods(trade, options.seed, options.samples, ladder=bool(options.plot))
+    except ValueError as error:
+        _report(options.book, [refusal(trade.row, error)])
+        return FAILED
+    _write(COMPARISON_FORMATS[_format(options)](runs[-1]), options)
+    if options.plot:
+        content = picture(partial(convergence, runs), printable(trade.id), options.plot.suffix)
+        write_atomically(options.plot, content)
+    return 0
+
+
+def _chosen(book: Book, options: argparse.Namespace) -> Trade | None:
+    """The trade to compare methods on. Faults in other rows do not matter."""
+    rows = [row for row in book.rows if options.id in (None, row.id)]
+    trades, problems = build_trades(rows[:1])
+    if not trades:
+        _report(options.book, problems or book.problems)
+    if not rows and options.id is not None:
+        known = ", ".join(quoted(row.id) for row in book.rows[:10])
+        raise _Refusal(f"--id {quoted(options.id)}: no good row has it; the ids begin {known}")
+    if trades and len(rows) + len(book.problems) > 1:
+        first = trades[0]
+        _say("note", f"comparing on row {first.row}, {quoted(first.id)}; --id chooses a trade")
+    return trades[0] if trades else None
 
 
 def _configure_jax() -> None:
@@ -102,7 +140,7 @@ def _configure_jax() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def _load(options: argparse.Namespace) -> tuple[list[Trade], list[Problem]]:
+def _read(options: argparse.Namespace) -> Book:
     book = read_book(
         options.book,
         parameters=parameters(),
@@ -113,8 +151,7 @@ def _load(options: argparse.Namespace) -> tuple[list[Trade], list[Problem]]:
         ignore=options.ignore,
     )
     _say("note", *(f"{options.book}: {note}" for note in [*book.notes, *remarks(book.rows)]))
-    trades, problems = build_trades(book.rows)
-    return trades, book.problems + problems
+    return book
 
 
 def _until_interrupted(outcomes: Iterable[Quote | Problem], count: int) -> list[Quote | Problem]:
@@ -150,16 +187,22 @@ def _noting_interrupts() -> Iterator[Event]:
         signal.signal(signal.SIGINT, previous)
 
 
-def _write(quotes: list[Quote], options: argparse.Namespace) -> None:
+def _format(options: argparse.Namespace) -> str:
     suffix = options.out.suffix.lower().removeprefix(".") if options.out else ""
-    format = options.format or (suffix if suffix in FORMATS else "table")
-    text = FORMATS[format](quotes)
+    return options.format or (suffix if suffix in FORMATS else "table")
+
+
+def _write(text: str, options: argparse.Namespace) -> None:
     if options.out:
         write_atomically(options.out, text)
     else:
         encoding = sys.stdout.encoding  # which may lack the letters of an id
         print(text.encode(encoding, "backslashreplace").decode(encoding), end="", flush=True)
-    if options.out or format != "table":
+
+
+def _write_quotes(quotes: list[Quote], options: argparse.Namespace) -> None:
+    _write(FORMATS[_format(options)](quotes), options)
+    if options.out or _format(options) != "table":
         _say("note", describe_total(quotes))
     if rows := [quote.trade.row for quote in quotes if not quote.converged]:
         _say("warning", f"{options.book}: {name_rows(rows)} did not converge")
@@ -172,59 +215,3 @@ def _report(book: Path, problems: list[Problem]) -> None:
 def _say(level: str, *lines: str) -> None:
     for line in lines:
         print(f"{level}: {printable(line)}", file=sys.stderr)
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="jaxsdmc",
-        description="Monte Carlo prices, with error bars, for a book of options.",
-        epilog=_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    parser.add_argument("--version", action="version", version=f"jaxsdmc {sd.__version__}")
-    price = parser.add_subparsers(dest="command", required=True).add_parser(
-        "price",
-        help="price every trade of a book",
-        description="Price every trade of a book, and total them by quantity.",
-        epilog=_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    price.add_argument("book", type=Path, metavar="BOOK", help="a CSV, TSV or xlsx file")
-
-    add = price.add_argument_group("pricing").add_argument
-    add("--tol", type=_tolerance, metavar="T", help="target standard error of each unit price")
-    add("--rtol", type=_tolerance, metavar="R", help="the same, as a fraction of the price")
-    add("--seed", type=_seed, default=0, metavar="N", help="random seed (default: 0)")
-
-    add = price.add_argument_group("reading").add_argument
-    add("--as-of", type=_date, metavar="DATE", help="valuation date, as YYYY-MM-DD")
-    add("--date-order", choices=["dmy", "mdy"], help="how to read a date such as 03/04/2027")
-    add("--encoding", metavar="NAME", help="code page of a text file, such as cp1251")
-    add("--sheet", metavar="NAME", help="the sheet of a workbook that holds the book")
-    add("--ignore", action="append", default=[], metavar="COLUMN", help="leave a column out")
-    add("--skip-bad", action="store_true", help="price the good rows even if others are bad")
-
-    add = price.add_argument_group("results").add_argument
-    add("--format", choices=list(FORMATS), help="default: by FILE's extension, or else table")
-    add("--out", type=Path, metavar="FILE", help="write to a file, not to standard output")
-    return parser
-
-
-def _tolerance(text: str) -> float:
-    with suppress(ValueError):
-        if 0 < float(text) < math.inf:
-            return float(text)
-    raise argparse.ArgumentTypeError(f"{text!r} is not a positive number, such as 1e-4")
-
-
-def _seed(text: str) -> int:
-    with suppress(ValueError):
-        if 0 <= int(text) < 2**63:
-            return int(text)
-    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0 to 2^63 - 1")
-
-
-def _date(text: str) -> date:
-    with suppress(ValueError):
-        return date.fromisoformat(text)
-    raise argparse.ArgumentTypeError(f"{text!r} is not a date written YYYY-MM-DD")

@@ -1,11 +1,13 @@
 """Books of trades, from the file that someone saved to the table of prices.
 
+    arguments             the command line -> options
     delimited, workbook   file -> cells
     header                which column is which
     numbers, dates        one cell -> one value
     reader                cells -> rows of typed values
-    trades                a row -> a model and a product
+    catalogue, trades     a row -> a model and a product
     pricing               trades -> quotes
+    comparing             one trade -> several methods, side by side
     report, output        quotes -> text -> file
 
 Everything up to `reader` knows nothing of the pricing library, and the rest uses only its public

@@ -1,17 +1,27 @@
 """What each column holds, and so how its cells become values."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
+from typing import NamedTuple
 
 from jaxsdmc.book.cells import Cell, items, squash
 from jaxsdmc.book.dates import read_date, read_tenor, years_until
-from jaxsdmc.book.limits import MAX_ASSETS, MAX_FIXINGS, MAX_YEARS
+from jaxsdmc.book.limits import MAX_ASSETS, MAX_FIXINGS, MAX_STEPS, MAX_YEARS
 from jaxsdmc.book.numbers import is_percentage, read_number
 from jaxsdmc.book.problems import quoted
 
-Value = str | int | float | tuple[float, ...]  # an int is a count, and times are in years
+
+class Nodes(NamedTuple):
+    """A term structure, written `1Y:20%|2Y:25%`."""
+
+    times: tuple[float, ...]
+    values: tuple[float, ...]
+
+
+Value = str | int | float | tuple[float, ...] | Nodes  # an int is a count, and times are in years
 
 
 @dataclass(frozen=True)
@@ -22,14 +32,30 @@ class Conventions:
     date_order: str | None = None
     as_of: date | None = None
     percent: bool = False
+    model: str = ""  # the row's
 
 
-Field = Callable[[Cell, Conventions], Value]
+Field = Callable[[Cell, Conventions], Value | None]
 Scalar = Callable[[Cell, Conventions], float]
 
-TEXT_COLUMNS = frozenset({"id", "product", "model", "kind", "average", "knock"})
-TIME_COLUMNS = frozenset({"maturity", "fixings", "monitoring"})
+TEXT_COLUMNS = frozenset({"id", "product", "model", "kind", "average", "knock", "scheme"})
+TIME_COLUMNS = frozenset({"maturity", "fixings", "monitoring", "exercise", "bond_maturity"})
 _NOT_APPLICABLE = {"-", "--", "–", "—", "n/a", "na", "n.a.", "none", "null"}
+_MODEL_SYNONYMS = {
+    "bs": "blackscholes",
+    "bsm": "blackscholes",
+    "gbm": "blackscholes",
+    "blackscholesmerton": "blackscholes",
+    "coxingersollross": "cir",
+    "jumpdiffusion": "merton",
+    "vg": "variancegamma",
+    "hw": "hullwhite",
+    "shortrate": "cirshortrate",
+    "shortratecir": "cirshortrate",
+}
+# Under CEV and CIR a volatility is not relative to the price, so it may be of any size.
+_PLAUSIBLE_VOL = {"cev": math.inf, "cir": math.inf, "hullwhite": 0.5}
+_PLAUSIBLE_RATE, _PLAUSIBLE_VARIANCE = 0.5, 3.0
 
 
 def read_field(column: str, cell: Cell, conventions: Conventions) -> Value | None:
@@ -62,6 +88,26 @@ def _annual(cell: Cell, conventions: Conventions, *, plausible: float) -> float:
             f"or {100 * value:g}% if that is meant"
         )
     return value
+
+
+def _vol(cell: Cell, conventions: Conventions) -> float:
+    return _annual(cell, conventions, plausible=_PLAUSIBLE_VOL.get(conventions.model, 3.0))
+
+
+def _theta(cell: Cell, conventions: Conventions) -> float:
+    """A long-run price under CIR, a long-run rate, a long-run variance, or a drift."""
+    sizes = {"cir": math.inf, "cirshortrate": _PLAUSIBLE_RATE}
+    return _annual(cell, conventions, plausible=sizes.get(conventions.model, _PLAUSIBLE_VARIANCE))
+
+
+def _spot(cell: Cell, conventions: Conventions) -> float:
+    return (_rate if conventions.model == "cirshortrate" else _amount)(cell, conventions)
+
+
+def _steps(cell: Cell, conventions: Conventions) -> float:
+    if (steps := _parameter(cell, conventions)) > MAX_STEPS:
+        raise ValueError(f"{quoted(cell)} is past the limit of {MAX_STEPS:,} steps")
+    return steps
 
 
 def _parameter(cell: Cell, conventions: Conventions) -> float:
@@ -108,6 +154,16 @@ def _monitoring(cell: Cell, conventions: Conventions) -> Value:
     return _schedule(cell, conventions)
 
 
+def _exercise(cell: Cell, conventions: Conventions) -> Value | None:
+    style = squash(str(cell))
+    if style in {"american", "am", "a", "bermudan", "berm", "b"}:
+        raise ValueError(
+            f"{quoted(cell)} gives no dates: early exercise is priced on a count of equally "
+            "spaced dates, such as 50, or on a list such as 3M|6M|1Y"
+        )
+    return None if style in {"european", "euro", "eu", "e"} else _schedule(cell, conventions)
+
+
 def _list(cell: Cell, conventions: Conventions, *, entry: Scalar, limit: int) -> tuple[float, ...]:
     entries = items(cell)
     if len(entries) > limit:
@@ -119,6 +175,24 @@ def _per_asset(entry: Scalar, limit: int = MAX_ASSETS) -> Field:
     def read(cell: Cell, conventions: Conventions) -> Value:
         values = _list(cell, conventions, entry=entry, limit=limit)
         return values if len(values) > 1 else values[0]
+
+    return read
+
+
+def _or_curve(entry: Scalar, otherwise: Field) -> Field:
+    def read(cell: Cell, conventions: Conventions) -> Value | None:
+        if ":" not in str(cell):
+            return otherwise(cell, conventions)
+        nodes = [str(item).rpartition(":") for item in items(cell)]
+        if len(nodes) > MAX_FIXINGS or not all(time and value for time, _, value in nodes):
+            raise ValueError(
+                f"{quoted(cell)} is not a curve such as 1Y:5%|2Y:6%, of up to {MAX_FIXINGS:,} nodes"
+            )
+        plain = replace(conventions, percent=False)
+        return Nodes(
+            tuple(_time(time.strip(), plain) for time, _, _ in nodes),
+            tuple(entry(value.strip(), conventions) for _, _, value in nodes),
+        )
 
     return read
 
@@ -140,10 +214,16 @@ def _word(cell: Cell, conventions: Conventions) -> str:
     return squash(str(cell))
 
 
-_rate = partial(_annual, plausible=0.5)
+def _model(cell: Cell, conventions: Conventions) -> str:
+    word = squash(str(cell)).removesuffix("model")
+    return _MODEL_SYNONYMS.get(word, word)
+
+
+_rate = partial(_annual, plausible=_PLAUSIBLE_RATE)
 _FIELDS: dict[str, Field] = {
     "product": _word,
-    "model": _word,
+    "model": _model,
+    "scheme": _word,
     "kind": _one_of(call="c calls", put="p puts"),
     "average": _one_of(arithmetic="a arith", geometric="g geo geom"),
     "knock": _one_of(**{"out": "knockout ko", "in": "knockin ki"}),
@@ -154,14 +234,23 @@ _FIELDS: dict[str, Field] = {
     "upper": _amount,
     "rebate": _amount,
     "running_extreme": _amount,
+    "face": _amount,
     "maturity": _time,
+    "bond_maturity": _time,
+    "exercise": _exercise,
+    "steps": _steps,
     "fixings": _schedule,
     "monitoring": _monitoring,
     "past_fixings": partial(_list, entry=_amount, limit=MAX_FIXINGS),
     "weights": partial(_list, entry=_fraction, limit=MAX_ASSETS),
-    "spot": _per_asset(_amount),
-    "rate": _rate,
-    "dividend": _per_asset(_rate),
-    "vol": _per_asset(partial(_annual, plausible=3.0)),
+    "spot": _per_asset(_spot),
+    "rate": _or_curve(_rate, _rate),
+    "dividend": _or_curve(_rate, _per_asset(_rate)),
+    "vol": _or_curve(_vol, _per_asset(_vol)),
+    "v0": partial(_annual, plausible=_PLAUSIBLE_VARIANCE),
+    "theta": _theta,
+    "vol_of_vol": partial(_annual, plausible=10.0),
+    "log_jump_mean": partial(_annual, plausible=3.0),
+    "log_jump_std": partial(_annual, plausible=3.0),
     "correlation": _per_asset(_fraction, limit=MAX_ASSETS**2),
 }

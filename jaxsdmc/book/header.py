@@ -34,6 +34,17 @@ SYNONYMS = {
     "vol": "volatility, sigma, σ, implied vol, implied volatility",
     "dividend": "q, div, dividends, div yield, dividend yield, dividend rate",
     "correlation": "corr",
+    "exercise": "exercise dates, exercise times, exercise style, exercise type",
+    "face": "face value",
+    "bond_maturity": "bond expiry, bond maturity date",
+    "v0": "initial variance",
+    "kappa": "κ, mean reversion",
+    "theta": "θ",
+    "vol_of_vol": "xi, ξ, vol vol, volatility of volatility",
+    "rho": "ρ",
+    "jump_intensity": "lambda, λ",
+    "steps": "time steps",
+    "scheme": "",
 }
 _NAMES = {
     squash(spelling): name

@@ -1,9 +1,9 @@
 """Writing results so that a file is always either the old one or the whole new one."""
 
 import os
-import secrets
-import shutil
 from pathlib import Path
+
+from jaxsdmc.numerics.files import replacing
 
 
 def check_destination(path: Path, book: Path) -> None:
@@ -23,23 +23,10 @@ def check_destination(path: Path, book: Path) -> None:
         raise ValueError("there is no permission to write there")
 
 
-def write_atomically(path: Path, text: str) -> None:
+def write_atomically(path: Path, content: str | bytes) -> None:
     """Write beside the destination, then rename over it."""
-    if _is_stream(path):
-        path.write_text(text, encoding="utf-8")
-        return
-    path = path.resolve()  # a link keeps pointing at the results
-    draft = path.with_name(f".jaxsdmc-{secrets.token_hex(8)}.tmp")
-    try:
-        with draft.open("x", encoding="utf-8") as file:
-            if path.exists():
-                shutil.copymode(path, draft)
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with path.open("wb") if _is_stream(path) else replacing(path) as file:
+        file.write(content.encode() if isinstance(content, str) else content)
 
 
 def _is_stream(path: Path) -> bool:

@@ -3,8 +3,9 @@
 import hashlib
 import math
 from collections import defaultdict, deque
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,10 +13,22 @@ import jaxsdmc as sd
 from jaxsdmc.book.problems import Problem
 from jaxsdmc.book.trades import Trade, refusal
 
+GREEKS = ("delta", "gamma", "vega", "rho", "theta")
+
+
+class Measured(NamedTuple):
+    """A number and its standard error, or a list of each with an entry for each asset."""
+
+    value: float | list[float]
+    stderr: float | list[float]
+
 
 @dataclass(frozen=True)
 class Quote:
-    """A trade's price per unit. `reason` says why it did not converge."""
+    """A trade's price per unit. `reason` says why it, or one of its Greeks, did not converge.
+
+    `greeks` is empty unless they were asked for, and holds `None` for one that does not apply.
+    """
 
     trade: Trade
     price: float
@@ -24,6 +37,7 @@ class Quote:
     reason: str
     method: str
     samples: int
+    greeks: Mapping[str, Measured | None] = field(default_factory=dict)
 
 
 def trade_key(trade: Trade, seed: int) -> np.ndarray:
@@ -46,15 +60,38 @@ def price_trades(
             yield refusal(waiting.popleft().row, error)
 
 
-def _quote(trade: Trade, estimate: sd.Estimate) -> Quote:
+def price_with_greeks(
+    trades: Iterable[Trade], *, seed: int, tol: float | None, rtol: float | None
+) -> Iterator[Quote | Problem]:
+    """As `price_trades`, with each trade's Greeks from the same paths as its price."""
+    for trade in trades:
+        try:
+            product, key = sd.padded(trade.model, trade.product), trade_key(trade, seed)
+            found = sd.greeks(trade.model, product, key, tol=tol, rtol=rtol, progress=False)
+        except ValueError as error:
+            yield refusal(trade.row, error)
+        else:
+            yield _quote(trade, found.price, **{name: getattr(found, name) for name in GREEKS})
+
+
+def _quote(trade: Trade, price: sd.Estimate, **greeks: sd.Estimate | None) -> Quote:
+    doubts = [
+        f"{name}: {each.reason}"
+        for name, each in greeks.items()
+        if each is not None and not np.all(each.converged)
+    ]
     return Quote(
         trade,
-        price=float(estimate.value),
-        stderr=float(estimate.stderr),
-        converged=bool(estimate.converged),
-        reason=estimate.reason,
-        method=estimate.method,
-        samples=int(estimate.samples),
+        price=float(price.value),
+        stderr=float(price.stderr),
+        converged=bool(price.converged) and not doubts,
+        reason="; ".join(doubts) if price.converged else price.reason,
+        method=price.method,
+        samples=int(price.samples),
+        greeks={
+            name: None if each is None else Measured(each.value.tolist(), each.stderr.tolist())
+            for name, each in greeks.items()
+        },
     )
 
 

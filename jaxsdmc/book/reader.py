@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
+from functools import cache
 from pathlib import Path
 
 from jaxsdmc.book.cells import Cell, Record, Sheet, items, squash
@@ -148,11 +149,17 @@ def _read_rows(
     body: list[Record], columns: list[Column], conventions: Conventions
 ) -> tuple[list[Row], list[Problem]]:
     label = next((column for column in columns if column.name == "id"), None)
-    fields = [(c, replace(conventions, percent=c.percent)) for c in columns if c is not label]
+    model = next((column for column in columns if column.name == "model"), None)
+
+    @cache
+    def fields(word: str) -> list[tuple[Column, Conventions]]:
+        own = replace(conventions, model=str(read_field("model", word, conventions)))
+        return [(c, replace(own, percent=c.percent)) for c in columns if c is not label]
+
     rows, problems = [], []
     for number, cells in body:
         values, faults = {}, []
-        for column, convention in fields:
+        for column, convention in fields(str(_cell(cells, model)) if model else ""):
             try:
                 value = read_field(column.name, _cell(cells, column), convention)
             except ValueError as error:

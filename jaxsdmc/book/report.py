@@ -7,25 +7,33 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from jaxsdmc.book.pricing import Quote, total
+import numpy as np
+
+from jaxsdmc.book.pricing import Measured, Quote, total
 from jaxsdmc.book.problems import printable
 
+Record = dict[str, Any]
+
 _MOST_DECIMALS = 10
+_GREEK_DECIMALS = 7  # five of them must fit on a line
 
 
 def as_table(quotes: Sequence[Quote]) -> str:
     """Aligned plain text, to the digits that are known, with the total beneath."""
     from rich.cells import cell_len
 
-    rows = [["id", "price", "stderr", "quantity", "value", "stderr"]]
+    rows = [["id", "price", "stderr", "quantity", "value", "stderr", *quotes[0].greeks]]
     remarks = [""]
     for quote in quotes:
         quantity = quote.trade.quantity
         position = _known_digits(*total([quote]))
         unit = _known_digits(quote.price, quote.stderr)
-        rows.append([_inert(quote.trade.id), *unit, f"{quantity:,.12g}", *position])
+        greeks = map(_with_error, quote.greeks.values())
+        rows.append([_inert(quote.trade.id), *unit, f"{quantity:,.12g}", *position, *greeks])
         remarks.append("" if quote.converged else f"NOT CONVERGED: {quote.reason}")
-    rows.append(["total", "", "", "", *_known_digits(*total(quotes))])
+    rows.append(
+        ["total", "", "", "", *_known_digits(*total(quotes)), *[""] * len(quotes[0].greeks)]
+    )
     remarks.append("" if all(quote.converged for quote in quotes) else "NOT CONVERGED")
 
     widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
@@ -39,27 +47,36 @@ def as_table(quotes: Sequence[Quote]) -> str:
 
 def as_csv(quotes: Sequence[Quote]) -> str:
     """A header and a row for each of at least one trade, in full precision."""
-    records = [
-        _record(quote) | {"id": _inert(quote.trade.id), "converged": str(quote.converged).lower()}
-        for quote in quotes
-    ]
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(records[0]), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(records)
-    return text.getvalue()
+    records = [_record(quote) | {"id": _inert(quote.trade.id)} for quote in quotes]
+    return records_as_csv(records)
 
 
 def as_json(quotes: Sequence[Quote]) -> str:
+    return records_as_json([_record(quote) for quote in quotes])
+
+
+def records_as_csv(records: Sequence[Record]) -> str:
+    def cell(value: Any) -> Any:
+        if isinstance(value, list):
+            return "|".join(map(str, value))
+        return str(value).lower() if isinstance(value, bool) else value
+
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerows([list(records[0]), *(map(cell, record.values()) for record in records)])
+    return text.getvalue()
+
+
+def records_as_json(records: Sequence[Record]) -> str:
     """A list of objects. JSON has no infinity and no NaN, so they are null."""
-    records = [
-        {
-            name: None if isinstance(value, float) and not math.isfinite(value) else value
-            for name, value in _record(quote).items()
-        }
-        for quote in quotes
-    ]
-    return json.dumps(records, indent=2, allow_nan=False) + "\n"
+
+    def finite(value: Any) -> Any:
+        if isinstance(value, list):
+            return list(map(finite, value))
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    objects = [{name: finite(value) for name, value in record.items()} for record in records]
+    return json.dumps(objects, indent=2, allow_nan=False) + "\n"
 
 
 FORMATS: dict[str, Callable[[Sequence[Quote]], str]] = {
@@ -75,11 +92,17 @@ def describe_total(quotes: Sequence[Quote]) -> str:
     return f"total by quantity {value}, standard error {stderr}"
 
 
-def _record(quote: Quote) -> dict[str, Any]:
+def _record(quote: Quote) -> Record:
+    greeks = {
+        name + suffix: number
+        for name, measured in quote.greeks.items()
+        for suffix, number in zip(("", "_stderr"), measured or (None, None), strict=True)
+    }
     return {
         "id": quote.trade.id,
         "price": quote.price,
         "stderr": quote.stderr,
+        **greeks,
         "quantity": quote.trade.quantity,
         "converged": quote.converged,
         "reason": quote.reason,
@@ -94,12 +117,30 @@ def _inert(id: str) -> str:
     return "'" + id if id.startswith(("=", "+", "-", "@")) else id
 
 
+def _with_error(measured: Measured | None) -> str:
+    """A Greek to the digits that are known, with that error in its last ones: `0.5612(13)`."""
+    if measured is None:
+        return "-"
+    cells = []
+    for value, stderr in zip(*map(np.atleast_1d, measured), strict=True):
+        if not math.isfinite(value + stderr):
+            cells.append(f"{value:.6g}({stderr})")
+            continue
+        decimals = min(_decimals(stderr), _GREEK_DECIMALS)
+        cells.append(f"{value:z.{decimals}f}({stderr * 10**decimals:.0f})")
+    return "|".join(cells)
+
+
 def _known_digits(value: float, stderr: float) -> tuple[str, str]:
     """A value rounded at the second digit of its error, and that error."""
     if not math.isfinite(stderr):
         return f"{value:,.6g}", str(stderr)
+    return f"{value:z,.{_decimals(stderr)}f}", _two_digits(stderr)
+
+
+def _decimals(stderr: float) -> int:
     decimals = 1 - math.floor(math.log10(stderr)) if stderr else _MOST_DECIMALS
-    return f"{value:z,.{min(max(decimals, 0), _MOST_DECIMALS)}f}", _two_digits(stderr)
+    return min(max(decimals, 0), _MOST_DECIMALS)
 
 
 def _two_digits(stderr: float) -> str:

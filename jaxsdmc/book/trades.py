@@ -7,40 +7,29 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
-from functools import cache
 from typing import Any
 
 import numpy as np
 
 import jaxsdmc as sd
+from jaxsdmc.book.catalogue import (
+    BARRIER,
+    BERMUDAN,
+    MODELS,
+    PRODUCTS,
+    SCHEMES,
+    SHORT_RATE,
+    SYNONYMS,
+    column_of,
+    parameters,
+    signature,
+)
 from jaxsdmc.book.cells import squash
+from jaxsdmc.book.fields import Nodes
 from jaxsdmc.book.problems import Problem, name_rows, quoted
 from jaxsdmc.book.reader import Row
 
-# A book's word for a class. The class's signature says which columns it takes.
-MODELS = {
-    "black_scholes": "BlackScholes",
-}
-PRODUCTS = {
-    "european": "European",
-    "digital": "Digital",
-    "asian": "Asian",
-    "lookback": "Lookback",
-    "basket": "Basket",
-    "best_of": "BestOf",
-    "worst_of": "WorstOf",
-}
-BARRIER = "Barrier"
-
-_SYNONYMS = {
-    "bs": "black_scholes",
-    "bsm": "black_scholes",
-    "gbm": "black_scholes",
-    "vanilla": "european",
-    "barrier": "european",
-    "binary": "digital",
-}
-_COLUMN_OF = {"times": "fixings"}
+_IDLE_AT_ZERO = {"dividend", "rebate", "correlation"}  # exports fill these in on every row
 
 Arguments = dict[str, Any]
 
@@ -59,12 +48,6 @@ class Trade:
 
 class _BadRow(ValueError):
     """Its arguments are pairs of a column and what is wrong there."""
-
-
-def parameters() -> set[str]:
-    """The columns that some model or product takes."""
-    classes = [*MODELS.values(), *PRODUCTS.values(), BARRIER]
-    return {column for name in classes for column in _signature(name)}
 
 
 def build_trades(rows: Iterable[Row]) -> tuple[list[Trade], list[Problem]]:
@@ -90,33 +73,54 @@ def remarks(rows: Iterable[Row]) -> list[str]:
     return [f"{name_rows(floating)}: no strike, so the average is the strike"] if floating else []
 
 
-def refusal(row: int, error: ValueError) -> Problem:
-    """The library's complaint, under the column of the argument that it starts with."""
+def refusal(row: int, error: ValueError, name: str = "") -> Problem:
+    """The complaint of the named class, under the column of the argument that it starts with."""
     argument = re.split(r"\W+", re.sub(r"^\w+: ", "", str(error)))[0]  # after the class's name
-    column = _COLUMN_OF.get(argument, argument)
+    column = column_of(argument, name)
     return Problem(row, column if column in parameters() else None, str(error))
 
 
 def _build(row: Row) -> Trade:
     values: Arguments = dict(row.values)
     quantity = values.pop("quantity", 1.0)
-    model_word, product_word = values.pop("model", "black_scholes"), values.pop("product", None)
-    classes = [_class("model", model_word, MODELS), _class("product", product_word, PRODUCTS)]
-    if "lower" in values or "upper" in values:
-        classes.append(BARRIER)
-    elif product_word == "barrier":
-        raise _BadRow(("product", "a barrier option needs a level in the column lower or upper"))
-    _check_columns(classes, values)
+    models, products = _model_classes(values), _product_classes(values)
+    for column in ("fixings", "exercise"):
+        if isinstance(values.get(column), tuple):
+            values.setdefault("maturity", values[column][-1])
+    _check_columns([models[0], *products], values)
     _expand_schedules(values)
     _fold_correlation(values)
 
-    terms = [(name, _arguments(name, values)) for name in classes]
-    model, product = (getattr(sd, name)(**arguments) for name, arguments in terms[:2])
-    for name, arguments in terms[2:]:
-        product = getattr(sd, name)(product, **arguments)
+    terms = [(name, _arguments(name, values)) for name in models + products]
+    model, product = _nested(terms[: len(models)]), _nested(terms[len(models) :])
     # Pricing would refuse a product on the wrong number of assets, but only when its turn came.
     product.prepare(np.shape(values.get("spot", 0.0)))
     return Trade(row.number, row.id, quantity, model, product, _fingerprint(terms))
+
+
+def _model_classes(values: Arguments) -> list[str]:
+    """The row's model, and then what wraps it."""
+    word = values.pop("model", "blackscholes")
+    classes = [_class("model", word, MODELS)]
+    if word != "cirshortrate":
+        return classes
+    if values.setdefault("rate", 0.0):
+        raise _BadRow(("rate", "does not apply to a short rate; give today's rate as spot"))
+    return [*classes, SHORT_RATE]
+
+
+def _product_classes(values: Arguments) -> list[str]:
+    """The row's product, and then what wraps it."""
+    word = values.pop("product", None)
+    classes = [_class("product", word, PRODUCTS)]
+    stem = word.removesuffix("option")
+    if "lower" in values or "upper" in values:
+        classes.append(BARRIER)
+    elif stem == "barrier":
+        raise _BadRow(("product", "a barrier option needs a level in the column lower or upper"))
+    if stem == "bermudan" and "exercise" not in values and "fixings" in values:
+        values["exercise"] = values.pop("fixings")  # both are `times` in Python
+    return [*classes, BERMUDAN] if "exercise" in values or stem == "bermudan" else classes
 
 
 def _class(column: str, word: str | None, table: Mapping[str, str]) -> str:
@@ -124,18 +128,36 @@ def _class(column: str, word: str | None, table: Mapping[str, str]) -> str:
     if word is None:
         raise _BadRow((column, f"missing; write {choices}"))
     stem = word.removesuffix("option")
+    spellings = {word, SYNONYMS.get(stem, stem).replace("_", "")}
     for known, name in table.items():
-        if squash(known) == squash(_SYNONYMS.get(stem, stem)):
+        if squash(known) in spellings:
             return name
     guess = "".join(f"; did you mean {known}?" for known in get_close_matches(word, table, n=1))
     raise _BadRow((column, f"{quoted(word)} is not {choices}{guess}"))
 
 
-@cache
-def _signature(name: str) -> dict[str, inspect.Parameter]:
-    """A class's arguments by column. The product inside a barrier is not a column."""
-    _, *arguments = inspect.signature(getattr(sd, name).__init__).parameters.values()
-    return {_COLUMN_OF.get(a.name, a.name): a for a in arguments if a.name != "product"}
+def _nested(terms: list[tuple[str, Arguments]]) -> Any:
+    """Each class in turn, around the one before it."""
+    inner: list[Any] = []
+    for name, arguments in terms:
+        given = {key: _object(key, value) for key, value in arguments.items()}
+        try:
+            inner = [getattr(sd, name)(*inner, **given)]
+        except ValueError as error:
+            problem = refusal(0, error, name)
+            raise _BadRow((problem.column, problem.cause)) from None
+    return inner[0]
+
+
+def _object(argument: str, value: Any) -> Any:
+    if argument == "scheme":
+        return getattr(sd, _class("scheme", value, SCHEMES))()
+    if not isinstance(value, Nodes):
+        return value
+    try:
+        return sd.Curve(*value)
+    except ValueError as error:
+        raise _BadRow((argument, str(error))) from None
 
 
 def _is_optional(argument: inspect.Parameter) -> bool:
@@ -147,16 +169,17 @@ def _check_columns(classes: list[str], values: Arguments) -> None:
     missing = {
         column: f"missing, and {name} needs it"
         for name in classes
-        for column, argument in _signature(name).items()
+        for column, argument in signature(name).items()
         if column not in values and not _is_optional(argument)
     }
     # A value that nothing reads is more likely a wrong product or a lost barrier than noise.
     unused = {
         column: "applies only to a barrier, and this row has no lower or upper"
-        if column in _signature(BARRIER)
+        if column in signature(BARRIER)
         else f"does not apply to {classes[1]} under {classes[0]}; leave it empty"
         for column in values
-        if not any(column in _signature(name) for name in classes)
+        if not any(column in signature(name) for name in classes)
+        and not (column in _IDLE_AT_ZERO and values[column] == 0)
     }
     if missing or unused:
         raise _BadRow(*missing.items(), *unused.items())
@@ -164,9 +187,7 @@ def _check_columns(classes: list[str], values: Arguments) -> None:
 
 def _expand_schedules(values: Arguments) -> None:
     """Turn counts into dates, equally spaced up to maturity."""
-    if isinstance(values.get("fixings"), tuple):
-        values.setdefault("maturity", values["fixings"][-1])
-    for column in ("fixings", "monitoring"):
+    for column in ("fixings", "exercise", "monitoring"):
         if isinstance(values.get(column), int):
             if "maturity" not in values:
                 raise _BadRow(("maturity", f"missing, and a count in {column} needs it"))
@@ -197,7 +218,7 @@ def _fold_correlation(values: Arguments) -> None:
 def _arguments(name: str, values: Arguments) -> Arguments:
     """What to pass to a class. Defaults stay out, so that writing one out changes nothing."""
     arguments = {}
-    for column, argument in _signature(name).items():
+    for column, argument in signature(name).items():
         value = values.get(column)
         is_default = isinstance(value, str | int | float) and value == argument.default
         if argument.default is argument.empty or not (value is None or is_default):

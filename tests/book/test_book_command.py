@@ -9,9 +9,11 @@ from contextlib import suppress
 from types import SimpleNamespace
 
 import pytest
+from scipy.stats import norm
 
 import jaxsdmc as sd
 from jaxsdmc import cli
+from tests.judging import black_scholes
 
 HEADER = "id,product,strike,maturity,spot,rate,vol,quantity\n"
 GOOD = HEADER + "".join(f"{id},european,50,1,50,5%,30%,10\n" for id in "abc")
@@ -155,6 +157,40 @@ def test_the_book_in_the_help_is_valid(run, capsys):
     lines = [line for line in capsys.readouterr().out.splitlines() if line.count(",") == 9]
     status, out, _ = run("\n".join(lines), "--format", "json")
     assert (status, ids(out)) == (0, ["a1"])
+
+
+def test_greeks_are_per_unit_and_come_with_errors(run):
+    status, out, _ = run(GOOD, "--greeks", "--format", "json")
+    record = json.loads(out)[0]
+    d = 0.05 / 0.3 + 0.3 / 2
+    exact = {"delta": norm.cdf(d), "gamma": norm.pdf(d) / 15, "vega": 50 * norm.pdf(d)}
+    assert (status, record["converged"]) == (0, True)
+    for name, value in exact.items():
+        assert abs(record[name] - value) <= 4 * record[f"{name}_stderr"] + 1e-9 < 1e-6
+
+
+def test_compare_tables_and_draws_the_chosen_trade(pricer, save, tmp_path, capsys):
+    book, plot = save(BAD.replace("b,european,50", "$b_$,european,45")), tmp_path / "errors.svg"
+    options = ["--id", "$b_$", "--samples", "4096", "--format", "json", "--plot", str(plot)]
+    assert cli.main(["compare", str(book), *options]) == 0
+    records = {each["method"]: each for each in json.loads(capsys.readouterr().out)}
+    exact = black_scholes(50, 45, 0.05, 0.3, 1)
+    assert all(abs(each["value"] - exact) < 4.5 * each["stderr"] for each in records.values())
+    assert records["stratified"]["variance_factor"] > 50
+    assert "stratified" in plot.read_text()
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (["--id", "z"], "the ids begin 'a', 'b'"),
+        (["--id", "e"], "row 6, column vol"),
+        (["--plot", "errors.bmp"], "must end in .png"),
+    ],
+)
+def test_compare_refuses(options, cause, pricer, save, capsys):
+    assert cli.main(["compare", str(save(BAD)), *options]) == 1
+    assert cause in capsys.readouterr().err
 
 
 def test_real_prices_in_a_process_of_their_own(example, save, tmp_path):

@@ -5,11 +5,12 @@ import json
 import math
 import os
 import stat
+from dataclasses import replace
 
 import pytest
 
 from jaxsdmc.book.output import check_destination, write_atomically
-from jaxsdmc.book.pricing import Quote, total
+from jaxsdmc.book.pricing import Measured, Quote, total
 from jaxsdmc.book.report import as_csv, as_json, as_table
 from jaxsdmc.book.trades import Trade
 
@@ -49,6 +50,16 @@ def test_csv_and_json_keep_every_digit():
     quotes = [quote(price=math.pi)]
     assert float(next(csv.DictReader(as_csv(quotes).splitlines()))["price"]) == math.pi
     assert json.loads(as_json(quotes))[0]["price"] == math.pi
+
+
+def test_greeks_in_every_format():
+    greeks = {"delta": Measured(0.56123, 0.0013), "vega": Measured([1.0, 2.0], [0.1, math.nan])}
+    quotes = [replace(quote(), greeks=greeks | {"rho": None})]
+    assert as_table(quotes).splitlines()[2].split()[-3:] == ["0.5612(13)", "1.00(10)|2(nan)", "-"]
+    (row,) = csv.DictReader(as_csv(quotes).splitlines())
+    assert (row["delta_stderr"], row["vega"], row["rho"]) == ("0.0013", "1.0|2.0", "")
+    (record,) = json.loads(as_json(quotes))
+    assert (record["delta"], record["vega_stderr"], record["rho"]) == (0.56123, [0.1, None], None)
 
 
 def test_every_format_marks_a_trade_that_did_not_converge():

@@ -4,7 +4,7 @@ import equinox as eqx
 import pytest
 
 import jaxsdmc as sd
-from jaxsdmc.book import trades
+from jaxsdmc.book import catalogue, trades
 from jaxsdmc.book.pricing import trade_key
 from jaxsdmc.book.problems import describe
 from jaxsdmc.book.reader import read_book
@@ -28,7 +28,7 @@ def build(save):
         rows = [EUROPEAN | change for change in changes]
         columns = list({column: None for row in rows for column in row})
         lines = [columns, *([str(row.get(column, "")) for column in columns] for row in rows)]
-        book = read_book(save("\n".join(map(",".join, lines))), parameters=trades.parameters())
+        book = read_book(save("\n".join(map(",".join, lines))), parameters=catalogue.parameters())
         built, problems = trades.build_trades(book.rows)
         return built, describe(book.problems + problems)
 
@@ -57,7 +57,57 @@ PRODUCTS = [
         {"product": "barrier", "monitoring": 4, "lower": 40, "knock": "in", "rebate": 2},
         lambda: sd.Barrier(sd.European(50, 1), sd.grid(1, 4), lower=40, knock="in", rebate=2),
     ),
+    (
+        {"monitoring": "Continuous", "upper": 70, "exercise": "European"},
+        lambda: sd.Barrier(sd.European(50, 1), "continuous", upper=70),
+    ),
+    ({"rebate": 0, "correlation": 0}, lambda: sd.European(50, 1)),
+    ({"product": "ZCB", "strike": "", "face": 100}, lambda: sd.ZeroCouponBond(1, 100)),
+    ({"product": "Bond option", "bond_maturity": "18M"}, lambda: sd.BondOption(50, 1, 1.5)),
+    ({"product": "bermudan", "times": 4}, lambda: sd.Bermudan(sd.European(50, 1), sd.grid(1, 4))),
+    (
+        {"product": "best_of", "exercise": "6M|1Y", "maturity": ""} | THREE,
+        lambda: sd.Bermudan(sd.BestOf(50, 1), [0.5, 1]),
+    ),
 ]
+HESTON = {"model": "Heston", "vol": "", "v0": "4%", "kappa": 2, "theta": 0.09, "xi": 1, "rho": -0.7}
+JUMPS = {"lambda": 1, "log_jump_mean": "-10%", "log_jump_std": 0.2}
+MODELS = [
+    (HESTON, lambda: sd.Heston(50, 0.05, 0.04, 2, 0.09, 1, -0.7)),
+    (
+        {"model": "CIR", "kappa": 1.5, "theta": 100, "vol": 8, "steps": 64, "scheme": "Euler"},
+        lambda: sd.CIR(50, 0.05, 1.5, 100, 8, steps=64, scheme=sd.Euler()),
+    ),
+    (
+        {"model": "cev", "vol": 4, "beta": 0.4, "scheme": "weak order 2"},
+        lambda: sd.CEV(50, 0.05, 4, 0.4, scheme=sd.WeakOrder2()),
+    ),
+    ({"model": "Merton"} | JUMPS, lambda: sd.Merton(50, 0.05, 0.3, 1, -0.1, 0.2)),
+    ({"model": "VG", "nu": 0.2, "theta": -0.1}, lambda: sd.VarianceGamma(50, 0.05, 0.3, 0.2, -0.1)),
+    (
+        {"model": "Hull-White", "spot": "", "kappa": 0.1, "vol": "1%", "rate": "6M:3%|2Y:0.04"},
+        lambda: sd.HullWhite(sd.Curve([0.5, 2], [0.03, 0.04]), 0.1, 0.01),
+    ),
+    (
+        {"model": "CIR short rate", "spot": "3%", "rate": "", "kappa": 1, "theta": 0.04},
+        lambda: sd.ShortRate(sd.CIR(0.03, 0, 1, 0.04, 0.3)),
+    ),
+]
+
+
+@pytest.mark.parametrize(("cells", "expected"), MODELS)
+def test_model(cells, expected, build):
+    (trade,), _ = build(cells)
+    assert eqx.tree_equal(trade.model, expected())
+
+
+def test_every_model_and_product_without_a_function_has_a_word():
+    exported = {name: getattr(sd, name) for name in sd.__all__}
+    classes = {name: each for name, each in exported.items() if isinstance(each, type)}
+    concrete = {name for name, each in classes.items() if issubclass(each, sd.Model | sd.Product)}
+    wrappers = {catalogue.BARRIER, catalogue.BERMUDAN, catalogue.SHORT_RATE}
+    known = {*catalogue.MODELS.values(), *catalogue.PRODUCTS.values(), *wrappers}
+    assert concrete - known == {"Model", "Product", "LocalVol", "SDE", "Payoff"}
 
 
 @pytest.mark.parametrize(("cells", "expected"), PRODUCTS)
@@ -80,7 +130,7 @@ def test_a_new_model_takes_one_line(build, monkeypatch):
             self.displacement = displacement
 
     monkeypatch.setattr(sd, "Shifted", Shifted, raising=False)
-    monkeypatch.setitem(trades.MODELS, "shifted", "Shifted")
+    monkeypatch.setitem(catalogue.MODELS, "shifted", "Shifted")
     (trade,), _ = build({"model": "Shifted", "displacement": 2.5})
     assert trade.model.displacement == 2.5
 
@@ -104,6 +154,18 @@ def test_a_new_model_takes_one_line(build, monkeypatch):
         ({"product": "best_of"} | THREE | {"correlation": -0.9}, "correlation", "definite"),
         ({"vol": -0.3}, "vol", "-0.3"),
         ({"product": "asian", "fixings": "1|0.5"}, "fixings", "increas"),
+        ({"product": "bermudan"}, "exercise", "missing"),
+        ({"exercise": "American"}, "exercise", "gives no dates"),
+        ({"exercise": "1|2"}, "exercise", "after the maturity"),
+        ({"vol": "1Y:30"}, "vol", "ambiguous"),
+        ({"vol": "2Y:0.3|1Y:0.2"}, "vol", "increase"),
+        ({"vol": "1Y:0.3|0.2"}, "vol", "not a curve"),
+        ({"kappa": 2}, "kappa", "does not apply"),
+        (HESTON | {"theta": 9}, "theta", "ambiguous"),
+        (HESTON | {"rho": -70}, "rho", "between -1 and 1"),
+        (HESTON | {"scheme": "eular"}, "scheme", "did you mean euler?"),
+        (HESTON | {"steps": 10**6}, "steps", "past the limit"),
+        ({"model": "hw", "spot": "", "kappa": 0.1, "vol": 1}, "vol", "ambiguous"),
     ],
 )
 def test_bad_row(cells, column, cause, build):
