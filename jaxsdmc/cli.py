@@ -15,6 +15,7 @@ import platformdirs
 
 from jaxsdmc.book.arguments import parser
 from jaxsdmc.book.catalogue import parameters
+from jaxsdmc.book.cluster import is_first, join, on_first
 from jaxsdmc.book.comparing import COMPARISON_FORMATS, compare_methods
 from jaxsdmc.book.output import check_destination, write_atomically
 from jaxsdmc.book.pricing import Quote, price_trades, price_with_greeks
@@ -37,8 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     options = parser().parse_args(argv)
     try:
-        _check_destinations(options)
-        _configure_jax()
+        _start(options)
         return {"price": _price, "compare": _compare}[options.command](options)
     except _Refusal as error:
         _say("error", str(error))
@@ -47,12 +47,23 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         # The reader has left, as `head` does. Python would complain again as it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except ConnectionError:
+        _say("error", "lost contact with another process of the job; start all of them again")
     except OSError as error:
         _say("error", f"cannot write {options.out or 'the results'}: {error.strerror}")
     except KeyboardInterrupt:
         _say("error", "interrupted")
         return INTERRUPTED
     return FAILED
+
+
+def _start(options: argparse.Namespace) -> None:
+    _configure_jax()
+    try:
+        join(options)
+        on_first(partial(_check_destinations, options))
+    except ValueError as error:
+        raise _Refusal(str(error)) from None
 
 
 def _check_destinations(options: argparse.Namespace) -> None:
@@ -65,9 +76,9 @@ def _check_destinations(options: argparse.Namespace) -> None:
             if path and flag == "--plot":
                 check_format(path.suffix)
         except (ValueError, ImportError) as error:
-            raise _Refusal(f"{flag} {path}: {error}") from None
+            raise ValueError(f"{flag} {path}: {error}") from None
     if plot and options.out and plot.resolve() == options.out.resolve():
-        raise _Refusal(f"--out and --plot are both {plot}; name two files")
+        raise ValueError(f"--out and --plot are both {plot}; name two files")
 
 
 def _price(options: argparse.Namespace) -> int:
@@ -106,7 +117,7 @@ def _compare(options: argparse.Namespace) -> int:
         _report(options.book, [refusal(trade.row, error)])
         return FAILED
     _write(COMPARISON_FORMATS[_format(options)](runs[-1]), options)
-    if options.plot:
+    if options.plot and is_first():
         content = picture(partial(convergence, runs), printable(trade.id), options.plot.suffix)
         write_atomically(options.plot, content)
     return 0
@@ -156,7 +167,7 @@ def _read(options: argparse.Namespace) -> Book:
 
 def _until_interrupted(outcomes: Iterable[Quote | Problem], count: int) -> list[Quote | Problem]:
     """Collect outcomes until they end or Ctrl-C is pressed, with a progress bar on a terminal."""
-    if sys.stderr.isatty():
+    if sys.stderr.isatty() and is_first():
         from rich.console import Console
         from rich.progress import track
 
@@ -193,6 +204,8 @@ def _format(options: argparse.Namespace) -> str:
 
 
 def _write(text: str, options: argparse.Namespace) -> None:
+    if not is_first():
+        return
     if options.out:
         write_atomically(options.out, text)
     else:
@@ -213,5 +226,5 @@ def _report(book: Path, problems: list[Problem]) -> None:
 
 
 def _say(level: str, *lines: str) -> None:
-    for line in lines:
+    for line in lines if level == "error" or is_first() else ():
         print(f"{level}: {printable(line)}", file=sys.stderr)

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import jaxsdmc as sd
 from jaxsdmc.book.catalogue import MODELS, PRODUCTS
+from jaxsdmc.book.cluster import add_cluster_options
 from jaxsdmc.book.comparing import FEWEST_SAMPLES
 from jaxsdmc.book.report import FORMATS
 
@@ -81,6 +82,7 @@ def _add_shared(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("results").add_argument
     add("--format", choices=list(FORMATS), help="default: by FILE's extension, or else table")
     add("--out", type=Path, metavar="FILE", help="write to a file, not to standard output")
+    add_cluster_options(command)
 
 
 def _tolerance(text: str) -> float:

@@ -4,18 +4,20 @@ import os
 from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import cycle
+from typing import Any
 
 import jax
-import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.product import Product
 from jaxsdmc.driver.budget import MAX_SAMPLES, Budget
-from jaxsdmc.driver.short import run_short
+from jaxsdmc.driver.short import from_host, run_short
 from jaxsdmc.methods.sobol import SobolPlan
 from jaxsdmc.numerics.arrays import is_traced, on_host
+from jaxsdmc.numerics.hosts import Devices, Hosts
 from jaxsdmc.numerics.random import seed_of
 from jaxsdmc.pricing.lognormal import lognormal
 from jaxsdmc.pricing.price import price
@@ -41,6 +43,7 @@ def price_many(
     tol: float | None = None,
     rtol: float | None = None,
     max_samples: int = MAX_SAMPLES,
+    devices: Devices = None,
 ) -> Iterator[Estimate]:
     """The price of each `(model, product, key)` in turn, with little to compile and to set up.
 
@@ -53,31 +56,36 @@ def price_many(
         tol: A target for each standard error.
         rtol: The same over the price. With neither, each gets up to about a second's work.
         max_samples: Where each run at a tolerance gives up.
+        devices: As for `price`. Hosts take the short runs in turn, and all get every result.
     """
-    return _in_turn(iter(problems), Budget(None, tol, rtol, max_samples))
+    return _in_turn(iter(problems), Budget(None, tol, rtol, max_samples), devices)
 
 
-def _in_turn(problems: Iterator[Problem], budget: Budget) -> Iterator[Estimate]:
-    settings = jax.enable_x64.value, jax.default_device.value  # each thread has its own
+def _in_turn(problems: Iterator[Problem], budget: Budget, devices: Devices) -> Iterator[Estimate]:
+    hosts = Hosts(devices)
+    limits: dict[str, Any] = {
+        name: getattr(budget, name) for name in ("tol", "rtol", "max_samples")
+    }
+    x64 = jax.enable_x64.value  # each thread has its own settings
+    device = jax.default_device.value if devices is None else hosts.local[0]
 
     def attempt(problem: Problem) -> Estimate | None:
-        with jax.enable_x64(settings[0]), jax.default_device(settings[1]):
+        with jax.enable_x64(x64), jax.default_device(device):
             return _quickly(*problem, budget)
 
-    def finish(problem: Problem, quick: Future[Estimate | None]) -> Estimate:
+    def finish(problem: Problem, rank: int, quick: Future[Estimate | None]) -> Estimate:
+        if (estimate := from_host(hosts, rank, problem, quick.result)) is not None:
+            return estimate
         model, product, key = problem
-        limits = {"tol": budget.tol, "rtol": budget.rtol, "max_samples": budget.max_samples}
-        estimate = quick.result()
-        if estimate is None:
-            return price(model, padded(model, product), key, progress=False, **limits)  # type: ignore[arg-type]
-        return estimate
+        return price(model, padded(model, product), key, progress=False, devices=devices, **limits)
 
     pool = ThreadPoolExecutor(max(_THREADS, os.cpu_count() or 1), thread_name_prefix="jaxsdmc")
-    pending: deque[tuple[Problem, Future[Estimate | None]]] = deque()
+    pending: deque[tuple[Problem, int, Future[Estimate | None]]] = deque()
     try:
-        for problem in problems:
-            pending.append((problem, pool.submit(attempt, problem)))
-            if len(pending) > _AHEAD:
+        for problem, rank in zip(problems, cycle(range(len(hosts)))):
+            quick = pool.submit(attempt, problem) if rank == hosts.rank else Future()
+            pending.append((problem, rank, quick))
+            if len(pending) > _AHEAD * len(hosts):
                 yield finish(*pending.popleft())
         while pending:
             yield finish(*pending.popleft())
@@ -99,4 +107,4 @@ def _quickly(model: Model, product: Product, key: PRNGKeyArray, budget: Budget) 
     short = Budget(None, budget.tol, rtol, min(normals // integrand.dim, budget.max_samples))
     shape = (integrand.dim, len(integrand.gain), jax.tree.structure(integrand))
     estimate = run_short(_Plan(), integrand, seed_of(key), short, shape)
-    return estimate if estimate.converged and np.all(budget.shortfall(estimate) <= 1) else None
+    return estimate if budget.judged(estimate).converged else None
