@@ -7,8 +7,9 @@ from jaxsdmc.core.method import Method, Plan
 from jaxsdmc.directions.active_subspace import ActiveSubspace
 from jaxsdmc.methods.detrended import DetrendedSobol
 from jaxsdmc.methods.plain import Plain
-from jaxsdmc.methods.preintegration.closed_form import has_closed_form
+from jaxsdmc.methods.preintegration.closed_form import affine_version
 from jaxsdmc.methods.preintegration.method import Preintegrated
+from jaxsdmc.methods.preintegration.unfolded import has_boundaries
 from jaxsdmc.methods.sobol import Sobol
 
 
@@ -21,6 +22,7 @@ class Auto(Method):
     def _choose(self, integrand: AbstractIntegrand) -> Method:
         if integrand.dim == 0:
             return Plain()
-        if has_closed_form(integrand):
+        if affine_version(integrand) is not None:
             return Preintegrated(Sobol() if integrand.dim == 1 else DetrendedSobol())
-        return Sobol() if integrand.dim == 1 else Sobol(ActiveSubspace())
+        sobol = Sobol() if integrand.dim == 1 else Sobol(ActiveSubspace())
+        return Preintegrated(sobol) if has_boundaries(integrand) else sobol

@@ -92,13 +92,13 @@ def _rising_root(constant: Array, weights: Array, levels: Array, slopes: Array) 
         scale = jnp.maximum(span * jnp.abs(x) - headroom, 0)  # keeps every term from overflowing
         up, down, up1, down1, up2, down2 = matmul(powers, jnp.exp(levels + slopes * x - scale))
         fixed = constant * jnp.exp(-scale)
+        above = (up - down) + fixed >= 0  # a constant too small to show in a sum still breaks a tie
         up, down = up + jnp.maximum(fixed, 0), down + jnp.maximum(-fixed, 0)
         slope = up1 / up - down1 / down
         bend = (up2 / up - down2 / down) / slope - (up1 / up + down1 / down)
         newton = jnp.log(down / up) / slope
         step = newton / jnp.clip(1 + 0.5 * newton * bend, 0.5, 2.0)
 
-        above = up >= down
         low, high = lax.select(above, low, x), lax.select(above, x, high)
         sound = jnp.isfinite(step) & (slope > 0)
         aim = jnp.clip(jnp.where(sound, x + step, jnp.where(above, -FAR, FAR)), -FAR, FAR)

@@ -77,6 +77,17 @@ def continuous() -> AbstractContextManager[None]:
     return jax.named_scope(_CONTINUOUS)
 
 
+def is_vouched(step: core.JaxprEqn) -> bool:
+    """Whether a step was traced inside `smooth()`."""
+    return _SMOOTH in str(step.source_info.name_stack)
+
+
+@jax.jit
+def as_rough_as(value: PyTree, witness: PyTree) -> PyTree:
+    """`value`, said to have all the kinks and jumps of `witness`, which is never computed."""
+    return value
+
+
 def dependence(fn: Callable[[Any, Any], PyTree], parameters: PyTree, random: PyTree) -> PyTree:
     """The `Dependence` of each output of `fn(parameters, random)`, with the outputs' structure."""
     arrays, rest = eqx.partition(parameters, eqx.is_array)
@@ -126,6 +137,11 @@ def _step(step: core.JaxprEqn, inputs: list[Dependence], cap: Form) -> list[Depe
     if name == "cond":
         branches = [follow(branch, inputs[1:], cap) for branch in params["branches"]]
         return [reduce(Dependence.join, each, inputs[0]) for each in zip(*branches, strict=True)]
+    if name == "jit" and params["name"] == as_rough_as.__name__:
+        witness = reduce(Dependence.join, inputs[len(step.outvars) :])
+        rough = Dependence(witness.form, 0, witness.kinks, witness.jumps)
+        values = inputs[: len(step.outvars)]
+        return [each if each.form == Form.CONSTANT else each.join(rough) for each in values]
     inner = params.get("jaxpr", params.get("call_jaxpr"))
     if isinstance(inner, core.Jaxpr | core.ClosedJaxpr) and name != "reduce":
         return follow(inner, inputs, cap)

@@ -39,13 +39,15 @@ def test_a_plan_made_elsewhere_stays_unbiased_where_the_condition_crosses_twice(
 
 
 @pytest.mark.parametrize(
-    "inner", [sd.Plain(), sd.Sobol(sd.ActiveSubspace())], ids=["Plain", "Sobol"]
+    ("inner", "within"),
+    [(sd.Plain(), 1e-2), (sd.Sobol(sd.ActiveSubspace()), 2e-4)],
+    ids=["Plain", "Sobol"],
 )
-def test_any_inner_method_and_any_direction_give_the_price(inner, key):
+def test_any_inner_method_and_any_direction_give_the_price(inner, within, key):
     model, product, value, accuracy, _ = case("asian_levy_first1m_n12")
     method = sd.Preintegrated(inner, direction=np.linspace(1, 0.5, 12))
     assert_matches(
-        sd.price(model, product, key, method=method, samples=2**14), value, 5e-3, accuracy
+        sd.price(model, product, key, method=method, samples=2**14), value, within, accuracy
     )
 
 

@@ -1,5 +1,6 @@
 """Preintegration in closed form: for a log path that is affine, and legs that are affine in it."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -7,15 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxsdmc.core.claim import Claim, path_forms, total
 from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
 from jaxsdmc.core.product import Leg
 from jaxsdmc.methods.preintegration.integral import crosses_once, leg_integral
-from jaxsdmc.methods.preintegration.line import DenseLine, Line, ModelLine
-from jaxsdmc.methods.preintegration.terms import AffineLeg, affine_legs
-from jaxsdmc.numerics.arrays import is_traced, matmul, namespace, on_host
+from jaxsdmc.methods.preintegration.line import DenseLine, Line, ModelLine, affine_normals
+from jaxsdmc.methods.preintegration.terms import AffineLeg, Terms, affine_legs
+from jaxsdmc.methods.preintegration.unfolded import unfolded_to_affine
+from jaxsdmc.numerics.arrays import float_dtype, frozen, is_traced, matmul, namespace, on_host
 from jaxsdmc.numerics.compiling import briefly_compiled
 from jaxsdmc.numerics.derivatives import spoil_past
 from jaxsdmc.numerics.linalg import Rotation
@@ -25,29 +27,34 @@ from jaxsdmc.numerics.types import Array
 
 _DENSE = 256  # past so many normals, running the model is cheaper than a matrix product
 _LOADINGS = 2**22  # the largest matrix of them that is ever formed
+_LEVEL = 1e-6  # a slope below this share of a condition's whole movement counts as none
+_NEGLIGIBLE = 12.0  # standard deviations
 _HUGE = 1e25  # stands for no cap on the growth
 
 
+def affine_version(integrand: AbstractIntegrand) -> Claim | None:
+    """The integrand as a claim with a closed form, with its payoff unfolded if that makes one."""
+    if not isinstance(integrand, Claim) or affine_normals(integrand) is None:
+        return None
+    if _is_affine(integrand):
+        return integrand
+    unfolded = unfolded_to_affine(integrand)
+    return unfolded if _is_affine(unfolded) else None
+
+
 @by_structure
-def has_closed_form(integrand: AbstractIntegrand) -> bool:
-    if not isinstance(integrand, Claim) or integrand.dim == 0:
-        return False
-    affine = integrand.model.affine_normals(len(integrand.times))
-    legs = path_forms(integrand)
-    if affine is None or any(form > Form.AFFINE for form in jax.tree.leaves(legs)):
-        return False
-    if any(leg.weight != Form.CONSTANT for leg in legs):
+def _is_affine(claim: Claim) -> bool:
+    legs = path_forms(claim)
+    if any(form > Form.AFFINE for form in jax.tree.leaves(legs)):
         return False
 
     def with_values_fixed(claim: Claim, z: Float[Array, " dim"]) -> list[Leg]:
-        return claim.settle(
-            eqx.tree_at(lambda p: p.values, claim.simulate(z), replace_fn=jnp.ones_like)
-        )
+        path = claim.simulate(z)
+        return claim.settle(replace(path, values=jnp.ones_like(path.values)))
 
-    # Normals that are not affine may reach the legs by other ways, such as the discount factors.
-    return bool(affine.all()) or not any(
-        jax.tree.leaves(forms(with_values_fixed, integrand, normal_like(integrand)))
-    )
+    # Normals may reach the legs by other ways than the values, such as the discount factors.
+    others = jax.tree.leaves(forms(with_values_fixed, claim, normal_like(claim)))
+    return not any(others) and all(leg.weight == Form.CONSTANT for leg in legs)
 
 
 class Expansion(NamedTuple):
@@ -64,6 +71,10 @@ def expand(claim: Claim) -> Expansion:
     origin, along = jax.linearize(lambda z: claim.simulate(z).log_growth.reshape(-1), zero)
     loadings = jax.vmap(along)(jnp.eye(claim.dim)) if claim.dim * origin.size <= _LOADINGS else None
     return Expansion(affine_legs(claim), origin, loadings)
+
+
+def _slopes(line: Line) -> Float[Array, " entries"]:
+    return on_host(_slopes_at_origin(line))
 
 
 @briefly_compiled
@@ -83,25 +94,36 @@ class ClosedForm(AbstractIntegrand):
     blind: Bool[Array, ""]  # some condition is random, but does not change along the line
     exact: Bool[Array, ""]  # samples that agree prove the value
     crosses_once: bool = eqx.field(static=True)  # known for every path
+    continuous: bool = eqx.field(static=True)  # the payoff may kink, but does not jump
 
-    def __init__(self, claim: Claim, direction: Float[Array, " dim"]) -> None:
+    def __init__(self, claim: Claim, direction: Float[Array, " dim"], continuous: bool) -> None:
         legs, origin, loadings = on_host(expand(claim))
-        affine = claim.model.affine_normals(len(claim.times))
+        affine = affine_normals(claim)
         assert affine is not None
-        self.dim, self.affine_legs = claim.dim, legs
+        self.dim, self.affine_legs, self.continuous = claim.dim, legs, continuous
         if affine.all() and claim.dim <= _DENSE and loadings is not None:
-            slopes, reach = matmul(direction, loadings), abs(loadings).sum(axis=0)
+            slopes = matmul(direction, loadings)
             self.line = DenseLine(direction, origin, loadings - direction[:, None] * slopes, slopes)
         else:
-            self.line = ModelLine(direction * affine, claim.model, claim.times)
-            anywhere = ModelLine(np.cos(np.arange(claim.dim) ** 2 + 1.0), claim.model, claim.times)
-            slopes, reach = on_host([_slopes_at_origin(each) for each in (self.line, anywhere)])
+            self.line = ModelLine(direction, claim.model, claim.times)
+            slopes = matmul(direction, loadings) if loadings is not None else _slopes(self.line)
+
+        # How far each entry of the path moves. Only of an affine model does the origin tell.
+        live = [leg.boundaries for leg in legs]
+        if not affine.all():
+            reach = (claim.times > 0).repeat(len(origin) // len(claim.times)) * 1.0
+        elif loadings is not None:
+            reach = (frozen(loadings) ** 2).sum(axis=0) ** 0.5
+            live = [_live_boundaries(leg, origin, reach) for leg in legs]
+        else:
+            anywhere = np.cos(np.arange(claim.dim) ** 2 + 1.0)
+            reach = abs(_slopes(ModelLine(anywhere, claim.model, claim.times)))
 
         once = crosses_once(legs, slopes)
         self.crosses_once = bool(affine.all()) and not is_traced(once) and bool(once)
         self.blind = _misses_a_boundary(legs, slopes, reach)
         # With one boundary to a leg the result is analytic, so nothing can hide between samples.
-        analytic = claim.dim == 1 or all(leg.boundaries <= 1 for leg in legs)
+        analytic = affine.all() & ((claim.dim == 1) | (namespace(live).asarray(live) <= 1).all())
         self.exact = (
             (analytic & once & ~self.blind) | ~reach.any() | _never_pays(legs, origin, reach)
         )
@@ -123,8 +145,7 @@ class ClosedForm(AbstractIntegrand):
             with smooth():
                 once = crosses_once(self.affine_legs, slopes)
             value, rough = lax.cond(once, integrated, as_it_stands), self.blind | ~once
-        continuous = all(leg.boundaries == (leg.floor is not None) for leg in self.affine_legs)
-        return weight * value * spoil_past(int(continuous), value, rough)
+        return weight * value * spoil_past(int(self.continuous), value, rough)
 
     def path(self, z: Float[Array, " dim"]) -> Float[Array, " entries"]:
         return jnp.exp(self.line.through(z).levels)
@@ -145,14 +166,33 @@ class ClosedForm(AbstractIntegrand):
 
 
 def _misses_a_boundary(legs: list[AffineLeg], slopes: Array, reach: Array) -> Bool[Array, ""]:
-    missed = [
-        (
-            ~(c.weights * c.read(slopes)).any(axis=-1) & (c.weights * c.read(reach)).any(axis=-1)
-        ).any()
-        for leg in legs
+    """Whether the terms of some random condition all grow alike, so that its sign never changes."""
+    xp = namespace(legs, slopes, reach)
+
+    def is_missed(c: Terms) -> Bool[Array, ""]:
+        tie_break = abs(c.constant) < np.finfo(float_dtype()).tiny ** 0.5
+        signs = xp.concatenate([c.weights, xp.where(tie_break, 0.0, c.constant)[..., None]], -1)
+        rates = xp.broadcast_to(c.read(slopes), c.weights.shape)
+        rates = xp.concatenate([rates, 0 * signs[..., :1]], -1)
+        spread = sum(xp.where(signs != 0, r, -np.inf).max(axis=-1) for r in (rates, -rates))
+        moves = ((c.weights != 0) * c.read(reach)).sum(axis=-1)
+        opposed = (signs > 0).any(axis=-1) & (signs < 0).any(axis=-1)
+        return (opposed & (spread < _LEVEL * moves / max(c.weights.shape[-1], 1))).any()
+
+    missed = [is_missed(c) for leg in legs for c in leg.conditions + leg.survival]
+    return xp.asarray([False, *missed]).any()
+
+
+def _live_boundaries(leg: AffineLeg, origin: Array, deviations: Array) -> Int[Array, ""]:
+    """How many of a leg's conditions fail on more than a negligible share of what paths pay."""
+    xp = namespace(leg, origin, deviations)
+    widest = deviations * (_NEGLIGIBLE + deviations.max())
+    floors, caps = (xp.exp(xp.minimum(origin + by, np.log(_HUGE))) for by in (-widest, widest))
+    worst = [
+        c.constant + c.weigh(xp.where(c.weights > 0, c.read(floors), c.read(caps)))
         for c in leg.conditions + leg.survival
     ]
-    return namespace(missed).asarray([False, *missed]).any()
+    return xp.asarray([0, *((each < 0).sum() for each in worst)]).sum()
 
 
 def _never_pays(legs: list[AffineLeg], origin: Array, reach: Array) -> Bool[Array, ""]:

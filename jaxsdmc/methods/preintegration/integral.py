@@ -60,7 +60,8 @@ def _half_lines(condition: Terms, levels: Path, slopes: Path) -> HalfLine:
             *jnp.vectorize(solve, signature="(),(n)->(),()")(condition.constant, condition.weights)
         )
     term = (condition.weights, condition.read(levels), condition.read(slopes))
-    return single_crossing(condition.constant, *(each.sum(axis=-1) for each in term))
+    weight, level, slope = (each.sum(axis=-1) for each in term)
+    return single_crossing(condition.constant, weight, level, slope)
 
 
 def _ends(half: HalfLine) -> tuple[Array, Array]:

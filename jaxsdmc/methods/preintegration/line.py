@@ -1,15 +1,23 @@
-"""The log path along the line through `z` in one direction: `levels + slopes · x`."""
+"""The line through `z` in one direction. An affine log path is `levels + slopes · x` along it."""
 
 from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float
+import numpy as np
+from jaxtyping import Bool, Float
 
+from jaxsdmc.core.claim import Claim
+from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.model import Model
+from jaxsdmc.core.path import Path
+from jaxsdmc.core.product import Leg
 from jaxsdmc.numerics.arrays import matmul
+from jaxsdmc.numerics.structure import as_rough_as, smooth
 from jaxsdmc.numerics.types import Array
 
 
@@ -45,10 +53,45 @@ class ModelLine(Line):
     times: Float[Array, " steps"]
 
     def through(self, z: Float[Array, " dim"]) -> Section:
-        direction = jnp.asarray(self.direction, z.dtype)
-        path, along = jax.jvp(lambda z: self.model.path(z, self.times), (z,), (direction,))
+        path, slope = _path_and_slope(self.model, self.times, z, self.direction)
         assert path.log_growth is not None
-        slopes = along.log_growth.reshape(-1)
-        return Section(
-            path.log_growth.reshape(-1) - slopes * matmul(z, direction), slopes, path.weight
-        )
+        assert slope.log_growth is not None
+        slopes = slope.log_growth.reshape(-1)
+        levels = path.log_growth.reshape(-1) - slopes * matmul(z, self.direction)
+        return Section(levels, slopes, path.weight)
+
+
+def affine_normals(integrand: AbstractIntegrand) -> Bool[np.ndarray, " dim"] | None:
+    """The normals in which the log path is affine, if there are any."""
+    if not isinstance(integrand, Claim):
+        return None
+    affine = integrand.model.affine_normals(len(integrand.times))
+    return affine if affine is not None and affine.any() else None
+
+
+def legs_along(
+    integrand: AbstractIntegrand, start: Float[Array, " dim"], direction: Float[Array, " dim"]
+) -> Callable[[Float[Array, ""]], list[Leg]]:
+    """The legs at `start + x · direction`. A model that is affine along it runs only once."""
+    if not isinstance(integrand, Claim) or affine_normals(integrand) is None:
+        return lambda x: integrand.legs(start + x * direction)
+    path, slope = _path_and_slope(integrand.model, integrand.times, start, direction)
+
+    def legs(x: Float[Array, ""]) -> list[Leg]:
+        log_growth = path.log_growth + x * slope.log_growth
+        shocks = None if path.shocks is None else path.shocks + x * slope.shocks
+        values = path.spot * jnp.exp(log_growth)
+        moved = replace(path, values=values, log_growth=log_growth, shocks=shocks)
+        return [leg.scaled(path.weight) for leg in integrand.settle(moved)]
+
+    return legs
+
+
+def _path_and_slope(
+    model: Model, times: Array, z: Float[Array, " dim"], direction: Float[Array, " dim"]
+) -> tuple[Path, Path]:
+    # The derivative of a maximum looks like a jump, but an affine path's slope is a mere difference
+    # of two paths.
+    with smooth():
+        found = jax.jvp(lambda z: model.path(z, times), (z,), (jnp.asarray(direction, z.dtype),))
+    return as_rough_as(found, model.path(z, times))

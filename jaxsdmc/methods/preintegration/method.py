@@ -4,14 +4,23 @@ import equinox as eqx
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxsdmc.core.checks import instance
-from jaxsdmc.core.claim import Claim
+from jaxsdmc.core.claim import Claim, path_forms
 from jaxsdmc.core.directions import Directions, DirectionsLike, Found, as_directions
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Method, Plan, Wrapper
+from jaxsdmc.core.pilot import PILOT
 from jaxsdmc.directions.active_subspace import ActiveSubspace
-from jaxsdmc.directions.linear_approximation import LinearApproximation
-from jaxsdmc.methods.preintegration.closed_form import ClosedForm, has_closed_form
-from jaxsdmc.methods.preintegration.tilt import steepest_affine, usable_direction
+from jaxsdmc.methods.preintegration.closed_form import ClosedForm, affine_version
+from jaxsdmc.methods.preintegration.drawn import Drawn
+from jaxsdmc.methods.preintegration.parts import only_kinks
+from jaxsdmc.methods.preintegration.tilt import (
+    across_boundaries,
+    confined,
+    from_pilot,
+    steepest_affine,
+    tilted,
+)
+from jaxsdmc.methods.preintegration.unfolded import unfolded
 from jaxsdmc.methods.sobol import Sobol
 from jaxsdmc.numerics.arrays import namespace
 from jaxsdmc.numerics.types import Array
@@ -21,11 +30,14 @@ class Preintegrated(Method):
     """Integrates one direction out, between the payoff's boundaries, and samples what is left.
 
     What is left is smooth where the payoff kinked or jumped. So Sobol points converge far faster on
-    it, and its derivatives are right.
+    it, and its derivatives are right. Boundaries that a payoff does not declare are read from its
+    traced program. The integral is in closed form where the log path and the legs are affine, and
+    otherwise goes through the model.
 
     Args:
         inner: The method for the other directions.
-        direction: The one to integrate along. Left out, it is the linear approximation's.
+        direction: The one to integrate along. Left out, it is the payoff's steepest, turned if
+            need be so that it crosses every boundary.
     """
 
     inner: Method
@@ -40,16 +52,34 @@ class Preintegrated(Method):
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
         if integrand.dim == 0:
             return self.inner.plan(integrand, key)
-        if not (isinstance(integrand, Claim) and has_closed_form(integrand)):
-            raise ValueError("Preintegrated needs legs that are affine in a lognormal path")
-        wanted = steepest_affine(integrand) if self.direction is None else None
-        finder = self.direction or LinearApproximation()
-        found = finder.search(integrand, key) if wanted is None else Found(wanted[None])
-        if len(found.rows) != 1:
-            raise ValueError(f"direction must be one direction, but there are {len(found.rows)}")
-        direction = usable_direction(integrand, found.rows[0])
-        inner = self.inner.plan(ClosedForm(integrand, direction), key)
+        found = self._search(integrand, key)
+        direction, claim = found.rows[0], affine_version(integrand)
+        direction = direction if claim is None else tilted(claim, direction)
+        inner = self.inner.plan(preintegrated(integrand, direction), key)
         return PreintegratedPlan(inner, direction, found.evaluations)
+
+    def _search(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Found:
+        if self.direction is not None:
+            found = self.direction.for_strata(1, "equal").search(integrand, key)
+            if (count := len(found.rows)) != 1:
+                raise ValueError(f"direction must be one direction, but there are {count}")
+            return Found(confined(integrand, found.rows[0])[None], found.evaluations)
+        claim = affine_version(integrand)
+        wanted = None if claim is None else steepest_affine(claim)
+        if claim is None or wanted is None:
+            return Found(from_pilot(claim or unfolded(integrand))[None], PILOT)
+        return Found(across_boundaries(claim, confined(claim, wanted))[None])
+
+
+def preintegrated(
+    integrand: AbstractIntegrand, direction: Float[Array, " dim"]
+) -> AbstractIntegrand:
+    """The integrand's mean along a direction: in closed form if there is one."""
+    direction, claim = confined(integrand, direction), affine_version(integrand)
+    if claim is None:
+        return Drawn(unfolded(integrand), direction)
+    assert isinstance(integrand, Claim)
+    return ClosedForm(claim, direction, only_kinks(path_forms(integrand)))
 
 
 class PreintegratedPlan(Wrapper):
@@ -59,10 +89,7 @@ class PreintegratedPlan(Wrapper):
     pilot: int = eqx.field(static=True)
 
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
-        # A plan may be carried to a problem that has no closed form.
-        if not (isinstance(integrand, Claim) and has_closed_form(integrand)):
-            return integrand
-        return ClosedForm(integrand, self.direction)
+        return preintegrated(integrand, self.direction)
 
     @property
     def directions(self) -> Float[Array, "count dim"]:

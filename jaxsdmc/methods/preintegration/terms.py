@@ -101,13 +101,15 @@ def affine_legs(claim: Claim) -> list[AffineLeg]:
 
     def convert(i: int, leg: Leg) -> AffineLeg:
         amount = terms(lambda legs: legs[i].amount)
-        conditions = tuple(
-            amount if j == leg.floor else terms(lambda legs, j=j: legs[i].conditions[j])
-            for j in range(len(leg.conditions))
-        )
-        survival = tuple(
-            terms(lambda legs, j=j: legs[i].survival[j]) for j in range(len(leg.survival))
-        )
+
+        def condition(j: int) -> Terms:
+            return amount if j == leg.floor else terms(lambda legs: legs[i].conditions[j])
+
+        def rows(j: int) -> Terms:
+            return terms(lambda legs: legs[i].survival[j])
+
+        conditions = tuple(map(condition, range(len(leg.conditions))))
+        survival = tuple(map(rows, range(len(leg.survival))))
         return AffineLeg(amount, conditions, survival, leg.weight, leg.floor)
 
     return [convert(i, leg) for i, leg in enumerate(constants)]

@@ -1,15 +1,105 @@
 """Choosing a direction along which every condition crosses only once."""
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from jaxsdmc.core.claim import Claim
+from jaxsdmc.core.integrand import AbstractIntegrand, leg_forms
+from jaxsdmc.core.pilot import PILOT, pilot_points
 from jaxsdmc.methods.preintegration.closed_form import expand
 from jaxsdmc.methods.preintegration.integral import crosses_once
-from jaxsdmc.numerics.arrays import matmul, namespace, on_host, otherwise
-from jaxsdmc.numerics.linalg import unit
+from jaxsdmc.methods.preintegration.line import affine_normals
+from jaxsdmc.methods.preintegration.parts import as_parts
+from jaxsdmc.numerics.arrays import float_dtype, matmul, namespace, on_host, otherwise
+from jaxsdmc.numerics.compiling import briefly_compiled
+from jaxsdmc.numerics.linalg import principal_directions, unit
 from jaxsdmc.numerics.types import Array
 
 _NUDGE = 0.02  # the slope that a wayward term is given, as a share of the largest
+_CLEAR = 0.25  # the cosine wanted with every boundary's normal, as a share of a typical one
+_ONE_SIDED = 0.3  # the least share of their size that gradients must have in common
+_PROJECTIONS = 12
+
+
+def confined(integrand: AbstractIntegrand, wanted: Float[Array, " dim"]) -> Float[Array, " dim"]:
+    """The unit direction nearest `wanted` among the affine normals, if there are any."""
+    allowed = _allowed(integrand)
+    return unit(otherwise((wanted * allowed).any(), wanted * allowed, lambda: allowed))
+
+
+def _allowed(integrand: AbstractIntegrand) -> Float[np.ndarray, " dim"]:
+    affine = affine_normals(integrand)
+    return np.ones(integrand.dim) if affine is None else 1.0 * affine
+
+
+def from_pilot(integrand: AbstractIntegrand) -> Float[Array, " dim"]:
+    """The smooth part's mean gradient, steered so that every condition changes along it."""
+    points = np.asarray(pilot_points(integrand.dim), float_dtype())
+    slopes, normals, owners = on_host(_gradients(integrand, points))
+    xp = namespace(slopes)
+    slopes, normals = (
+        xp.where(xp.isfinite(g), g, 0.0) * _allowed(integrand) for g in (slopes, normals)
+    )
+    mean = slopes.mean(axis=0)
+    # A symmetric payoff's gradients cancel, but still lie along a line.
+    agree = xp.abs(mean).sum() >= _ONE_SIDED * xp.abs(slopes).sum(axis=1).mean()
+    wanted = confined(integrand, otherwise(agree, mean, lambda: principal_directions(slopes, 1)[0]))
+    normals = unit(normals)
+    return _steered(wanted, normals, matmul(1.0 * (owners[:, None] == owners), normals))
+
+
+@briefly_compiled
+def _gradients(
+    integrand: AbstractIntegrand, points: Float[Array, "n dim"]
+) -> tuple[Float[Array, "n dim"], Float[Array, "n dim"], Array]:
+    """At each point, that of the smooth part and that of one margin, whose number is given too."""
+
+    def margins(z: Float[Array, " dim"]) -> Float[Array, " margins"]:
+        parts = as_parts(integrand.legs(z), leg_forms(integrand), vouched=False)
+        return jnp.append(parts.margins, jnp.ones(int(not parts.margins.size)))
+
+    def both(z: Float[Array, " dim"], owner: Array) -> Float[Array, "2"]:
+        return jnp.stack([integrand.smooth_part(z), margins(z)[owner]])
+
+    owners = np.arange(PILOT) * jax.eval_shape(margins, points[0]).size // PILOT
+    found = jax.vmap(jax.jacrev(both))(points, owners)
+    return found[:, 0], found[:, 1], jnp.asarray(owners)
+
+
+def _steered(
+    wanted: Float[Array, " dim"], normals: Float[Array, "n dim"], usual: Float[Array, "n dim"]
+) -> Float[Array, " dim"]:
+    """A direction near `wanted` that meets each boundary at a clear angle, if there is one.
+
+    It is to cross each of the unit `normals` on the side on which `wanted` crosses its `usual` one.
+    """
+    xp = namespace(wanted, normals)
+    tie_break = 1e-4 * unit(np.linspace(2.0, 1.0, len(wanted)))
+    normals = normals * xp.where(matmul(usual, wanted + tie_break) < 0, -1.0, 1.0)[:, None]
+    least = _CLEAR / len(wanted) ** 0.5 * normals.any(axis=1)
+    moved = wanted
+    for _ in range(_PROJECTIONS):  # onto all the half-spaces at once, by Pierra's long step
+        short = xp.maximum(least - matmul(normals, moved), 0.0)
+        push = matmul(short, normals)
+        moved = unit(moved + push * matmul(short, short) / (matmul(push, push) + 1e-30))
+    return xp.where((matmul(normals, moved) >= least / 8).all(), moved, wanted)
+
+
+def across_boundaries(claim: Claim, wanted: Float[Array, " dim"]) -> Float[Array, " dim"]:
+    """`wanted`, steered by the conditions of an affine claim as they are at the origin."""
+    legs, origin, loadings = on_host(expand(claim))
+    if loadings is None or sum(leg.boundaries for leg in legs) <= (legs[0].floor is not None):
+        return wanted
+    moves = (loadings * _allowed(claim)[:, None] * namespace(origin).exp(origin)).T
+    normals = [
+        (matmul(c.weights, moves) if c.is_sum else c.weights[..., None] * c.read(moves))
+        for leg in legs
+        for c in leg.conditions + leg.survival
+    ]
+    rows = unit(namespace(normals).concatenate([each.reshape(-1, claim.dim) for each in normals]))
+    return _steered(wanted, rows, rows)
 
 
 def steepest_affine(claim: Claim) -> Float[Array, " dim"] | None:
@@ -23,15 +113,13 @@ def steepest_affine(claim: Claim) -> Float[Array, " dim"] | None:
     return matmul(moves if amount.entries is None else moves[:, amount.entries], amount.weights)
 
 
-def usable_direction(claim: Claim, wanted: Float[Array, " dim"]) -> Float[Array, " dim"]:
-    """`wanted` within the affine normals, tilted if need be so that all terms pull the same way.
+def tilted(claim: Claim, direction: Float[Array, " dim"]) -> Float[Array, " dim"]:
+    """The direction for an affine claim, tilted if need be so that all terms pull the same way.
 
     The tilt is the least that does it (after Choi, 2018). There is none for assets that mirror each
     other, and the direction is then left as it is.
     """
-    affine = claim.model.affine_normals(len(claim.times))
-    assert affine is not None
-    direction = unit(otherwise((wanted * affine).any(), wanted * affine, lambda: 1.0 * affine))
+    affine = _allowed(claim)
     legs, _, loadings = on_host(expand(claim))
     sums = [each for leg in legs for each in leg.conditions + leg.survival if each.is_sum]
     if loadings is None or not sums:
@@ -39,7 +127,7 @@ def usable_direction(claim: Claim, wanted: Float[Array, " dim"]) -> Float[Array,
     xp = namespace(legs, loadings, direction)
     slopes = matmul(direction, loadings)
 
-    def tilted() -> Float[Array, " dim"]:
+    def turned() -> Float[Array, " dim"]:
         weights = xp.concatenate([each.weights.reshape(-1, len(slopes)) for each in sums])
         rising = weights * xp.where(matmul(weights, slopes) < 0, -1.0, 1.0)[:, None]
         signs = xp.sign(rising.sum(axis=0))
@@ -48,4 +136,4 @@ def usable_direction(claim: Claim, wanted: Float[Array, " dim"]) -> Float[Array,
         moved = unit(direction + tilt * affine)
         return xp.where(crosses_once(legs, matmul(moved, loadings)), moved, direction)
 
-    return otherwise(crosses_once(legs, slopes), direction, tilted)
+    return otherwise(crosses_once(legs, slopes), direction, turned)

@@ -1,0 +1,101 @@
+"""Kinks and jumps that a payoff does not declare, found in its traced program and made legs."""
+
+from dataclasses import replace
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from jaxsdmc.core.claim import Claim
+from jaxsdmc.core.integrand import AbstractIntegrand, Transformed, leg_forms
+from jaxsdmc.core.path import Path
+from jaxsdmc.core.product import Leg, Product
+from jaxsdmc.numerics.branches.unfold import MOST_TERMS, unfold
+from jaxsdmc.numerics.branches.values import MINUS_ONE, Term, Test
+from jaxsdmc.numerics.types import Array
+
+ClaimT = TypeVar("ClaimT", bound=Claim)
+
+
+def unfolded(integrand: AbstractIntegrand) -> AbstractIntegrand:
+    """The same function, with its outermost kinks and all its jumps as conditions."""
+    if isinstance(integrand, Claim):
+        return _with_product(integrand, UnfoldedProduct(integrand.product, thorough=False))
+    return UnfoldedIntegrand(integrand)
+
+
+def unfolded_to_affine(claim: ClaimT) -> ClaimT:
+    """The same claim in more legs, which are affine in the path if any legs can be."""
+    return _with_product(claim, UnfoldedProduct(claim.product, thorough=True))
+
+
+def has_boundaries(integrand: AbstractIntegrand) -> bool:
+    """Whether some leg has a random condition, declared or not."""
+    legs = leg_forms(unfolded(integrand))
+    return any(form for leg in legs for form in leg.conditions + leg.survival)
+
+
+def _with_product(claim: ClaimT, product: Product) -> ClaimT:
+    return eqx.tree_at(lambda claim: claim.product, claim, product)
+
+
+class UnfoldedProduct(Product):
+    product: Product
+    thorough: bool = eqx.field(static=True)
+
+    def legs(self, path: Path) -> list[Leg]:
+        def legs(values: Float[Array, "steps *assets"]) -> list[Leg]:
+            return self.product.legs(replace(path, values=values))
+
+        return _as_legs(unfold(legs, path.values, self.thorough), self.thorough)
+
+
+class UnfoldedIntegrand(Transformed):
+    def __call__(self, z: Float[Array, " dim"]) -> Float[Array, "..."]:
+        return self.base(z)
+
+    def legs(self, z: Float[Array, " dim"]) -> list[Leg]:
+        return _as_legs(unfold(self.base.legs, z, thorough=False), thorough=False)
+
+
+def _as_legs(traced: list[Leg], thorough: bool) -> list[Leg]:
+    """From legs that hold a `Value` in place of each array."""
+    legs = []
+    for leg in traced:
+        whole = jax.tree.map(lambda value: jnp.asarray(value.array), leg)
+        if leg.floor is not None or leg.amount.terms is None:
+            legs.append(whole)
+            continue
+        terms = [part for term in leg.amount.terms for part in _by_parity(term, thorough)]
+        terms = terms if len(terms) <= MOST_TERMS else leg.amount.terms
+        legs += [_as_leg(term, whole) for term in terms]
+    return legs
+
+
+def _by_parity(term: Term, wanted: bool) -> list[Term]:
+    """A term that needs one of many margins to fail is the term without them, less that with."""
+    test = next((t for t, holds in term.when.items() if not holds and _count(t) > 1), None)
+    if test is None or not wanted:
+        return [term]
+    without = replace(term, when={t: holds for t, holds in term.when.items() if t is not test})
+    within = replace(term, when={**term.when, test: True}).times(MINUS_ONE)
+    return _by_parity(without, wanted) + _by_parity(within, wanted)
+
+
+def _count(test: Test) -> int:
+    return sum(margin.size for margin in test.margins)
+
+
+def _as_leg(term: Term, whole: Leg) -> Leg:
+    conditions = []
+    for test, holds in term.when.items():
+        if holds:
+            conditions += [term.amount.array] if test.gap is term.amount else test.margins
+        elif _count(test) == 1:
+            conditions += [-margin for margin in test.margins]
+        else:
+            conditions.append(-jnp.concatenate([each.reshape(-1) for each in test.margins]).min())
+    weight = whole.weight * term.weight.array
+    return Leg(term.amount.array, [*conditions, *whole.conditions], whole.paid, weight=weight)

@@ -1,0 +1,93 @@
+"""Roots of rising functions that are dear to evaluate, such as a condition seen through a model."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float
+
+from jaxsdmc.numerics.arrays import float_dtype
+from jaxsdmc.numerics.normal import FAR
+from jaxsdmc.numerics.types import Array
+
+PROBES = np.array([-2.5, 0.0, 2.5])
+"""Where a function has been evaluated before the search begins."""
+
+_MOST_STEPS = 40
+
+Roots = Float[Array, " n"]
+
+
+def reach() -> float:
+    """How far out a root is looked for. The normal mass beyond is about a rounding squared."""
+    return 2 * math.sqrt(-math.log(np.finfo(float_dtype()).eps))
+
+
+class _Search(NamedTuple):
+    points: tuple[Roots, ...]  # the last three, the oldest first
+    values: tuple[Roots, ...]
+    low: Roots
+    high: Roots
+    aim: Roots
+    going: Array
+
+
+def rising_roots(f: Callable[[Roots], Roots], probed: Float[Array, "3 n"]) -> Roots:
+    """Where each entry of `f` rises through 0, or ±`FAR` if it stays below or above.
+
+    Entry `i` of `f(x)` depends on `x[i]` alone, and `probed` holds its values at `PROBES`. The
+    roots are differentiated implicitly, in all that `f` closes over.
+    """
+
+    def solve(f: Callable[[Roots], Roots], _: Roots) -> tuple[Roots, Roots]:
+        root = _search(f, probed)
+        beyond = jnp.where(jnp.abs(root) < reach(), 0.0, jnp.sign(root))
+        return jnp.where(beyond == 0, root, 0.0), beyond  # far out, `f` may have no derivative
+
+    def divide(linear: Callable[[Roots], Roots], push: Roots) -> Roots:
+        slope = linear(jnp.ones_like(push))
+        return push / jnp.where(jnp.abs(slope) > np.finfo(slope.dtype).eps, slope, 1.0)
+
+    root, beyond = lax.custom_root(f, jnp.zeros_like(probed[0]), solve, divide, has_aux=True)
+    return jnp.where(beyond == 0, root, FAR * beyond)
+
+
+def _search(f: Callable[[Roots], Roots], probed: Float[Array, "3 n"]) -> Roots:
+    above = probed[1] >= 0
+    near, far = jnp.where(above, probed[0], probed[2]), jnp.where(above, probed[2], probed[0])
+    toward = jnp.where(above, *PROBES[::2]).astype(near.dtype)
+    zero, unseen = jnp.zeros_like(near), reach() + 1
+    bracket = (jnp.where(above, -unseen, zero), jnp.where(above, zero, unseen))
+    start = _Search((zero, -toward, zero), (far, far, probed[1]), *bracket, toward, above | True)
+    # Only a point of the search's own choosing can show that it has converged.
+    start = _advance(start, near)._replace(going=start.going)
+
+    def step(state: tuple[int, _Search]) -> tuple[int, _Search]:
+        count, search = state
+        return count + 1, _advance(search, f(search.aim))
+
+    _, found = lax.while_loop(lambda s: s[1].going.any() & (s[0] < _MOST_STEPS), step, (0, start))
+    return found.aim
+
+
+def _advance(search: _Search, value: Roots) -> _Search:
+    """Take in the value at the aim, and aim at the root of a hyperbola through the last three.
+
+    A hyperbola follows an exponential well, and the steps converge with order 1.84.
+    """
+    x0, x1, x2 = points = (*search.points[1:], search.aim)
+    f0, f1, f2 = values = (*search.values[1:], value)
+    low, high = jnp.where(f2 >= 0, search.low, x2), jnp.where(f2 >= 0, x2, search.high)
+
+    before, slope = (f1 - f0) / (x1 - x0), (f2 - f1) / (x2 - x1)
+    step = jnp.where(f2 == 0, 0.0, -f2 / (slope - f1 * (slope - before) / ((x2 - x0) * before)))
+    eps, far = float(np.finfo(x2.dtype).eps), reach()
+    close = jnp.abs(step * (x2 - x1)) < eps ** (2 / 3)
+    sound = close | ((low < x2 + step) & (x2 + step < high))
+    halved = jnp.where(low < -far, -far, jnp.where(high > far, far, (low + high) / 2))
+    aim = jnp.clip(jnp.where(sound, x2 + step, halved), -far, far)
+    going = search.going & ~close & (jnp.abs(aim - x2) > far * eps)
+    return _Search(points, values, low, high, jnp.where(search.going, aim, x2), going)
