@@ -27,12 +27,16 @@ def reach() -> float:
 
 
 class _Search(NamedTuple):
-    points: tuple[Roots, ...]  # the last three, the oldest first
-    values: tuple[Roots, ...]
+    """The last two points and their values, the bracket, and the next point to try."""
+
+    x0: Roots
+    x1: Roots
+    f0: Roots
+    f1: Roots
     low: Roots
     high: Roots
     aim: Roots
-    going: Array
+    going: Roots
 
 
 def rising_roots(f: Callable[[Roots], Roots], probed: Float[Array, "3 n"]) -> Roots:
@@ -61,26 +65,28 @@ def _search(f: Callable[[Roots], Roots], probed: Float[Array, "3 n"]) -> Roots:
     toward = jnp.where(above, *PROBES[::2]).astype(near.dtype)
     zero, unseen = jnp.zeros_like(near), reach() + 1
     bracket = (jnp.where(above, -unseen, zero), jnp.where(above, zero, unseen))
-    start = _Search((zero, -toward, zero), (far, far, probed[1]), *bracket, toward, above | True)
+    start = _Search(-toward, zero, far, probed[1], *bracket, toward, zero + 1)
     # Only a point of the search's own choosing can show that it has converged.
     start = _advance(start, near)._replace(going=start.going)
 
-    def step(state: tuple[int, _Search]) -> tuple[int, _Search]:
-        count, search = state
-        return count + 1, _advance(search, f(search.aim))
+    # As one array the state compiles to one loop, and not to one for each of its rows.
+    def step(state: tuple[int, Float[Array, "8 n"]]) -> tuple[int, Float[Array, "8 n"]]:
+        search = _Search(*state[1])
+        return state[0] + 1, jnp.stack(_advance(search, f(search.aim)))
 
-    _, found = lax.while_loop(lambda s: s[1].going.any() & (s[0] < _MOST_STEPS), step, (0, start))
-    return found.aim
+    def unfinished(state: tuple[int, Float[Array, "8 n"]]) -> Array:
+        return _Search(*state[1]).going.any() & (state[0] < _MOST_STEPS)
+
+    return _Search(*lax.while_loop(unfinished, step, (0, jnp.stack(start)))[1]).aim
 
 
-def _advance(search: _Search, value: Roots) -> _Search:
+def _advance(search: _Search, f2: Roots) -> _Search:
     """Take in the value at the aim, and aim at the root of a hyperbola through the last three.
 
     A hyperbola follows an exponential well, and the steps converge with order 1.84.
     """
-    x0, x1, x2 = points = (*search.points[1:], search.aim)
-    f0, f1, f2 = values = (*search.values[1:], value)
-    low, high = jnp.where(f2 >= 0, search.low, x2), jnp.where(f2 >= 0, x2, search.high)
+    x0, x1, f0, f1, low, high, x2, going = search
+    low, high = jnp.where(f2 >= 0, low, x2), jnp.where(f2 >= 0, x2, high)
 
     before, slope = (f1 - f0) / (x1 - x0), (f2 - f1) / (x2 - x1)
     step = jnp.where(f2 == 0, 0.0, -f2 / (slope - f1 * (slope - before) / ((x2 - x0) * before)))
@@ -89,5 +95,6 @@ def _advance(search: _Search, value: Roots) -> _Search:
     sound = close | ((low < x2 + step) & (x2 + step < high))
     halved = jnp.where(low < -far, -far, jnp.where(high > far, far, (low + high) / 2))
     aim = jnp.clip(jnp.where(sound, x2 + step, halved), -far, far)
-    going = search.going & ~close & (jnp.abs(aim - x2) > far * eps)
-    return _Search(points, values, low, high, jnp.where(search.going, aim, x2), going)
+    aim = jnp.where(going > 0, aim, x2)
+    going = jnp.where(close | (jnp.abs(aim - x2) <= far * eps), 0.0, going)
+    return _Search(x1, x2, f1, f2, low, high, aim, going)

@@ -12,12 +12,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxsdmc.core.claim import Claim
-from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg
 from jaxsdmc.numerics.arrays import matmul
-from jaxsdmc.numerics.structure import as_rough_as, smooth
+from jaxsdmc.numerics.programs import by_structure
+from jaxsdmc.numerics.structure import as_rough_as, forms, smooth
 from jaxsdmc.numerics.types import Array
 
 
@@ -53,12 +54,10 @@ class ModelLine(Line):
     times: Float[Array, " steps"]
 
     def through(self, z: Float[Array, " dim"]) -> Section:
-        path, slope = _path_and_slope(self.model, self.times, z, self.direction)
+        path, slopes = _path_and_slopes(self.model, self.times, z, self.direction)
         assert path.log_growth is not None
-        assert slope.log_growth is not None
-        slopes = slope.log_growth.reshape(-1)
-        levels = path.log_growth.reshape(-1) - slopes * matmul(z, self.direction)
-        return Section(levels, slopes, path.weight)
+        levels = path.log_growth - slopes * matmul(z, self.direction)
+        return Section(levels.reshape(-1), slopes.reshape(-1), path.weight)
 
 
 def affine_normals(integrand: AbstractIntegrand) -> Bool[np.ndarray, " dim"] | None:
@@ -73,25 +72,36 @@ def legs_along(
     integrand: AbstractIntegrand, start: Float[Array, " dim"], direction: Float[Array, " dim"]
 ) -> Callable[[Float[Array, ""]], list[Leg]]:
     """The legs at `start + x · direction`. A model that is affine along it runs only once."""
-    if not isinstance(integrand, Claim) or affine_normals(integrand) is None:
+    if not (isinstance(integrand, Claim) and _log_path_suffices(integrand)):
         return lambda x: integrand.legs(start + x * direction)
-    path, slope = _path_and_slope(integrand.model, integrand.times, start, direction)
+    path, slopes = _path_and_slopes(integrand.model, integrand.times, start, direction)
 
     def legs(x: Float[Array, ""]) -> list[Leg]:
-        log_growth = path.log_growth + x * slope.log_growth
-        shocks = None if path.shocks is None else path.shocks + x * slope.shocks
-        values = path.spot * jnp.exp(log_growth)
-        moved = replace(path, values=values, log_growth=log_growth, shocks=shocks)
+        log_growth = path.log_growth + x * slopes
+        moved = replace(path, values=path.spot * jnp.exp(log_growth), log_growth=log_growth)
         return [leg.scaled(path.weight) for leg in integrand.settle(moved)]
 
     return legs
 
 
-def _path_and_slope(
+@by_structure
+def _log_path_suffices(claim: Claim) -> bool:
+    """Whether the log path is affine along the line, and the legs read nothing else that moves."""
+
+    def legs(claim: Claim, z: Float[Array, " dim"]) -> list[Leg]:
+        path = claim.simulate(jnp.zeros(claim.dim))
+        return claim.settle(replace(path, shocks=claim.simulate(z).shocks))
+
+    if affine_normals(claim) is None:
+        return False
+    return not any(jax.tree.leaves(forms(legs, claim, normal_like(claim))))
+
+
+def _path_and_slopes(
     model: Model, times: Array, z: Float[Array, " dim"], direction: Float[Array, " dim"]
-) -> tuple[Path, Path]:
+) -> tuple[Path, Float[Array, "steps *assets"]]:
     # The derivative of a maximum looks like a jump, but an affine path's slope is a mere difference
     # of two paths.
     with smooth():
-        found = jax.jvp(lambda z: model.path(z, times), (z,), (jnp.asarray(direction, z.dtype),))
-    return as_rough_as(found, model.path(z, times))
+        found = model.path_along(z, times, jnp.asarray(direction, z.dtype))
+    return as_rough_as(found, model.path(z, times).log_growth)
