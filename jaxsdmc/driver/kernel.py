@@ -15,7 +15,7 @@ from jaxtyping import Float, UInt32
 
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Block, Plan
-from jaxsdmc.numerics.compiling import on_cpu
+from jaxsdmc.numerics.compiling import on_cpu, precisely
 from jaxsdmc.numerics.programs import hoisted
 from jaxsdmc.numerics.types import Array
 
@@ -48,6 +48,7 @@ def blocks_per_job(size: int) -> int:
     return int(np.clip((2**18 if on_cpu() else 2**24) // size, 1, _BLOCKS_PER_JOB))
 
 
+@precisely
 def sum_blocks(
     plan: Plan, integrand: AbstractIntegrand, block: Block, count: UInt32[Array, ""] | int
 ) -> Sums:
@@ -59,8 +60,7 @@ def sum_blocks(
 
 def block_sums(plan: Plan, integrand: AbstractIntegrand, block: Block) -> Sums:
     """The sums over those of one block's samples that belong to the round."""
-    with jax.default_matmul_precision("highest"):
-        values = plan.sample(integrand, block)
+    values = plan.sample(integrand, block)
     counts = (block.positions < block.points).reshape(-1, *[1] * (values.ndim - 1))
     values = jnp.where(counts, values, 0.0)
     gaps = (values[:-1:2] - values[1::2]) ** 2

@@ -17,7 +17,7 @@ from jaxsdmc.driver.execution import Execution
 from jaxsdmc.driver.kernel import Sums, sum_blocks
 from jaxsdmc.driver.summary import summarise
 from jaxsdmc.numerics.arrays import frozen, is_traced
-from jaxsdmc.numerics.compiling import block_size, placement, sharded
+from jaxsdmc.numerics.compiling import block_size, placement, precisely, sharded
 from jaxsdmc.numerics.derivatives import refuse_past
 from jaxsdmc.numerics.programs import by_structure
 from jaxsdmc.numerics.random import Seed, fold
@@ -55,8 +55,8 @@ def run_traced(
     return eqx.tree_at(lambda e: e.status, estimate, status)
 
 
-_resolve = eqx.filter_jit(lambda plan, integrand: plan.resolve(integrand))
-_summarise = eqx.filter_jit(summarise)
+_resolve = eqx.filter_jit(precisely(lambda plan, integrand: plan.resolve(integrand)))
+_summarise = eqx.filter_jit(precisely(summarise))
 
 
 @eqx.filter_jit

@@ -51,6 +51,17 @@ def block_size(dim: int) -> int:
     return 1 << (int(wanted).bit_length() - 1)
 
 
+def precisely(fn: Callable[..., T]) -> Callable[..., T]:
+    """`fn` with its matrix products at full precision, which accelerators use only if asked."""
+
+    @wraps(fn)
+    def precise(*arguments: PyTree) -> T:
+        with jax.default_matmul_precision("highest"):
+            return fn(*arguments)
+
+    return precise
+
+
 class Compiled(Generic[T]):
     """A function of pytrees that is compiled once for each structure of its arguments.
 
@@ -59,6 +70,7 @@ class Compiled(Generic[T]):
     """
 
     def __init__(self, fn: Callable[..., T], cpu_options: Options) -> None:
+        fn = precisely(fn)
         self._nested = eqx.filter_jit(fn)
 
         @by_structure

@@ -1,10 +1,13 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxsdmc as sd
+from jaxsdmc.core.estimate import Status
 from jaxsdmc.driver import eager
+from jaxsdmc.methods.plain import PlainPlan
 from jaxsdmc.numerics import spreading
 from tests.judging import ASIAN, MODEL, TIMES, assert_errors_match_spread, assert_matches
 from tests.references import case
@@ -108,3 +111,44 @@ def test_32_bits_include_rounding_and_name_the_remedy(key):
         assert_matches(found, float(np.asarray(exact.value)), within=1e-4)
         with pytest.raises(ValueError, match="jax_enable_x64"):
             sd.price(MODEL, ASIAN, key, tol=1e-7)
+
+
+def test_32_bit_sums_do_not_drift(key):
+    def run(key):
+        # Added one by one, these would stop growing at 2^24 of them.
+        return sd.expectation(lambda z: 0.7 + z[0] / 1e4, 1, key, method=sd.Plain(), samples=1e8)
+
+    with jax.enable_x64(False):
+        for found in run(key), jax.jit(run)(key):
+            assert found.samples == 10**8
+            assert abs(float(found.value) - 0.7) < 3 * np.spacing(np.float32(0.7))
+            assert_matches(found, 0.7, within=3e-6)
+
+
+def test_samples_that_cancel_round_by_their_own_size(key):
+    with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
+        sd.expectation(lambda z: 1e3 * z[0], 1, key, method=sd.Plain(), tol=1e-3)
+
+
+class WithFixedError(PlainPlan):
+    def conclude(self, estimate):
+        errors = np.hypot(estimate.stderr, 0.02), np.asarray(0.02)
+        return eqx.tree_at(lambda e: (e.stderr, e.fixed_stderr), estimate, errors)
+
+
+def test_a_fixed_error_leaves_less_of_the_tolerance_or_none(key):
+    met = sd.price(MODEL, ASIAN, key, method=WithFixedError(), tol=0.025)
+    assert met.converged
+    assert 0.023 < met.stderr <= 0.025
+    missed = sd.price(MODEL, ASIAN, key, method=WithFixedError(), tol=0.01)
+    assert missed.status == Status.FIXED_ERROR
+    assert missed.samples < met.samples
+
+
+def test_a_run_does_not_stop_on_a_handful_of_payments(key):
+    rare = sd.Asian(85.0, TIMES)
+    few = sd.price(MODEL, rare, key, method=sd.Plain(), samples=2**12)
+    assert few.status == Status.FEW_SAMPLES_MATTER
+    found = sd.price(MODEL, sd.Asian(100.0, TIMES), key, method=sd.Plain(), tol=1.0)
+    assert found.samples > 2**14
+    assert found.converged
