@@ -45,9 +45,12 @@ def coarsened(claim: Claim, halvings: int = 1) -> Claim:
     Only its times change: all but the last step of each group get no length. So it takes the same
     normals, the same plan and the same compiled code.
     """
-    stride = _stride(claim.times) << halvings
-    places = np.arange(1, len(claim.times) + 1) // stride * stride
-    return _on(claim, _from_today(claim.times)[places], lambda slots: slots)
+    return _on(claim, joined(claim.times, _stride(claim.times) << halvings), lambda slots: slots)
+
+
+def joined(times: Float[Array, " steps"], stride: Int[Array, ""] | int) -> Float[Array, " steps"]:
+    """A timeline as long as this one, on which time passes only at every `stride`-th step."""
+    return _from_today(times)[np.arange(1, len(times) + 1) // stride * stride]
 
 
 def halved(claim: Claim, halvings: int = 1) -> Claim:

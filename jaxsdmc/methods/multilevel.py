@@ -1,13 +1,14 @@
 """Multilevel Monte Carlo (Giles, 2008)."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxsdmc.core.checks import instance
 from jaxsdmc.core.claim import Claim
@@ -15,9 +16,9 @@ from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.integrand import AbstractIntegrand, Transformed
 from jaxsdmc.core.method import REPLICATES, Block, Method, Plan
 from jaxsdmc.core.pilot import PILOT, pilot_points
-from jaxsdmc.core.refinement import coarsened, depth, is_stepped, thinned
+from jaxsdmc.core.refinement import depth, is_stepped, joined, thinned
 from jaxsdmc.methods.plain import Plain
-from jaxsdmc.numerics.arrays import float_dtype, is_traced, namespace
+from jaxsdmc.numerics.arrays import float_dtype, is_traced
 from jaxsdmc.numerics.compiling import briefly_compiled
 from jaxsdmc.numerics.random import fold
 from jaxsdmc.numerics.types import Array
@@ -28,11 +29,12 @@ _MEASURED = 8  # pilot points that are not 0, below which a level's variance is 
 
 
 class Multilevel(Method):
-    """Many paths on long steps, and fewer and fewer for the change that each halving makes.
+    """Many paths on long steps, and fewer and fewer for the change that shorter steps make.
 
-    The last level has the model's own steps. A pilot picks the first level, and gives each a share
-    of the samples in proportion to `√(variance / cost)`. `samples` counts those of the first level.
-    A model that is exact, or whose steps cannot be joined in pairs, is left to `inner`.
+    The last level has the model's own steps, and each earlier one a quarter as many. A pilot picks
+    the first level, and shares out the samples in proportion to `√(variance / cost)`. `samples`
+    counts those of the first level. A model that is exact, or whose steps cannot be joined in
+    pairs, is left to `inner`.
 
     Args:
         inner: The method for each level, such as `Plain()` or `Sobol()`.
@@ -48,22 +50,21 @@ class Multilevel(Method):
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
         if not (is_stepped(integrand) and depth(integrand)):
             return self.inner.plan(integrand, key)
-        rarities = _allocate(integrand)
-        levels = Levels(integrand, len(rarities))
-        plans = tuple(self.inner.plan(level, key) for level in levels.parts)
+        steps, rarities = _allocate(integrand)
+        plans = tuple(self.inner.plan(level, key) for level in Levels(integrand, steps).parts)
         if plans[0].batch(PILOT) is not None or plans[0].outermost:
             raise ValueError(f"inner must sample each level freely, which {plans[0].name} does not")
-        counts = tuple(len(integrand.times) >> k for k in reversed(range(len(plans))))
-        return MultilevelPlan(plans, rarities, counts, PILOT * (depth(integrand) + 1))
+        return MultilevelPlan(plans, steps, rarities, PILOT * (depth(integrand) + 1))
 
 
 class Correction(Transformed):
-    """What the last halving of a claim's steps changes, on one Brownian path."""
+    """A claim's value, less that on the same Brownian path with `stride` steps joined into each."""
 
     base: Claim
+    stride: int = eqx.field(static=True)
 
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
-        fine, coarse = _on_timelines(self.base, _timelines(self.base, 2), z)
+        fine, coarse = _at_strides(self.base, [1, self.stride], z)
         return fine - coarse
 
 
@@ -75,9 +76,10 @@ class Levels(AbstractIntegrand):
 
     parts: tuple[AbstractIntegrand, ...]
 
-    def __init__(self, claim: Claim, count: int) -> None:
-        first, *rest = (thinned(claim, halvings) for halvings in reversed(range(count)))
-        self.parts, self.dim = (first, *map(Correction, rest)), first.dim
+    def __init__(self, claim: Claim, steps: tuple[int, ...]) -> None:
+        first, *rest = (thinned(claim, (steps[-1] // each).bit_length() - 1) for each in steps)
+        strides = (fine // coarse for coarse, fine in pairwise(steps))
+        self.parts, self.dim = (first, *map(Correction, rest, strides)), first.dim
 
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, "..."]:
         return self.parts[0](z)
@@ -90,26 +92,29 @@ class MultilevelPlan(Plan):
     """One plan for each level, from the coarsest on.
 
     Attributes:
-        rarities: Level `l` takes one sample for every `2^rarities[l]` of the first.
         level_steps: The number of steps on each level.
+        rarities: Level `l` takes one sample for every `2^rarities[l]` of the first.
     """
 
     plans: tuple[Plan, ...]
-    rarities: tuple[int, ...] = eqx.field(static=True)
     level_steps: tuple[int, ...] = eqx.field(static=True)
+    rarities: tuple[int, ...] = eqx.field(static=True)
     pilot: int = eqx.field(static=True)
 
     def resolve(self, integrand: AbstractIntegrand) -> tuple[Plan, AbstractIntegrand]:
         if isinstance(integrand, Levels):
             return self, integrand
-        steps = self.level_steps[-1]
-        fits = is_stepped(integrand) and len(integrand.times) == steps
-        if not (fits and isinstance(integrand, Claim) and depth(integrand) >= len(self.plans) - 1):
+        first, steps = self.level_steps[0], self.level_steps[-1]
+        if not (
+            is_stepped(integrand)
+            and len(integrand.times) == steps
+            and first << depth(integrand) >= steps
+        ):
             raise ValueError(
                 f"method is a multilevel plan for {steps} steps on other dates: make a new plan "
                 "when the dates or the steps change"
             )
-        return self, Levels(integrand, len(self.plans))
+        return self, Levels(integrand, self.level_steps)
 
     def sample(self, integrand: AbstractIntegrand, block: Block) -> Float[Array, " size"]:
         _, levels = self.resolve(integrand)
@@ -171,45 +176,42 @@ def _level_sum(plan: Plan, level: AbstractIntegrand, rarity: int, block: Block) 
     return lax.cond(due, total, lambda: jnp.zeros_like(jax.eval_shape(total)))
 
 
-def _timelines(claim: Claim, count: int) -> Float[Array, "count steps"]:
-    return namespace(claim.times).stack([coarsened(claim, k).times for k in range(count)])
-
-
-def _on_timelines(
-    claim: Claim, timelines: Float[Array, "count steps"], z: Float[Array, " dim"]
-) -> Float[Array, " count"]:
-    """The claim's value on each, from one copy of its code."""
+def _at_strides(claim: Claim, strides: list[int], z: Float[Array, " dim"]) -> Float[Array, " n"]:
+    """The claim's value with so many steps joined into each, from one copy of its code."""
+    timelines = jnp.stack([joined(claim.times, stride) for stride in strides])
     return lax.map(lambda times: eqx.tree_at(lambda c: c.times, claim, times)(z), timelines)
 
 
 @briefly_compiled
-def _pilot(claim: Claim, points: Float[Array, "n dim"]) -> Float[Array, "n levels"]:
-    timelines = _timelines(claim, depth(claim) + 1)[::-1]
-    return jax.vmap(lambda z: _on_timelines(claim, timelines, z))(points)
+def _pilot(claim: Claim, points: Float[Array, "n dim"]) -> Float[Array, "n halvings"]:
+    return jax.vmap(lambda z: _at_strides(claim, [1 << k for k in range(depth(claim) + 1)], z))(
+        points
+    )
 
 
-def _allocate(claim: Claim) -> tuple[int, ...]:
-    """Each level's rarity. With no numbers to go by, each has half the samples of the last."""
-    count = depth(claim) + 1
-    halving = tuple(min(level, _RAREST) for level in range(count))
-    if is_traced(claim):
-        return halving
-    values = np.asarray(_pilot(claim, pilot_points(claim.dim).astype(float_dtype())), float)
-    if not np.isfinite(values).all() or np.count_nonzero(values[:, -1]) < _MEASURED:
-        return halving
+def _allocate(claim: Claim) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Each level's steps and rarity. With no numbers to go by, all levels get equal work."""
+    ladders = [
+        np.array([first, *reversed(range(0, first, 2))]) for first in range(depth(claim) + 1)
+    ]
+    ladder, rarities = ladders[-1], ladders[-1][0] - ladders[-1]
+    if not is_traced(claim):
+        values = np.asarray(_pilot(claim, pilot_points(claim.dim).astype(float_dtype())), float)
+        if np.isfinite(values).all() and np.count_nonzero(values, axis=0).min() >= _MEASURED:
+            ladder = min(ladders, key=lambda each: np.sqrt(np.prod(_trade(values, each), 0)).sum())
+            variances, costs = _trade(values, ladder)
+            with np.errstate(all="ignore"):
+                rarities = np.log2(variances[0] / costs[0] * costs / variances) / 2
+    rarities = np.maximum.accumulate(np.nan_to_num(rarities).clip(0, _RAREST).round())
+    return tuple(len(claim.times) >> int(k) for k in ladder), tuple(map(int, rarities))
 
+
+def _trade(
+    values: Float[np.ndarray, "n halvings"], ladder: Int[np.ndarray, " levels"]
+) -> Float[np.ndarray, "2 levels"]:
+    """The variance and the cost of each level, where `ladder` says how often each is coarsened."""
+    variances = np.diff(values[:, ladder], prepend=0.0).var(axis=0)
     # A pilot may miss a correction that is rare, and none falls faster than at strong order 1.
-    changes = [values[:, -1].var(), *np.diff(values).var(axis=0)]
-    for level in range(2, count):
-        changes[level] = max(changes[level], changes[level - 1] / 4)
-    costs = 2.0 ** np.arange(count)
-
-    def from_level(first: int) -> tuple[np.ndarray, np.ndarray]:
-        variances = np.array([values[:, first].var() or changes[0], *changes[first + 1 :]])
-        return variances, np.append(costs[first], 2 * costs[first + 1 :])
-
-    options = map(from_level, range(count))
-    variances, work = min(options, key=lambda each: np.sqrt(each[0] * each[1]).sum())
-    with np.errstate(all="ignore"):
-        rarities = np.nan_to_num(np.log2(variances[0] / work[0] * work / variances) / 2)
-    return tuple(map(int, np.maximum.accumulate(rarities.clip(0, _RAREST).round())))
+    for level in range(2, len(ladder)):
+        variances[level] = max(variances[level], variances[level - 1] / 16)
+    return np.stack([variances, np.where(ladder == ladder[0], 1, 2) / 2.0**ladder])

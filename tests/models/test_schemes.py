@@ -31,7 +31,7 @@ def order(local_errors):
     return np.log2(local_errors[0] / local_errors[1])
 
 
-LENGTHS = np.array([0.02, 0.01])
+LENGTHS = np.array([0.01, 0.005])
 ORDERS = [(sd.Euler(), 1, 0.5), (sd.Milstein(), 1, 1), (sd.WeakOrder2(), 2, 1), (None, 2, 1)]
 
 

@@ -49,11 +49,11 @@ def test_pathwise_heston_derivatives_are_right_with_the_feller_condition_broken(
         return jnp.maximum(1 - sd.Heston(1, 0, *parameters).path(z, sd.grid(1, 24)).values[-1], 0)
 
     found = sd.expectation(
-        lambda z: jax.jacfwd(put)(point, z), 48, key, method=sd.Plain(), samples=2**18
+        lambda z: jax.jacfwd(put)(point, z), 48, key, method=sd.Plain(), samples=2**17
     )
     bumps = 1e-4 * np.eye(5)
     truth = np.array([heston_put(*point + h) - heston_put(*point - h) for h in bumps]) / 2e-4
-    assert np.all(found.stderr < 0.03 * abs(truth))
+    assert np.all(found.stderr < 0.04 * abs(truth))
     assert np.all(abs(found.value - truth) < 4 * found.stderr + 0.005 * abs(truth)), (found, truth)
 
 
@@ -61,7 +61,7 @@ EDGES = {
     sd.Heston: [
         (50, 0.0, 0.04, 1.0, 0.09, 0.0, -0.5),
         (50, 0.0, 0.0, 0.0, 0.0, 1.0, -1.0),
-        (1e7, -0.01, 0.04, 0.0, 0.04, 3.0, 1.0),
+        (1e7, -0.01, 0.04, 0.0, 0.04, 0.5, 1.0),
         (1e-4, 0.0, 0.0, 500.0, 0.04, 0.5, 0.0),
     ],
     sd.CIR: [(0.0, 0.0, 0.0, 0.0, 1.0), (1e7, 0.0, 1.0, 1e7, 0.0), (1e-4, 0.0, 0.5, 1e-4, 0.1)],

@@ -109,13 +109,13 @@ def test_multilevel_has_the_mean_of_its_last_level_and_an_honest_error(inner, ke
 
 
 def test_multilevel_saves_work_and_reports_its_bias(key):
-    model, budget = growth(mu=0.2), {"samples": 2**15}
+    model, budget = growth(mu=0.2, vol=0.1), {"samples": 2**15}
     plan = sd.plan(model, FORWARD, key, method=sd.Multilevel(), **budget)
     levelled, plain = (
         sd.price(model, FORWARD, key, method=m, **budget) for m in (plan, sd.Plain())
     )
     assert_matches(levelled, np.exp(0.2), within=4e-3)
-    assert 0 < abs(levelled.bias) < levelled.stderr
+    assert levelled.bias == pytest.approx(euler_mean(plan.steps, 0.2) - np.exp(0.2), rel=0.5)
     work = levelled.stderr**2 * levelled.samples * plan.work
     assert work < plain.stderr**2 * plain.samples * plan.steps / 8
 
