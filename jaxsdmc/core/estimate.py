@@ -47,7 +47,7 @@ class Estimate(eqx.Module):
         replicates: Independent means, on the last axis. Add those of several estimates that used
             one key, and their spread gives the error of the sum.
         dof: The degrees of freedom of `stderr`.
-        fixed_stderr: The part of `stderr` that no more samples would reduce: a database's own.
+        fixed_stderr: The part of `stderr` that no more samples would reduce, as a database's.
         bias: The estimated time-stepping bias: 0 where simulation is exact.
         status: A code for `converged` and `reason`.
         samples: How many samples went into the value.

@@ -1,6 +1,7 @@
 """What a method is: something that looks at an integrand and returns a plan for sampling it."""
 
 from abc import abstractmethod
+from textwrap import indent
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.exercise import fit_policy, training_paths, undecided_claim, with_policy
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.timeline import parts
-from jaxsdmc.numerics.arrays import frozen, on_host
+from jaxsdmc.numerics.arrays import frozen, is_traced, on_host
 from jaxsdmc.numerics.random import Seed, fold, key_of, normals, seed_of
 from jaxsdmc.numerics.types import Array
 
@@ -21,6 +22,8 @@ REPLICATES = 16
 
 PLANNING, SAMPLING, TRAINING = 0, 1, 0x706F6C69
 """A key's independent streams."""
+
+_SHOWN = ("steps", "strata", "allocation", "shift", "coefficients", "directions", "evaluations")
 
 
 class Block(eqx.Module):
@@ -141,6 +144,17 @@ class Plan(Method):
         A plan that samples further columns, such as a second moment, turns them into its answer.
         """
         return estimate
+
+    def __repr__(self) -> str:
+        """The name, and the tuning that any plan may have."""
+        tuning = {name: getattr(self, name, None) for name in _SHOWN}
+        with np.printoptions(precision=3, threshold=8, edgeitems=2, suppress=True):
+            lines = [
+                f"  {name}: {indent(str(value), ' ' * (len(name) + 4)).lstrip()}"
+                for name, value in tuning.items()
+                if value is not None and not is_traced(value)
+            ]
+        return "\n".join([f"Plan {self.name}", *lines])
 
 
 class Wrapper(Plan):

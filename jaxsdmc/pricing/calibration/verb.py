@@ -99,7 +99,7 @@ def calibrate(
         )
     coordinates, max_steps = Coordinates(model, free), whole("max_steps", max_steps)
     budget, execution = Budget(samples), Execution(False, devices)
-    runs = [Cascade.begin(Problem(model, p), how, key, budget, execution) for p, how in pairs]
+    runs = [Cascade.begin(Problem.of(model, p), how, key, budget, execution) for p, how in pairs]
 
     def misfit(point: Point) -> Misfit | None:
         fields, slopes = coordinates.at(point)

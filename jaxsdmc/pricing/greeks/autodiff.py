@@ -18,7 +18,7 @@ from jaxsdmc.numerics.arrays import float_dtype, frozen
 from jaxsdmc.numerics.programs import by_structure, staged
 from jaxsdmc.numerics.structure import Dependence, dependence
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.pricing.greeks.held import can_hold, held
+from jaxsdmc.pricing.greeks.held import held
 from jaxsdmc.pricing.greeks.problem import Inputs, Problem, spot_moved
 
 Count = UInt32[Array, ""] | int
@@ -38,9 +38,6 @@ class Estimator(SummingPlan):
     @abstractmethod
     def valid(self, problem: Problem) -> Bool[np.ndarray, " entries"]:
         """Which of its derivatives are unbiased, by the structure of the program."""
-
-    def applies(self, problem: Problem) -> bool:
-        return not self.holds or can_hold(problem.fixed)
 
     def sums(self, problem: Problem, block: Block, count: Count) -> Sums:  # type: ignore[override]
         values = self.derivatives(frozen(problem), block, count).reshape(-1)

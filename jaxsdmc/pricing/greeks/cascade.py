@@ -11,15 +11,17 @@ from jaxsdmc.core.checks import domains_of
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.method import Method, Plan, make_plan
+from jaxsdmc.core.refinement import coarsened, has_open_steps
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.driver.run import run
 from jaxsdmc.numerics.arrays import is_traced, namespace, on_host
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.pricing.evaluate import evaluate
 from jaxsdmc.pricing.greeks import autodiff
 from jaxsdmc.pricing.greeks.differences import Difference, difference, steps
+from jaxsdmc.pricing.greeks.held import can_hold
 from jaxsdmc.pricing.greeks.problem import Problem
+from jaxsdmc.pricing.steps import settle
 
 DIFFERENCES = "finite difference"
 _MOST_DIFFERENCES = 64  # entries of one field
@@ -32,7 +34,7 @@ class Derivatives(NamedTuple):
     """A flat array of derivatives. Those that no estimator could give are NaN, with no label."""
 
     replicates: Float[Array, "entries replicates"]
-    bias: Float[Array, " entries"]
+    truncation: Float[Array, "entries replicates"]  # the error of a finite difference
     labels: np.ndarray
 
     def filled(self, where: np.ndarray, found: Difference, label: str) -> "Derivatives":
@@ -42,7 +44,7 @@ class Derivatives(NamedTuple):
         xp = namespace(self.replicates, found)
         return Derivatives(
             xp.where(where[:, None], found.replicates, self.replicates),
-            xp.where(where, found.bias, self.bias),
+            xp.where(where[:, None], found.truncation, self.truncation),
             np.where(where, label, self.labels),
         )
 
@@ -61,6 +63,7 @@ class Cascade:
     key: PRNGKeyArray
     execution: Execution
     only: str | None
+    may_hold: bool = True
 
     @classmethod
     def begin(
@@ -75,8 +78,12 @@ class Cascade:
         """Plan and price."""
         claim = problem.claim
         claim.check()
-        plan = make_plan(method, claim, key)
-        price = evaluate(claim, plan, key, budget, execution)
+        if has_open_steps(claim):
+            stepped, price = settle(claim, method, key, budget, execution)
+            problem, plan = problem.stepped(stepped.transform), stepped.inner
+        else:
+            plan = make_plan(method, claim, key)
+            price = run(claim, plan, key, budget, execution)
         if (count := price.replicates.shape[-1]) < 2:
             raise ValueError(
                 f"samples must be enough for two replicates, from which derivatives get their "
@@ -88,6 +95,15 @@ class Cascade:
         """The same plan and random numbers, with other values in the model's fields."""
         problem = self.problem.at(self.problem.inputs._replace(model=fields))
         return replace(self, problem=problem, price=self._run(problem.claim, self.plan))
+
+    def coarser(self) -> Self | None:
+        """The same on steps twice as long, if the steps leave a bias to be measured.
+
+        Joined steps have spare normals, which rules the likelihood ratio out.
+        """
+        if not has_open_steps(self.problem.fixed):
+            return None
+        return replace(self, problem=self.problem.stepped(coarsened), may_hold=False)
 
     def first(self, needed: Int[np.ndarray, " _"] | None = None) -> Derivatives:
         """The derivative in each entry of the problem's inputs, or at least in those needed."""
@@ -132,9 +148,12 @@ class Cascade:
         self, kinds: tuple[type[autodiff.Estimator], ...], wanted: np.ndarray
     ) -> Derivatives:
         size, count = len(wanted), self.price.replicates.shape[-1]
-        found = Derivatives(np.full((size, count), np.nan), np.zeros(size), np.full(size, ""))
+        found = Derivatives(
+            np.full((size, count), np.nan), np.zeros((size, count)), np.full(size, "")
+        )
+        may_hold = self.may_hold and can_hold(self.problem.fixed)
         for estimator in (kind(self.plan) for kind in kinds if self.only in (None, kind.label)):
-            if not ((found.missing & wanted).any() and estimator.applies(self.problem)):
+            if not (found.missing & wanted).any() or (estimator.holds and not may_hold):
                 continue
             if (usable := found.missing & wanted & estimator.valid(self.problem)).any():
                 means = self._replicates(self.problem, estimator)

@@ -15,7 +15,7 @@ from jaxsdmc.pricing.greeks.problem import Problem
 _STEP = 0.005  # of an input's scale
 _LEAST_SCALE = 0.1  # for rates, volatilities and correlations, which may be near 0
 
-# Central, then one-sided for the edge of a domain. All but the first `_USED` only measure the bias.
+# Central, then one-sided for the edge of a domain. All but the first `_USED` measure the error.
 _STENCILS = ((0, 1, -1, 2, -2, 3, -3), (0, 1, 2, 3, 4, 5), (0, -1, -2, -3, -4, -5))
 _USED = 5
 
@@ -24,7 +24,7 @@ Pricer = Callable[[Claim], Float[Array, " replicates"]]
 
 class Difference(NamedTuple):
     replicates: Float[Array, " replicates"]
-    bias: Float[Array, ""]
+    truncation: Float[Array, " replicates"]  # what more nodes would take away
 
 
 def steps(problem: Problem) -> Float[Array, " entries"]:
@@ -35,7 +35,8 @@ def steps(problem: Problem) -> Float[Array, " entries"]:
     is_a_price = (sizes > level / 10) & (sizes < level * 10)
     scales = xp.where(is_a_price, sizes, xp.maximum(sizes, _LEAST_SCALE))
     times = problem.fixed.times
-    return xp.append(_STEP * scales, min(_STEP * times[-1], times[0] / 8) if len(times) else 1.0)
+    first = xp.where(times > 0, times, np.inf).min(initial=np.inf)
+    return xp.append(_STEP * scales, xp.minimum(_STEP * times.max(initial=1e-9), first / 8))
 
 
 def difference(
@@ -48,7 +49,7 @@ def difference(
             prices = [price(claim) for claim in claims]
             changes = namespace(prices).stack(prices) - prices[0]
             found = matmul(_weights(nodes[:_USED], order), changes[:_USED])
-            return Difference(found, (found - matmul(_weights(nodes, order), changes)).mean())
+            return Difference(found, found - matmul(_weights(nodes, order), changes))
     return None
 
 

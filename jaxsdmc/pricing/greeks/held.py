@@ -9,7 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float, Int
 
 from jaxsdmc.core.claim import Claim, asset_shape
-from jaxsdmc.core.model import Model
+from jaxsdmc.core.model import Model, Stepping
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.pilot import pilot_points
 from jaxsdmc.numerics.arrays import frozen
@@ -34,6 +34,10 @@ class Held(Model):
 
     def dim(self, steps: int) -> int:
         return self.model.dim(steps)
+
+    @property
+    def stepping(self) -> Stepping | None:
+        return self.model.stepping
 
     def path(self, z: Float[Array, " dim"], times: Float[Array, " steps"]) -> Path:
         held = self.anchor.path(z, lax.stop_gradient(times))

@@ -11,10 +11,12 @@ from jaxsdmc.core.checks import domains_of
 from jaxsdmc.core.estimate import Estimate, Status, as_jax
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.product import Product
+from jaxsdmc.core.refinement import weak_order
 from jaxsdmc.driver.summary import rounding_error
 from jaxsdmc.models.curve import Curve
 from jaxsdmc.numerics.arrays import namespace, on_host
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.pricing.bias import Bias
 from jaxsdmc.pricing.greeks.cascade import Cascade, Derivatives
 from jaxsdmc.pricing.greeks.problem import spot_of, with_fields
 from jaxsdmc.pricing.greeks.result import NAMES, Greeks
@@ -24,13 +26,14 @@ Entries = Int[np.ndarray, "terms *shape"]
 
 
 def name_greeks(cascade: Cascade, model: Model, product: Product, which: Collection[str]) -> Greeks:
-    problem, first = cascade.problem, cascade.first()
-    *places, elapsed = problem.split(np.arange(len(first.labels)))
+    problem, cascades = cascade.problem, list(filter(None, (cascade, cascade.coarser())))
+    first = [each.first() for each in cascades]
+    *places, elapsed = problem.split(np.arange(len(first[0].labels)))
     in_model, in_product = places[: len(problem.inputs.model)], places[len(problem.inputs.model) :]
     located = with_fields(model, in_model)
 
     def estimate(entries: Entries | None, scale: Any = 1.0) -> Estimate | None:
-        return None if entries is None else _estimate(first, entries, scale, cascade.price)
+        return None if entries is None else _estimate(first, entries, scale, cascade)
 
     def vega() -> Estimate | None:
         if hasattr(model, "v0"):
@@ -44,12 +47,13 @@ def name_greeks(cascade: Cascade, model: Model, product: Product, which: Collect
         "theta": lambda: estimate(elapsed[None]),
     }
     if len(problem.spot_entries) and {"gamma", "cross_gamma"} & set(which):
-        second, shape = cascade.second("cross_gamma" in which), spot_of(located).shape
-        square = np.arange(len(second.labels)).reshape(len(problem.spot_entries), -1)
+        second = [each.second("cross_gamma" in which) for each in cascades]
+        shape = spot_of(located).shape
+        square = np.arange(len(second[0].labels)).reshape(len(problem.spot_entries), -1)
         diagonal = np.diagonal(square).reshape(1, *shape)
-        makers["gamma"] = lambda: _estimate(second, diagonal, 1.0, cascade.price)
+        makers["gamma"] = lambda: _estimate(second, diagonal, 1.0, cascade)
         whole = square.reshape(1, *shape, *shape)
-        makers["cross_gamma"] = lambda: _estimate(second, whole, 1.0, cascade.price)
+        makers["cross_gamma"] = lambda: _estimate(second, whole, 1.0, cascade)
 
     mirrored = [
         np.stack([each, each.T]) if domain.mirrored and each.ndim else each[None]
@@ -70,23 +74,35 @@ def _together(field: Any) -> Entries | None:
     return field[None] if eqx.is_array(field) else None
 
 
-def _estimate(found: Derivatives, entries: Entries, scale: Array, price: Estimate) -> Estimate:
+def _estimate(
+    runs: list[Derivatives], entries: Entries, scale: Array, cascade: Cascade
+) -> Estimate:
+    """From the derivatives on the chosen steps, and perhaps on coarser ones."""
+    fine, *coarse = (_summed(each, entries, scale, on_host(cascade.price)) for each in runs)
+    if not coarse:
+        return as_jax(fine)
+    return Bias.between(fine, coarse[0], 2.0 ** weak_order(cascade.problem.fixed)).attached_to(fine)
+
+
+def _summed(found: Derivatives, entries: Entries, scale: Array, price: Estimate) -> Estimate:
     xp = namespace(found.replicates, scale, price)
-    replicates = scale * found.replicates[entries].sum(axis=0)
+    replicates, truncations = (scale * each[entries].sum(axis=0) for each in found[:2])
     value, count = replicates.mean(axis=-1), replicates.shape[-1]
-    variance = replicates.var(axis=-1, ddof=1) / count + rounding_error(abs(value)) ** 2
-    status = on_host(price.status)
+    squared = truncations.mean(axis=-1) ** 2 - truncations.var(axis=-1, ddof=1) / count
+    fixed = xp.maximum(squared, 0.0)
+    variance = replicates.var(axis=-1, ddof=1) / count + fixed + rounding_error(abs(value)) ** 2
+    # A tolerance, and the bias that goes with it, are the price's own affair.
+    status = xp.where(price.status > Status.BIASED.value, price.status, Status.CONVERGED.value)
     labels = " and ".join(filter(None, np.unique(found.labels[entries]))) or "none"
-    estimate = Estimate(
+    return Estimate(
         value=value,
         stderr=xp.where(status == Status.NOTHING_PAID.value, np.inf, xp.sqrt(variance)),
         replicates=replicates,
         dof=xp.full_like(value, count - 1),
-        fixed_stderr=xp.zeros_like(value),
-        bias=scale * found.bias[entries].sum(axis=0),
-        status=xp.where(xp.isfinite(value), status, xp.maximum(status, Status.NO_DERIVATIVE.value)),
+        fixed_stderr=xp.sqrt(fixed),
+        bias=xp.zeros_like(value),
+        status=xp.maximum(status, ~xp.isfinite(value) * Status.NO_DERIVATIVE.value),
         samples=price.samples,
         evaluations=price.evaluations,
         method=f"{labels} on {price.method}",
     )
-    return as_jax(estimate)

@@ -1,5 +1,7 @@
 """A claim as a function of the numbers that it has derivatives in."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -54,36 +56,39 @@ class Problem(AbstractIntegrand):
     """
 
     inputs: Inputs
-    fixed: Claim  # with None for all that `terms` makes
-    terms: Program
+    fixed: Claim  # at the first inputs
+    terms: Program  # from the product's fields to the claim's leaves that they move, by number
 
-    def __init__(self, model: Model, product: Product) -> None:
+    @classmethod
+    def of(cls, model: Model, product: Product) -> Self:
         instance("product", product, Product, "sd.European(50, 1)")
         product.check()
 
-        def prepare(fields: list[Array]) -> list[Array]:
-            claim = Claim(model, with_fields(product, fields))
-            moving, rest = eqx.partition(claim.product, is_traced)
-            made.append(eqx.tree_at(lambda claim: claim.product, claim, rest))
-            return moving
+        def prepare(fields: list[Array]) -> dict[int, Array]:
+            made.append(Claim(model, with_fields(product, fields)))
+            leaves = jax.tree.leaves(made[0])
+            first = len(jax.tree.leaves(model))
+            return {i: leaf for i, leaf in enumerate(leaves) if i >= first and is_traced(leaf)}
 
         made: list[Claim] = []
-        self.inputs = Inputs(numeric_fields(model), numeric_fields(product), np.zeros(()))
-        self.terms = Program.trace_tree(prepare, self.inputs.product)
-        self.fixed, self.dim = made[0], made[0].dim
+        inputs = Inputs(numeric_fields(model), numeric_fields(product), np.zeros(()))
+        terms = Program.trace_tree(prepare, inputs.product)
+        return cls(made[0].dim, inputs, _with_leaves(made[0], terms(inputs.product)), terms)
 
     def at(self, inputs: Inputs) -> Self:
         return eqx.tree_at(lambda problem: problem.inputs, self, inputs)
 
+    def stepped(self, change: Callable[[Claim], Any]) -> Self:
+        """This problem after a change to its claim's timeline."""
+        fixed = change(self.fixed)
+        return replace(self, dim=fixed.dim, fixed=fixed)
+
     @property
     def claim(self) -> Claim:
         model, product, elapsed = self.inputs
-        parts = (
-            with_fields(self.fixed.model, model).later(elapsed),
-            eqx.combine(self.terms(product), self.fixed.product),
-            self.fixed.times - elapsed,
-        )
-        return on_host(eqx.tree_at(lambda c: (c.model, c.product, c.times), self.fixed, parts))
+        claim = _with_leaves(self.fixed, self.terms(product))
+        parts = (with_fields(claim.model, model).later(elapsed), self.fixed.times - elapsed)
+        return on_host(eqx.tree_at(lambda claim: (claim.model, claim.times), claim, parts))
 
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
         return self.claim(z)
@@ -116,3 +121,8 @@ class Problem(AbstractIntegrand):
         places = self.split(np.arange(sum(leaf.size for leaf in self.leaves)))
         found = spot_of(with_fields(self.fixed.model, places))
         return np.ravel(found) if eqx.is_array(found) else np.zeros(0, int)
+
+
+def _with_leaves(claim: Claim, changes: dict[int, Array]) -> Claim:
+    leaves, structure = jax.tree.flatten(claim)
+    return jax.tree.unflatten(structure, [changes.get(i, leaf) for i, leaf in enumerate(leaves)])

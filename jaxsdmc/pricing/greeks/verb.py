@@ -62,11 +62,16 @@ def greeks(
     execution = Execution(progress, devices, checkpoint)
 
     def one(product: Product, method: Method) -> Greeks:
-        problem = Problem(model, product)
+        problem = Problem.of(model, product)
         unstated = samples is None and tol is None and rtol is None
         count = min(_usual_samples(problem, which), max_samples) if unstated else samples
         budget = Budget(count, tol, rtol, max_samples)
         cascade = Cascade.begin(frozen(problem), method, key, budget, execution, only)
+        if not is_traced(cascade.price) and cascade.price.fixed_stderr > 0:
+            raise ValueError(
+                f"method must draw fresh paths, since {cascade.price.method} knows its database's "
+                "error for the price alone: use another method, or jax.grad of price"
+            )
         return _undifferentiable(name_greeks(cascade, model, product, which), problem)
 
     if not isinstance(product, Sequence):
