@@ -1,5 +1,6 @@
 """Differentiable Monte Carlo pricing in JAX."""
 
+from jaxsdmc import plots
 from jaxsdmc.core.dates import Dates, grid
 from jaxsdmc.core.directions import Directions
 from jaxsdmc.core.estimate import Estimate
@@ -143,6 +144,7 @@ __all__ = [
     "grid",
     "padded",
     "plan",
+    "plots",
     "price",
     "price_many",
     "simulate",
