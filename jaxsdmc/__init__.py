@@ -1,6 +1,7 @@
 """Differentiable Monte Carlo pricing in JAX."""
 
 from jaxsdmc import plots
+from jaxsdmc.core.bridge import Bridge, Continuously
 from jaxsdmc.core.dates import Dates, grid
 from jaxsdmc.core.directions import Directions
 from jaxsdmc.core.estimate import Estimate
@@ -43,6 +44,7 @@ from jaxsdmc.models.schemes.milstein import Milstein
 from jaxsdmc.models.schemes.runge_kutta import RungeKutta
 from jaxsdmc.models.schemes.weak_order2 import WeakOrder2
 from jaxsdmc.models.sde import SDE
+from jaxsdmc.models.short_rate import ShortRate
 from jaxsdmc.models.variance_gamma import VarianceGamma
 from jaxsdmc.numerics.structure import continuous, smooth
 from jaxsdmc.pricing.angles import angles
@@ -55,6 +57,7 @@ from jaxsdmc.pricing.many import price_many
 from jaxsdmc.pricing.planning import plan
 from jaxsdmc.pricing.price import expectation, price
 from jaxsdmc.pricing.simulate import simulate
+from jaxsdmc.pricing.upper_bound import upper_bound
 from jaxsdmc.products.asian import Asian
 from jaxsdmc.products.barrier import Barrier
 from jaxsdmc.products.basket import Basket
@@ -89,9 +92,11 @@ __all__ = [
     "BlackScholes",
     "Block",
     "BondOption",
+    "Bridge",
     "BrownianBridge",
     "Calibration",
     "Comparison",
+    "Continuously",
     "ControlVariates",
     "Curve",
     "Database",
@@ -128,6 +133,7 @@ __all__ = [
     "Product",
     "Richardson",
     "RungeKutta",
+    "ShortRate",
     "Sobol",
     "Stratified",
     "VarianceGamma",
@@ -149,4 +155,5 @@ __all__ = [
     "price_many",
     "simulate",
     "smooth",
+    "upper_bound",
 ]

@@ -1,10 +1,12 @@
 """Continuous monitoring: what a path does between its dates, given its values on them."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import reduce
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,7 +15,8 @@ from jaxtyping import Float
 from jaxsdmc.core.checks import Numbers
 from jaxsdmc.core.dates import Dates, Slots
 from jaxsdmc.core.path import Level, Path
-from jaxsdmc.numerics.bridge import discount_at_hit, survival
+from jaxsdmc.numerics.arrays import matmul, safe_sqrt
+from jaxsdmc.numerics.bridge import interest_lost, survival
 from jaxsdmc.numerics.structure import smooth
 from jaxsdmc.numerics.types import Array
 
@@ -37,6 +40,13 @@ class Continuously(eqx.Module):
 
     def __repr__(self) -> str:
         return "'continuous'"
+
+
+def watched(monitoring: Dates | Continuously, path: Path) -> Dates | Continuously:
+    """`monitoring`, but a path that moves by jumps alone is watched at its time steps."""
+    if isinstance(monitoring, Continuously) and path.variances is None and path.bridge_order:
+        return monitoring.dates
+    return monitoring
 
 
 class Corridor(NamedTuple):
@@ -63,43 +73,59 @@ def confined(path: Path, lower: Level, upper: Level) -> Path:
     return dataclasses.replace(path, corridor=Corridor(lower, upper).meet(Corridor(*path.corridor)))
 
 
+def projected(path: Path, level: Callable[[Array], Array]) -> Path:
+    """The path of one level, made of several assets, with its local variance over each step."""
+    values = jnp.concatenate([jnp.asarray(path.spot)[None], path.values])
+    levels, pull_back = jax.vjp(level, values)
+    variances = path.variances
+    if variances is not None:
+        exposures = pull_back(jnp.ones_like(levels))[0] * (values if path.logarithmic else 1.0)
+        with smooth():
+            moves = jnp.stack([exposures[:-1], exposures[1:]]) * safe_sqrt(variances)
+        shared = moves if path.correlation is None else matmul(moves, path.correlation)
+        variances = (moves * shared).sum(axis=-1).mean(axis=0)
+    return dataclasses.replace(
+        path, spot=levels[0], values=levels[1:], variances=variances, logarithmic=False
+    )
+
+
 class Bridge(eqx.Module):
-    """A one-asset path as a Brownian bridge from each of its times to the next.
+    """A path as a Brownian bridge from each of its times to the next.
 
     It gives means over all that happens in between, so it takes no normals and adds no variance.
     On a `confined` path they are conditional on that, which is how continuous features nest.
+    Several assets are taken as independent within a step.
     """
 
-    points: Float[Array, " dates"]
-    deviations: Float[Array, " steps"]
+    today: Float[Array, "*assets 1"]
+    ends: Float[Array, "*assets steps"]
+    deviations: Float[Array, "*assets steps"]
     interest: Float[Array, " steps"]
     corridor: Corridor
     logarithmic: bool = eqx.field(static=True)
 
     def __init__(self, path: Path, monitoring: Continuously) -> None:
-        if path.values.ndim > 1:
-            raise ValueError(
-                f"monitoring='continuous' needs one asset, but the model has {path.spot.size}: "
-                "give monitoring as a list of times, such as sd.grid(maturity, 252)"
-            )
         if path.variances is None:
             raise ValueError(
-                "monitoring='continuous' needs a model that is a diffusion between its dates, but "
-                "this one jumps or gives no variances: give monitoring as a list of times, such as "
-                "sd.grid(maturity, 252)"
+                "monitoring='continuous' needs the variance between a path's times, but this model "
+                "gives none: give monitoring as a list of times, such as sd.grid(maturity, 252)"
             )
         dates = monitoring.dates
         self.logarithmic = path.logarithmic
-        self.points = self._coordinate(path.at(dates))
+        self.today, self.ends = (self._coordinate(path.at(d)).T for d in (dates[:1], dates[1:]))
         self.interest = -jnp.diff(jnp.log(path.discount(dates)))
         self.corridor = self._coordinates(*path.corridor)
         with smooth():
-            least = np.finfo(self.points.dtype).eps ** 2
-            self.deviations = jnp.sqrt(jnp.maximum(path.variances[: len(dates) - 1], least))
+            least = np.finfo(self.ends.dtype).eps ** 2
+            self.deviations = jnp.sqrt(jnp.maximum(path.variances[: len(dates) - 1].T, least))
+
+    @property
+    def points(self) -> Float[Array, "*assets dates"]:
+        return jnp.concatenate([self.today, self.ends], axis=-1)
 
     def survival(self, lower: Level, upper: Level) -> Float[Array, " steps"]:
         """For each step, the chance of touching neither level."""
-        return self._stays(self._coordinates(lower, upper))
+        return jnp.atleast_2d(self._stays(self._coordinates(lower, upper))).prod(axis=0)
 
     def discount_at_hit(self, lower: Level, upper: Level) -> Float[Array, " steps"]:
         """For each step, the value at its start of 1 paid when a level is first touched in it."""
@@ -109,7 +135,8 @@ class Bridge(eqx.Module):
                 "Barrier: give one Barrier both levels, or give monitoring as a list of times"
             )
         start, end, width = self._distances(self._coordinates(lower, upper))
-        return discount_at_hit(start, end, self.interest, width)
+        lost = jnp.atleast_2d(interest_lost(start, end, self.interest, width)).sum(axis=0)
+        return 1 - self.survival(lower, upper) - lost
 
     def mean_extreme(self, highest: bool, bound: Level = None) -> Float[Array, ""]:
         """The mean of the highest, or the lowest, of all the path's values and `bound`.
@@ -157,9 +184,12 @@ class Bridge(eqx.Module):
     def _distances(self, corridor: Corridor) -> tuple[Array, Array, Array | None]:
         """From a barrier to each step's start and end, and to the other barrier."""
         lower, upper = corridor
-        gaps = upper - self.points if lower is None else self.points - lower
+        start, end = (
+            (upper - each if lower is None else each - lower) / self.deviations
+            for each in (self.points[..., :-1], self.ends)
+        )
         width = None if lower is None or upper is None else (upper - lower) / self.deviations
-        return gaps[..., :-1] / self.deviations, gaps[..., 1:] / self.deviations, width
+        return start, end, width
 
     def _coordinates(self, *levels: Level) -> Corridor:
         return Corridor(*(None if each is None else self._coordinate(each) for each in levels))

@@ -15,7 +15,7 @@ from jaxsdmc.core.model import Model
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.pilot import pilot_points
 from jaxsdmc.core.product import Leg, Product
-from jaxsdmc.core.timeline import laid_out
+from jaxsdmc.core.timeline import laid_out, outline, resolved
 from jaxsdmc.numerics.arrays import float_dtype, on_host
 from jaxsdmc.numerics.compiling import briefly_compiled
 from jaxsdmc.numerics.programs import by_structure
@@ -33,7 +33,7 @@ class Claim(AbstractIntegrand):
     def __init__(self, model: Model, product: Product) -> None:
         instance("model", model, Model, "sd.BlackScholes(50, 0.05, 0.3)")
         instance("product", product, Product, "sd.European(50, 1)")
-        self.model = on_host(model)
+        self.model = resolved(on_host(model), product)
         product = on_host(product).prepare(asset_shape(self.model))
         self.product, self.times = laid_out(self.model, product)
         self.dim = model.dim(len(self.times))
@@ -95,11 +95,9 @@ def _fails_for_good(samples: Leg, form: Leg) -> Bool[Array, ""]:
     return jnp.stack([jnp.asarray(False), *failures]).any()
 
 
-@by_structure
 def asset_shape(model: Model) -> tuple[int, ...]:
     """The shape of one value on the model's path: `()` for one asset."""
-    z, times = np.zeros(model.dim(1)), np.ones(1)
-    return eqx.filter_eval_shape(type(model).path, model, z, times).values.shape[1:]
+    return outline(model).values.shape[1:]
 
 
 @by_structure

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Bool, Float, PyTree
 
 from jaxsdmc.core.claim import Claim
+from jaxsdmc.core.dates import Dates
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Product
 from jaxsdmc.core.timeline import parts
@@ -31,18 +32,18 @@ class Choices(NamedTuple):
     stops: Bool[Array, " dates"]  # whether the policy exercises, if it has not yet
     hedges: Float[Array, " dates"]  # gains until the next date, with mean 0 given the past
 
-    def value(self, first: Array | int = 0) -> Float[Array, ""]:
-        """What the policy earns from date number `first` on, less its hedges."""
+    def after(self, date: Array | int = -1) -> Float[Array, ""]:
+        """What the policy earns, less its hedges, if it must pass over date number `date`."""
         index = np.arange(len(self.stops))
-        ahead = index >= first
-        stop = jnp.where(self.stops & ahead, index, index[-1]).min()
-        hedged = jnp.where(ahead & (index < stop), self.hedges, 0.0)
+        stop = jnp.where(self.stops & (index > date), index, index[-1]).min()
+        hedged = jnp.where((date <= index) & (index < stop), self.hedges, 0.0)
         return (jnp.where(index == stop, self.exercise, 0.0) - hedged).sum()
 
 
 class Exercisable(Product):
     """A product that needs an exercise policy. Planning fits one, and the plan keeps it."""
 
+    dates: Dates  # today, and each later date on which it may be exercised
     policy: PyTree  # `None` until a plan puts its own here
 
     @abstractmethod

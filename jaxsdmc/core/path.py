@@ -29,6 +29,10 @@ class Path(eqx.Module):
         variances: The variance of the log price's diffusion over each step, from a model whose
             log path is close to a Brownian bridge between its times.
         logarithmic: False where `variances` are those of the values, which may then be negative.
+        correlation: With `variances` of several assets, their correlation, unless they have none.
+        bridge_order: From an exact model that is no Brownian bridge between its times, as one with
+            jumps is not: the order at which what is missed there falls with the step's length.
+            Continuous monitoring then takes time steps, and reports its bias.
         shocks: For each step, standard normals that are independent of all earlier steps: first
             the one that moves each asset, then any others. Early exercise is hedged with them.
         hidden: What else the future depends on, such as a stochastic variance. An exercise policy
@@ -47,6 +51,8 @@ class Path(eqx.Module):
     weight: Float[Array, ""] | float = 1.0
     variances: Float[Array, "steps *assets"] | None = None
     logarithmic: bool = eqx.field(static=True, default=True)
+    correlation: Float[Array, "assets assets"] | None = None
+    bridge_order: int | None = eqx.field(static=True, default=None)
     shocks: Float[Array, "steps factors"] | None = None
     hidden: Float[Array, "steps states"] | None = None
     bond_price: Callable[[Array, Array, Array], Array] | None = None
@@ -70,6 +76,8 @@ def _pick(today: Array | float, later: Array, dates: Dates) -> Array:
             f"a path is read at a field of the product that holds sd.Dates, not at {dates!r}"
         )
     slots = np.asarray(dates, int)
+    if not slots.any():  # read apart from the rest, so that it is seen not to be random
+        return jnp.broadcast_to(jnp.asarray(today, later.dtype), slots.shape + later.shape[1:])
     if 0 in slots:
         later = jnp.concatenate([jnp.asarray(today, later.dtype)[None], later])
     else:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +11,28 @@ from jaxtyping import Float, PyTree
 from jaxsdmc.core.bridge import Continuously
 from jaxsdmc.core.dates import Dates, placed, timeline
 from jaxsdmc.core.model import Model, TimeDependent
+from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Product
+from jaxsdmc.core.subdivided import Subdivided
 from jaxsdmc.numerics.arrays import frozen, is_traced, on_host
+from jaxsdmc.numerics.programs import by_structure
 from jaxsdmc.numerics.types import Array
+
+
+@by_structure
+def outline(model: Model) -> Path:
+    """A path of one step, with shapes in place of its arrays."""
+    return eqx.filter_eval_shape(type(model).path, model, np.zeros(model.dim(1)), np.ones(1))
+
+
+def resolved(model: Model, product: Product) -> Model:
+    """The model, on time steps if the product watches what no bridge between its dates gives."""
+    if model.stepping or not parts(product, Continuously):
+        return model
+    path = outline(model)
+    # Of several assets a bridge follows one level, or each alone, and misses their interplay.
+    order = path.bridge_order or (1 if path.values.ndim > 1 else None)
+    return model if order is None else Subdivided(model, order)
 
 
 def laid_out(model: Model, product: Product) -> tuple[Product, Float[Array, " steps"]]:

@@ -69,6 +69,9 @@ class HullWhite(Model):
             spot=self._mean(jnp.zeros(())),
             values=self._mean(times) + excess,
             discounts=jnp.exp(-accrued(self.rate, times) - convexity - area),
+            variances=self.vol**2 * lengths,
+            logarithmic=False,
+            bridge_order=1,
             shocks=shocks[:, :1],
             bond_price=self.bond_price,
         )

@@ -21,6 +21,7 @@ class Returns(NamedTuple):
     means: Float[Array, " steps"]
     deviations: Float[Array, " steps"]
     weight: Float[Array, ""] | float = 1.0
+    variances: Float[Array, " steps"] | None = None  # of the diffusion, if there is one
 
 
 class NormalMixture(Model):
@@ -54,9 +55,18 @@ class NormalMixture(Model):
 
     def path(self, z: Float[Array, " dim"], times: Float[Array, " steps"]) -> Path:
         shocks = z.reshape(len(times), 2)
-        means, deviations, weight = self.returns(shocks[:, 1], times - step_starts(times))
+        law = self.returns(shocks[:, 1], times - step_starts(times))
         interest = accrued(self.rate, times)
         carry = interest - accrued(self.dividend, times)
-        log_growth = carry + running_sum(means + deviations * shocks[:, 0])
-        values = self.spot * jnp.exp(log_growth)
-        return Path(times, self.spot, values, jnp.exp(-interest), log_growth, weight, shocks=shocks)
+        log_growth = carry + running_sum(law.means + law.deviations * shocks[:, 0])
+        return Path(
+            times,
+            self.spot,
+            values=self.spot * jnp.exp(log_growth),
+            discounts=jnp.exp(-interest),
+            log_growth=log_growth,
+            weight=law.weight,
+            variances=law.variances,
+            bridge_order=1,
+            shocks=shocks,
+        )

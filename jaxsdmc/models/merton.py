@@ -68,4 +68,5 @@ class Merton(NormalMixture):
             means=jumps * self.log_jump_mean - expected * mean_jump - diffusion / 2,
             deviations=deviations,
             weight=poisson_weight(expected, jumps) * spoil_past(0, intensity, intensity == 0),
+            variances=diffusion,
         )

@@ -1,7 +1,8 @@
 """What a Brownian bridge does between its two ends.
 
 Distances are in units of the standard deviation of the bridge's step, and are positive on the
-side of a barrier where the path is alive. All functions work entry by entry.
+side of a barrier where the path is alive. All functions work entry by entry. A step that starts
+beyond a barrier is never reached, so only its end is said to make a kink.
 """
 
 import math
@@ -25,13 +26,14 @@ _NEAREST = 1e-6  # to a barrier, for the law of that time, which is degenerate o
 
 def survival(start: Distance, end: Distance, width: Distance | None = None) -> Float[Array, "..."]:
     """The chance of not touching a barrier, nor a second one that is `width` away from it."""
+    with smooth():
+        width = None if width is None else jnp.maximum(width, 0.0)
+        start = jnp.clip(start, 0.0, width)
     if width is None:
-        return -jnp.expm1(-2 * jnp.maximum(start, 0.0) * jnp.maximum(end, 0.0))
-    width = jnp.maximum(width, 0.0)
-    inside = _in_corridor(jnp.clip(start, 0.0, width), jnp.clip(end, 0.0, width), width)
+        return -jnp.expm1(-2 * start * jnp.maximum(end, 0.0))
+    inside = _in_corridor(start, jnp.clip(end, 0.0, width), width)
     with continuous():
-        alive = (jnp.minimum(start, end) > 0) & (jnp.maximum(start, end) < width)
-        return jnp.where(alive, inside, 0.0)
+        return jnp.where((end > 0) & (end < width), inside, 0.0)
 
 
 def _in_corridor(start: Distance, end: Distance, width: Distance) -> Float[Array, "..."]:
@@ -54,22 +56,24 @@ def _in_corridor(start: Distance, end: Distance, width: Distance) -> Float[Array
         return jnp.where(wide, by_images, by_modes * 2 / (narrow * free))
 
 
-def discount_at_hit(
+def interest_lost(
     start: Distance, end: Distance, interest: Float[Array, "..."], width: Distance | None = None
 ) -> Float[Array, "..."]:
-    """The mean of `exp(−interest · u)` on the paths that touch a barrier, first at the share `u` of
-    the step, and of 0 on the others."""
-    lost = _interest_lost(start, end, interest, width)
+    """The mean of `1 − exp(−interest · u)` on the paths that touch a barrier, first at the share
+    `u` of the step, and of 0 on the others."""
+    lost = _lost_at_one(start, end, interest, width)
     if width is not None:
-        lost += _interest_lost(width - start, width - end, interest, width)
-    return 1 - survival(start, end, width) - lost
+        lost += _lost_at_one(width - start, width - end, interest, width)
+    return lost
 
 
-def _interest_lost(
+def _lost_at_one(
     start: Distance, end: Distance, interest: Float[Array, "..."], width: Distance | None
 ) -> Float[Array, "..."]:
-    """The mean of `1 − exp(−interest · u)` on the paths that touch this barrier first."""
-    before, after = (jnp.maximum(each, _NEAREST)[..., None] for each in (start, jnp.abs(end)))
+    """The part of that from the paths that touch this barrier first."""
+    with smooth():
+        before = jnp.maximum(start, _NEAREST)[..., None]
+    after = jnp.maximum(jnp.abs(end), _NEAREST)[..., None]
     # Given a hit, x = log(u / (1 − u)) − log(before / after) has a density that falls like
     # exp(−cosh x), on which the trapezoid rule converges geometrically.
     half = _TIMES * lax.stop_gradient(jnp.arcsinh(3 * (before * after) ** -0.5))
@@ -86,6 +90,7 @@ def _misses_other(start: Distance, width: Distance) -> Float[Array, "..."]:
 
     It is the ratio of the chances of surviving both and one, as the end nears that one.
     """
-    within, zero = jnp.minimum(start, width), jnp.zeros_like(start)
-    _, slope = jax.jvp(lambda end: _in_corridor(within, end, width), (zero,), (zero + 1,))
+    with smooth():
+        within, zero = jnp.minimum(start, width), jnp.zeros_like(start)
+        _, slope = jax.jvp(lambda end: _in_corridor(within, end, width), (zero,), (zero + 1,))
     return slope / (2 * start)

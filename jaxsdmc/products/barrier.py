@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsdmc.core.bridge import Bridge, Continuously, confined
+from jaxsdmc.core.bridge import Bridge, Continuously, confined, projected, watched
 from jaxsdmc.core.checks import Numbers, Requirement, instance, numbers, one_of, optional_numbers
 from jaxsdmc.core.dates import Dates, timeline
 from jaxsdmc.core.exercise import Exercisable
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg, Product
 from jaxsdmc.numerics.arrays import is_traced
-from jaxsdmc.numerics.structure import continuous, smooth
+from jaxsdmc.numerics.structure import smooth
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.products.option import monitoring_dates
 
@@ -86,10 +86,9 @@ class Barrier(Product):
         return self.product.underlying(values)
 
     def legs(self, path: Path) -> list[Leg]:
-        watch: _Watch = (
-            _AtAllTimes(self, path, self.monitoring)
-            if isinstance(self.monitoring, Continuously)
-            else _OnDates(self, path, self.monitoring)
+        when = watched(self.monitoring, path)
+        watch = (
+            _OnDates(self, path, when) if isinstance(when, Dates) else _AtAllTimes(self, path, when)
         )
         surviving = [watch.until_hit(leg) for leg in self.product.legs(watch.surviving_path)]
         if self.knock == "out":
@@ -102,12 +101,15 @@ class _Watch(ABC):
     """A barrier, as it is watched on one path."""
 
     def __init__(self, barrier: Barrier, path: Path, dates: Dates) -> None:
-        self.dates, self.surviving_path = dates, path
-        level = barrier.underlying(path.at(dates))
+        self.barrier, self.path, self.dates, self.surviving_path = barrier, path, dates, path
+
+    def clearances(self, dates: Dates) -> list[Float[Array, "dates ..."]]:
+        """The distance to each level on each date, made negative by a mere touch."""
+        barrier = self.barrier
+        level = barrier.underlying(self.path.at(dates))
         gaps = [] if barrier.lower is None else [level - barrier.lower]
         gaps += [] if barrier.upper is None else [barrier.upper - level]
-        # The distance to each level on each date, made negative by a mere touch.
-        self.clear = [gap - np.finfo(level.dtype).tiny for gap in gaps]
+        return [gap - np.finfo(level.dtype).tiny for gap in gaps]
 
     def seen_by(self, leg: Leg) -> Int[np.ndarray, "*payments"]:
         """How many of the dates have come when each of the leg's payments is made."""
@@ -125,38 +127,40 @@ class _Watch(ABC):
 
 class _OnDates(_Watch):
     def until_hit(self, leg: Leg) -> Leg:
-        seen = self.seen_by(leg)
+        seen, clear = self.seen_by(leg), self.clearances(self.dates)
         if seen.min() == seen.max():
-            return leg.only_if([gap[: seen.max()] for gap in self.clear])
+            return leg.only_if([gap[: seen.max()] for gap in clear])
         # A row for each payment, of the last dates before it: enough to reach the payment before.
         rows = seen[:, None] - 1 - np.arange(np.diff(seen, prepend=0).max())
-        padded = [jnp.concatenate([jnp.ones_like(gap[:1]), gap]) for gap in self.clear]
+        padded = [jnp.concatenate([jnp.ones_like(gap[:1]), gap]) for gap in clear]
         return leg.only_if(survival=[gap[np.maximum(rows + 1, 0)] for gap in padded])
 
     def at_hit(self, amount: Float[Array, ""]) -> list[Leg]:
         # Pay on every date that is reached alive, and take it back if that date is survived too.
         each, later = jnp.full(len(self.dates), amount), self.dates[1:]
-        reached = Leg(each[1:], paid=later, survival=[gap[:-1] for gap in self.clear])
-        survived = Leg(each, paid=self.dates, survival=self.clear, weight=-1)
+        clear = self.clearances(self.dates)
+        reached = Leg(each[1:], paid=later, survival=[gap[:-1] for gap in clear])
+        survived = Leg(each, paid=self.dates, survival=clear, weight=-1)
         return [Leg(amount, paid=self.dates[0]), survived] + [reached] * (len(later) > 0)
 
 
 class _AtAllTimes(_Watch):
     def __init__(self, barrier: Barrier, path: Path, monitoring: Continuously) -> None:
-        self.bridge, self.levels = Bridge(path, monitoring), (barrier.lower, barrier.upper)
-        if barrier.underlying(path.values) is not path.values:
+        level = barrier.underlying(path.values)
+        if level is not path.values and not level.ndim == 1 < path.values.ndim:
             raise ValueError(
-                f"monitoring='continuous' can watch only the asset itself, but "
-                f"{type(barrier.product).__name__} has an underlying of its own: give monitoring "
-                "as a list of times"
+                "monitoring='continuous' can watch each asset, or one level made of several, but "
+                f"{type(barrier.product).__name__} has another underlying: give monitoring as a "
+                "list of times"
             )
+        seen = path if level is path.values else projected(path, barrier.underlying)
+        self.bridge, self.levels = Bridge(seen, monitoring), (barrier.lower, barrier.upper)
         super().__init__(barrier, path, monitoring.dates)
         self.surviving_path = confined(path, *self.levels)
 
     def _alive(self) -> Float[Array, " dates"]:
         """The chance that there has been no hit by each date."""
-        with continuous():  # next to a barrier the first step is as good as sure to hit it
-            today = jnp.stack([gap[0] for gap in self.clear]).min() >= 0
+        today = jnp.stack(self.clearances(self.dates[:1])).min() >= 0
         return jnp.cumprod(jnp.append(today, self.bridge.survival(*self.levels)))
 
     def until_hit(self, leg: Leg) -> Leg:
@@ -165,7 +169,7 @@ class _AtAllTimes(_Watch):
             return leg.scaled(self._alive()[seen - 1])
         with smooth():  # its kinks are where a clearance is 0, and those become conditions
             alive = self._alive()[int(seen) - 1]
-        return leg.scaled(alive).only_if(fading=[gap[1:seen] for gap in self.clear])
+        return leg.scaled(alive).only_if(fading=self.clearances(self.dates[1:seen]))
 
     def at_hit(self, amount: Float[Array, ""]) -> list[Leg]:
         alive = self._alive()

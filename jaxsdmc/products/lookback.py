@@ -6,7 +6,7 @@ from typing import Literal
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxsdmc.core.bridge import Bridge, Continuously
+from jaxsdmc.core.bridge import Bridge, Continuously, watched
 from jaxsdmc.core.checks import Numbers, optional_numbers
 from jaxsdmc.core.dates import Dates
 from jaxsdmc.core.path import Path
@@ -52,16 +52,17 @@ class Lookback(Option):
         return (self.kind == "put") == (self.strike is None)
 
     def legs(self, path: Path) -> list[Leg]:
-        if isinstance(self.monitoring, Continuously):
-            return [Leg(self._mean_gain(path, Bridge(path, self.monitoring)), paid=self.maturity)]
-        seen = path.at(self.monitoring)
+        when = watched(self.monitoring, path)
+        if isinstance(when, Continuously):
+            return [Leg(self._mean_gain(path, Bridge(path, when)), paid=self.maturity)]
+        seen = path.at(when)
         if self.running_extreme is not None:
             seen = jnp.append(seen, self.running_extreme)
         extreme = seen.max() if self._highest else seen.min()
         if self.strike is not None:
             return self.exercise(extreme, self.strike)
         final = path.at(self.maturity)
-        if self.monitoring[-1] == self.maturity:  # the final price is among those seen
+        if when[-1] == self.maturity:  # the final price is among those seen
             return [Leg(self.moneyness(final, strike=extreme), paid=self.maturity)]
         return self.exercise(final, strike=extreme)
 

@@ -1,5 +1,6 @@
 """The right to exercise a product early."""
 
+import dataclasses
 from typing import Self
 
 import equinox as eqx
@@ -16,7 +17,7 @@ from jaxsdmc.core.exercise import Choices, Exercisable
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg, Product
 from jaxsdmc.core.timeline import parts
-from jaxsdmc.numerics.arrays import matmul
+from jaxsdmc.numerics.arrays import frozen, matmul
 from jaxsdmc.numerics.structure import Form, continuous, forms
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.products.bermudan.basis import State
@@ -41,7 +42,6 @@ class Bermudan(Exercisable):
 
     product: Product
     times: Dates
-    dates: Dates  # today, the times after it, and the maturity
     paths: int | None = eqx.field(static=True)
 
     def __init__(self, product: Product, times: Numbers, *, paths: int | None = None) -> None:
@@ -65,9 +65,11 @@ class Bermudan(Exercisable):
         # Where the best policy changes its mind, exercising and waiting are worth the same. So on
         # average the decision is a kink: a first derivative may ignore it, and a second may not.
         with continuous():
-            return [Leg(choices.value(), paid=self.dates[0])]
+            return [Leg(choices.after(), paid=self.dates[0])]
 
     def choices(self, path: Path) -> Choices:
+        if self.times.values[0] > 0:  # no decision reads the spot, which gamma's estimator must see
+            path = dataclasses.replace(path, spot=frozen(path.spot))
         periods, final = self.observe(path)
         if self.policy is None:  # only a pilot sees this: it waits until maturity
             stops, hedges = jnp.zeros(len(periods.discount), bool), 0 * periods.discount
@@ -140,9 +142,8 @@ class Bermudan(Exercisable):
             return path.shocks
         steps = np.arange(len(path.times))
         within = (slots[:-1, None] <= steps) & (steps < slots[1:, None])
-        lengths = jnp.diff(path.times, prepend=0.0)
-        weights = jnp.sqrt(lengths) * within / jnp.sqrt(jnp.diff(path.time(self.dates)))[:, None]
-        return matmul(weights, path.shocks)
+        lengths = jnp.diff(frozen(path.times), prepend=0.0) * within
+        return matmul(jnp.sqrt(lengths / lengths.sum(axis=1, keepdims=True)), path.shocks)
 
     def training_paths(self, observed: Observed) -> int:
         if self.paths is not None:

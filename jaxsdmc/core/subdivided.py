@@ -1,0 +1,65 @@
+"""An exact model on time steps, for what depends on its path between dates."""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Bool, Float
+
+from jaxsdmc.core.dates import cut, divided
+from jaxsdmc.core.model import Model, Stepping
+from jaxsdmc.core.path import Path
+from jaxsdmc.numerics.types import Array
+
+
+class Subdivided(Model):
+    """The path is exact at every step. The bias is in what is read from it, and has this order."""
+
+    model: Model
+    order: int = eqx.field(static=True)
+
+    @property
+    def spot(self) -> Float[Array, "*assets"]:
+        return self.model.spot  # type: ignore[attr-defined]
+
+    @property
+    def stepping(self) -> Stepping:
+        return Stepping(self.order, fixed=False)
+
+    def dim(self, steps: int) -> int:
+        return self.model.dim(steps)
+
+    def affine_normals(self, steps: int) -> Bool[np.ndarray, " dim"] | None:
+        return self.model.affine_normals(steps)
+
+    def refine(self, times: Float[np.ndarray, " dates"]) -> Float[np.ndarray, " steps"]:
+        coarse = divided(times, 16)
+        return cut(coarse, 4 if len(coarse) < 32 else 2)
+
+    def path(self, z: Float[Array, " dim"], times: Float[Array, " steps"]) -> Path:
+        """Where times repeat, it runs on the even steps that were joined, and skips their ends."""
+        known = jnp.append(0.0, jnp.where(times > 0, times, 0.0))
+        place, real = np.arange(1, len(known)), jnp.diff(known) > 0
+        last = lax.cummax(jnp.where(real, place, 0))
+        coming = lax.cummin(jnp.where(real, place, len(times)), reverse=True)
+        share = (place - last) / jnp.maximum(coming - last, 1)
+        path = self.model.path(z, known[last] + share * (known[coming] - known[last]))
+
+        def held(later: Array | None, today: Array | float) -> Array | None:
+            if later is None:
+                return None
+            return jnp.concatenate([jnp.broadcast_to(today, (1, *later.shape[1:])), later])[last]
+
+        variances = path.variances
+        if variances is not None:
+            variances = jnp.diff(held(variances.cumsum(axis=0), 0.0), axis=0, prepend=0.0)
+        return dataclasses.replace(
+            path,
+            times=times,
+            values=held(path.values, path.spot),
+            discounts=held(path.discounts, 1.0),
+            log_growth=held(path.log_growth, 0.0),
+            variances=variances,
+        )
