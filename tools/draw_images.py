@@ -50,7 +50,7 @@ def tuning():
     moved = {
         "vol 45%": (sd.BlackScholes(50.0, 0.05, 0.45), ASIAN),
         "strike 42": (MODEL, sd.Asian(42.0, TIMES)),
-        "first half only": (MODEL, sd.Asian(50.0, TIMES / 2)),
+        "rising vol": (sd.BlackScholes(50.0, 0.05, sd.Curve([0.4, 1], [0.1, 0.3])), ASIAN),
     }
     plots.ranks(sd.Database.build(MODEL, ASIAN, KEY), moved, points=300, ax=axes[2])
     return figure

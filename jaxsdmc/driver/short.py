@@ -1,8 +1,7 @@
 """A short run on the calling thread, for when many problems keep the cores busy between them."""
 
 import json
-from collections import defaultdict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from threading import Lock
 
 import jax
@@ -20,12 +19,17 @@ from jaxsdmc.driver.summary import summarise
 from jaxsdmc.numerics.compiling import block_size, compiled
 from jaxsdmc.numerics.fingerprints import fingerprint
 from jaxsdmc.numerics.hosts import Hosts
+from jaxsdmc.numerics.programs import by_structure
 from jaxsdmc.numerics.random import Seed, fold
 from jaxsdmc.numerics.types import Array
 
 _LARGEST_BLOCK = 256  # a first round has no more samples in a replicate
 
-_compiling: dict[Hashable, Lock] = defaultdict(Lock)
+
+@by_structure
+def _compiling(plan: Plan, integrand: AbstractIntegrand) -> Lock:
+    """Of the threads with problems of one shape, one compiles and the others wait for it."""
+    return Lock()
 
 
 @compiled
@@ -42,18 +46,13 @@ def _round(plan: Plan, integrand: AbstractIntegrand, jobs: UInt32[Array, "replic
     return lax.map(replicate, jobs)
 
 
-def run_short(
-    plan: Plan, integrand: AbstractIntegrand, seed: Seed, budget: Budget, shape: Hashable
-) -> Estimate:
-    """Sample in rounds until the budget says stop. The plan must transform nothing.
-
-    Of the threads that give the same `shape`, one compiles and the others wait for it.
-    """
+def run_short(plan: Plan, integrand: AbstractIntegrand, seed: Seed, budget: Budget) -> Estimate:
+    """Sample in rounds until the budget says stop. The plan must transform nothing."""
     replicates, opening = budget.opening(plan, integrand.dim)
     jobs = np.zeros((replicates, 5), np.uint32)
     jobs[:, 2] = np.arange(replicates)
     jobs[:, :2] = fold(fold(seed, SAMPLING), jobs[:, 2])
-    with _compiling[shape]:
+    with _compiling(plan, integrand):
         executable, (*arrays, _) = _round.bind(plan, integrand, jobs)
 
     sums = np.zeros(executable.out_info.shape)

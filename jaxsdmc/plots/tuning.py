@@ -47,7 +47,10 @@ def directions(
                 steps, row.reshape(len(steps), -1), marker=marker, markersize=3, **style
             )
             lines[0].set_label(name if len(rows) == 1 else f"{name} {place + 1}")
-    ax.legend(frameon=False)
+    legend_rows = (sum(map(len, leading.values())) + 1) // 2
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.13 * legend_rows * (high - low))  # curves fill the axes: make room
+    ax.legend(frameon=False, ncols=2, loc="upper center")
     return ax
 
 
@@ -84,7 +87,7 @@ def strata(plan: sd.Plan, *, ax: Axes | None = None) -> Axes:
     else:
         ax.stairs(heights, edges[0], fill=True)
     ax.axhline(1, color="grey", linestyle="--", linewidth=0.8)
-    ax.set_xlim(0, 1)
+    ax.set(xlim=(0, 1), yscale="log")
     return ax
 
 

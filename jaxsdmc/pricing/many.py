@@ -19,7 +19,7 @@ from jaxsdmc.methods.sobol import SobolPlan
 from jaxsdmc.numerics.arrays import is_traced, on_host
 from jaxsdmc.numerics.hosts import Devices, Hosts
 from jaxsdmc.numerics.random import seed_of
-from jaxsdmc.pricing.lognormal import lognormal
+from jaxsdmc.pricing.lognormal.coefficients import lognormal
 from jaxsdmc.pricing.price import price
 from jaxsdmc.products.padding import padded
 
@@ -105,6 +105,5 @@ def _quickly(model: Model, product: Product, key: PRNGKeyArray, budget: Budget) 
     normals = _SHORT if budget.has_tolerance else _DEFAULT_NORMALS
     rtol = budget.rtol if budget.has_tolerance else _DEFAULT_RTOL
     short = Budget(None, budget.tol, rtol, min(normals // integrand.dim, budget.max_samples))
-    shape = (integrand.dim, len(integrand.gain), jax.tree.structure(integrand))
-    estimate = run_short(_Plan(), integrand, seed_of(key), short, shape)
+    estimate = run_short(_Plan(), integrand, seed_of(key), short)
     return estimate if budget.judged(estimate).converged else None

@@ -17,6 +17,7 @@ QUICK = {
     "average strike": sd.Asian(None, SEVEN, past_fixings=[52]),
     "down and out": sd.Barrier(PUT, SEVEN, lower=38),
     "up and in": sd.Barrier(PUT, SEVEN, upper=58, knock="in"),
+    "down and in, digital": sd.Barrier(sd.Digital(48, 1.5), SEVEN[1:-1], 44, None, "in", 0.5),
     "double, watched early": sd.Barrier(PUT, [0.1, 0.2, 0.5, 0.6], lower=40, upper=65),
     "double digital in": sd.Barrier(sd.Digital(50, 1.5, cash=3), SEVEN, 40, 65, "in"),
     "rebate at the hit": sd.Barrier(PUT, SEVEN[:-2], lower=42, upper=60, rebate=5),
@@ -111,7 +112,7 @@ def test_a_result_does_not_depend_on_its_neighbours(key):
 
 def test_what_a_short_run_cannot_settle_goes_to_the_general_method():
     never_pays = sd.Barrier(sd.European(60, 1), sd.grid(1, 4), upper=55)
-    assert_matches(quote(MODEL, never_pays, tol=1e-3), 0.0, within=0.0)
+    assert_matches(quote(MODEL, never_pays, tol=1e-3, max_samples=2**12), 0.0, within=0.0)
 
 
 def test_given_steps_are_left_alone():
