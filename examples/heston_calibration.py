@@ -9,7 +9,7 @@ jax.config.update("jax_enable_x64", True)
 
 TRUTH = {"v0": 0.04, "kappa": 1.5, "theta": 0.06, "vol_of_vol": 0.5, "rho": -0.6}
 STRIKES = (80, 90, 100, 110, 120)
-# By maturity, from the AnalyticHestonEngine of QuantLib 1.44: puts below the spot, calls from it on.
+# By maturity, from the AnalyticHestonEngine of QuantLib 1.44. Strikes below the spot are puts.
 QUOTES = {
     0.25: [0.201933, 0.982258, 4.357878, 0.739239, 0.062582],
     0.5: [0.757289, 2.063847, 6.435567, 2.098989, 0.476191],

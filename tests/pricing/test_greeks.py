@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxsdmc as sd
-from tests.judging import ASIAN, MODEL, TIMES, assert_agree, assert_matches, black_scholes
+from tests.judging import ASIAN, MODEL, TIMES, assert_matches, black_scholes
 from tests.references import case
 
 FOUR = ("delta", "gamma", "vega", "rho")
@@ -122,13 +122,12 @@ def test_nothing_random_leaves_finite_greeks(vol, maturity, key):
         assert_matches(getattr(found, greek), truth, within=1e-9, accuracy=1e-9)
 
 
-def test_a_rebate_of_zero_keeps_its_derivative(key):
-    def barrier(rebate):
-        return sd.Barrier(sd.European(50, 1), [0.5, 1], upper=65, knock="in", rebate=rebate)
-
-    found = sd.greeks(MODEL, barrier(0), key, which=(), samples=2**14)
-    cash = sd.Barrier(sd.Digital(0, 1), [0.5, 1], upper=65)
-    assert_agree(found.product.rebate, sd.price(MODEL, cash, key, samples=2**14), within=1e-4)
+def test_a_rebate_has_a_derivative(key):
+    barrier = sd.Barrier(sd.European(50, 1), [0.5, 1], upper=65, knock="in", rebate=2)
+    found = sd.greeks(MODEL, barrier, key, which=(), samples=2**14)
+    lower, upper = (0.005 * t - np.log(65 / 50) for t in (0.5, 1))
+    law = stats.multivariate_normal([lower, upper], 0.09 * np.array([[0.5, 0.5], [0.5, 1]]))
+    assert_matches(found.product.rebate, np.exp(-0.05) * law.cdf([0, 0]), 1e-4, accuracy=1e-5)
 
 
 def test_finite_differences_agree_and_other_numbers_compile_nothing(key, compiles):

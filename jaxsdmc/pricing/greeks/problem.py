@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxsdmc.core.checks import instance
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.model import Model
@@ -39,6 +38,14 @@ def with_fields(tree: PyTree, fields: list[Any]) -> Any:
     return jax.tree.map(lambda x: next(supply) if eqx.is_inexact_array(x) else x, on_host(tree))
 
 
+def without_dropped(product: Product, model: Model) -> Product:
+    """The product with `None` in each field that it drops as paying nothing, such as a rebate."""
+    prepared = Claim(model, product).product
+    parts = jax.tree.leaves_with_path(prepared, lambda node: node is None)
+    dropped = {path for path, node in parts if node is None}
+    return jax.tree.map_with_path(lambda path, x: None if path in dropped else x, product)
+
+
 def spot_of(model: Model) -> Any:
     """The field that delta is in, if there is one."""
     return next((getattr(model, name) for name in _SPOTS if hasattr(model, name)), None)
@@ -51,8 +58,8 @@ def spot_moved(model: Model, move: Float[Array, " assets"]) -> Model:
 class Problem(AbstractIntegrand):
     """A claim that remembers how it was made from its inputs.
 
-    A product may rearrange itself before it is simulated, and drop a part that pays nothing. Here
-    it does so with unknown numbers, so that every field keeps its derivative.
+    A product may rearrange itself before it is simulated. Here it does so with unknown numbers, so
+    that every field keeps its derivative.
     """
 
     inputs: Inputs
@@ -61,7 +68,6 @@ class Problem(AbstractIntegrand):
 
     @classmethod
     def of(cls, model: Model, product: Product) -> Self:
-        instance("product", product, Product, "sd.European(50, 1)")
         product.check()
 
         def prepare(fields: list[Array]) -> dict[int, Array]:
