@@ -110,7 +110,14 @@ class BlackScholes(Model):
             log_growth,
             variances=deviations**2,
             shocks=shocks.reshape(len(times), self.spot.size),
+            correlation=self._matrix,
         )
+
+    @property
+    def _matrix(self) -> Float[Array, "assets assets"] | None:
+        if self.correlation is None:
+            return None
+        return guarded(correlation_matrix(jnp.asarray(self.correlation), self.spot.size))
 
     def _deviations(self, times: Float[Array, " steps"]) -> Float[Array, "steps ..."]:
         """The standard deviation of each step's log return."""
@@ -121,9 +128,8 @@ class BlackScholes(Model):
     def _correlated(
         self, z: Float[Array, "steps *assets"], times: Float[Array, " steps"]
     ) -> Float[Array, "steps *assets"]:
-        if self.correlation is None:
+        if (matrix := self._matrix) is None:
             return z
-        matrix = guarded(correlation_matrix(jnp.asarray(self.correlation), self.spot.size))
         if not (isinstance(self.vol, Curve) and assets_of(self.vol)):
             return matmul(z, cholesky(matrix).T)
 
