@@ -1,28 +1,95 @@
 """The default method, which chooses among the others."""
 
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.core.claim import Claim, path_forms
+from jaxsdmc.core.directions import Found
+from jaxsdmc.core.integrand import AbstractIntegrand, leg_forms
 from jaxsdmc.core.method import Method, Plan
+from jaxsdmc.core.pilot import PILOT, pilot_points, values_and_gradients, whole_value
+from jaxsdmc.core.unfolded import has_boundaries, unfolded
 from jaxsdmc.directions.active_subspace import ActiveSubspace
+from jaxsdmc.directions.brownian_bridge import BrownianBridge
+from jaxsdmc.directions.pca import PCA
 from jaxsdmc.methods.detrended import DetrendedSobol
+from jaxsdmc.methods.hedged import Hedged, extremes
+from jaxsdmc.methods.importance.method import ImportanceSampling
 from jaxsdmc.methods.plain import Plain
 from jaxsdmc.methods.preintegration.closed_form import affine_version
-from jaxsdmc.methods.preintegration.method import Preintegrated
-from jaxsdmc.methods.preintegration.unfolded import has_boundaries
-from jaxsdmc.methods.sobol import Sobol
+from jaxsdmc.methods.preintegration.line import affine_normals
+from jaxsdmc.methods.preintegration.method import Preintegrated, PreintegratedPlan
+from jaxsdmc.methods.preintegration.parts import only_kinks
+from jaxsdmc.methods.preintegration.survey import Survey
+from jaxsdmc.methods.rotated import RotatedPlan
+from jaxsdmc.methods.sobol import Sobol, SobolPlan
+from jaxsdmc.methods.widened import widened
+from jaxsdmc.numerics.arrays import is_traced
+from jaxsdmc.numerics.linalg import DENSE
+from jaxsdmc.numerics.structure import Form
+
+_RARE = 4  # pilot points that carry the value, below which its mean is a rare event's
 
 
 class Auto(Method):
-    """Preintegration, rotation and Sobol points, each wherever it applies."""
+    """Preintegration, controls, rotation and Sobol points, each wherever it pays.
+
+    The choice is read from the traced program, so it costs no samples and is the same under `jit`.
+    One needs numbers, and is left out of a traced call: a function with no boundary to integrate
+    along gets importance sampling if its pilot rarely pays. `Estimate.method` names the result.
+    """
 
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
-        return self._choose(integrand).plan(integrand, key)
+        return _choose(integrand).plan(integrand, key)
 
-    def _choose(self, integrand: AbstractIntegrand) -> Method:
-        if integrand.dim == 0:
-            return Plain()
-        if affine_version(integrand) is not None:
-            return Preintegrated(Sobol() if integrand.dim == 1 else DetrendedSobol())
-        sobol = Sobol() if integrand.dim == 1 else Sobol(ActiveSubspace())
-        return Preintegrated(sobol) if has_boundaries(integrand) else sobol
+
+def _choose(integrand: AbstractIntegrand) -> Method:
+    if integrand.dim == 0:
+        return Plain()
+    if (claim := affine_version(integrand)) is not None:
+        return Preintegrated(_after_closed_form(claim))
+    if extremes(integrand) and only_kinks(leg_forms(integrand)):
+        return Hedged(Sobol(PCA(ActiveSubspace().count_in(integrand.dim))))
+    if has_boundaries(integrand):
+        return Surveyed()
+    if isinstance(integrand, Claim):
+        # Gradients say nothing of a payoff that jumps.
+        jumps = any(leg.amount == Form.JUMPING for leg in path_forms(integrand))
+        return Sobol(BrownianBridge()) if jumps else DetrendedSobol()
+    if _rarely_pays(integrand):
+        return ImportanceSampling(Sobol())
+    return Sobol() if integrand.dim == 1 else Sobol(ActiveSubspace())
+
+
+def _after_closed_form(claim: Claim) -> Method:
+    affine = affine_normals(claim)
+    if claim.dim == 1:
+        return Sobol()
+    if affine is None or affine.all() or claim.dim > DENSE:
+        return DetrendedSobol()
+    # A count of jumps has no gradient, and is best drawn from an early axis of its own.
+    if claim.dim == 2 or any(leg.weight == Form.JUMPING for leg in leg_forms(claim)):
+        return DetrendedSobol(np.eye(claim.dim)[affine.argsort(stable=True)])
+    return DetrendedSobol()
+
+
+def _rarely_pays(integrand: AbstractIntegrand) -> bool:
+    if is_traced(integrand) or integrand.form != Form.JUMPING:
+        return False
+    values, _ = values_and_gradients(whole_value, integrand, pilot_points(integrand.dim))
+    return bool(np.count_nonzero(values) < _RARE)
+
+
+class Surveyed(Method):
+    """`Preintegrated` through the model, rotated by the gradients that chose its direction.
+
+    The preintegrated function's own gradients rotate no better, and take seconds to compile.
+    """
+
+    def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
+        survey, inner = Survey(unfolded(integrand)), SobolPlan()
+        if integrand.dim == 1:
+            return PreintegratedPlan(inner, survey.direction, PILOT)
+        rows = Found(survey.basis(ActiveSubspace().count_in(integrand.dim)))
+        sampler = widened(survey.values) if isinstance(integrand, Claim) else inner
+        return PreintegratedPlan(RotatedPlan(sampler, rows, "Gradients"), survey.direction, PILOT)

@@ -10,6 +10,7 @@ from jaxsdmc.core.pilot import PILOT, pilot_points, values_and_gradients, whole_
 from jaxsdmc.directions.active_subspace import ActiveSubspace
 from jaxsdmc.methods.rotated import RotatedPlan
 from jaxsdmc.methods.sobol import SobolPlan
+from jaxsdmc.methods.widened import widened
 from jaxsdmc.numerics.arrays import matmul, namespace
 from jaxsdmc.numerics.types import Array
 
@@ -21,7 +22,8 @@ class DetrendedSobol(Method):
 
     On a smooth integrand most of Sobol's error comes from the outermost point on each axis, where
     the function grows without bound. The control has mean 0 and takes that growth away. It is
-    fitted to the pilot's gradients, and left out along directions where it fits badly.
+    fitted to the pilot's gradients, and left out along directions where it fits badly. What remains
+    is damped by widening the first few axes.
     """
 
     directions: Directions
@@ -34,10 +36,10 @@ class DetrendedSobol(Method):
             SobolPlan(), self.directions.search(integrand, key), self.directions.name
         )
         points = pilot_points(integrand.dim)
-        _, gradients = values_and_gradients(whole_value, integrand, points)
+        values, gradients = values_and_gradients(whole_value, integrand, points)
         along = rotated.directions.T
         trend = _fit(matmul(points, along), matmul(gradients, along))
-        return eqx.tree_at(lambda plan: plan.inner, rotated, DetrendedPlan(rotated.inner, trend))
+        return eqx.tree_at(lambda plan: plan.inner, rotated, DetrendedPlan(widened(values), trend))
 
 
 def _fit(w: Float[Array, "n count"], slopes: Float[Array, "n count"]) -> Float[Array, "2 count"]:
@@ -65,7 +67,7 @@ class DetrendedPlan(Wrapper):
 
     @property
     def name(self) -> str:
-        return f"Detrended{self.inner.name}"
+        return "DetrendedSobol"
 
     @property
     def evaluations(self) -> int:

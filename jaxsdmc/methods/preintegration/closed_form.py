@@ -13,10 +13,10 @@ from jaxtyping import Bool, Float, Int
 from jaxsdmc.core.claim import Claim, path_forms, total
 from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
 from jaxsdmc.core.product import Leg
+from jaxsdmc.core.unfolded import unfolded_to_affine
 from jaxsdmc.methods.preintegration.integral import crosses_once, leg_integral
 from jaxsdmc.methods.preintegration.line import DenseLine, Line, ModelLine, affine_normals
 from jaxsdmc.methods.preintegration.terms import AffineLeg, Terms, affine_legs
-from jaxsdmc.methods.preintegration.unfolded import unfolded_to_affine
 from jaxsdmc.numerics.arrays import float_dtype, frozen, is_traced, matmul, namespace, on_host
 from jaxsdmc.numerics.compiling import briefly_compiled
 from jaxsdmc.numerics.derivatives import spoil_past

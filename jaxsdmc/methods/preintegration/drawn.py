@@ -1,5 +1,6 @@
 """Preintegration for any integrand: find where each leg pays on the line, and draw from there."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -56,7 +57,7 @@ class Drawn(Transformed):
             empty = interval.high <= interval.low
             low, high = jnp.where(empty, -FAR, interval.low), jnp.where(empty, FAR, interval.high)
             chance = jnp.where(empty, 0.0, mass(low, high))
-            draws = truncated(low, high, jnp.append(_NODES, _WIDER * x).astype(z.dtype)[:, None])
+            draws = truncated(low, high, jnp.append(_NODES, _rank(x)).astype(z.dtype)[:, None])
         found = along(jnp.append(draws, x))
         inside = Parts(*(_own(each[:-1]) for each in found))
         outside = Parts(*(each[-1] for each in found))
@@ -121,12 +122,17 @@ def _own(found: Float[Array, "points parts ..."]) -> Float[Array, "each parts ..
     return jnp.stack([found[i::parts, i] for i in range(parts)], axis=1)
 
 
+def _rank(x: Float[Array, ""]) -> Float[Array, ""]:
+    """It stops where Φ would round to 1, since a function of Φ may be infinite there."""
+    last = (-1.6 * math.log(np.finfo(x.dtype).eps)) ** 0.5
+    return jnp.clip(_WIDER * x, -last, last)
+
+
 def _integral(paid: Float[Array, "4 parts ..."], x: Float[Array, ""]) -> Float[Array, "... parts"]:
     """The mean of the parabola through the nodes, plus the draw's weighted distance from it."""
     left, middle, right, drawn = jnp.moveaxis(paid, 1, -1)
     slope, bend = (right - left) / (2 * _NODES[2]), (right + left - 2 * middle) / 6
-    rank = _WIDER * x
-    weight = _WIDER * jnp.exp((x * x - rank * rank) / 2)
+    rank, weight = _rank(x), _WIDER * jnp.exp((1 - _WIDER**2) * x * x / 2)
     return middle + bend + weight * (drawn - middle - rank * (slope + bend * rank))
 
 

@@ -9,18 +9,18 @@ from jaxsdmc.core.directions import Directions, DirectionsLike, Found, as_direct
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Method, Plan, Wrapper
 from jaxsdmc.core.pilot import PILOT
+from jaxsdmc.core.unfolded import unfolded
 from jaxsdmc.directions.active_subspace import ActiveSubspace
 from jaxsdmc.methods.preintegration.closed_form import ClosedForm, affine_version
 from jaxsdmc.methods.preintegration.drawn import Drawn
 from jaxsdmc.methods.preintegration.parts import only_kinks
+from jaxsdmc.methods.preintegration.survey import Survey
 from jaxsdmc.methods.preintegration.tilt import (
     across_boundaries,
     confined,
-    from_pilot,
     steepest_affine,
     tilted,
 )
-from jaxsdmc.methods.preintegration.unfolded import unfolded
 from jaxsdmc.methods.sobol import Sobol
 from jaxsdmc.numerics.arrays import namespace
 from jaxsdmc.numerics.types import Array
@@ -47,6 +47,13 @@ class Preintegrated(Method):
         self, inner: Method = Sobol(ActiveSubspace()), direction: DirectionsLike | None = None
     ) -> None:
         self.inner = instance("inner", inner, Method, "sd.Sobol()")
+        if inner.outermost:
+            raise ValueError(f"Preintegrated cannot wrap {type(inner).__name__}: {inner.outermost}")
+        if isinstance(inner, Preintegrated):
+            raise ValueError(
+                "Preintegrated cannot wrap another Preintegrated: the first leaves no boundary for "
+                "the second to integrate between"
+            )
         self.direction = None if direction is None else as_directions(direction)
 
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
@@ -67,7 +74,7 @@ class Preintegrated(Method):
         claim = affine_version(integrand)
         wanted = None if claim is None else steepest_affine(claim)
         if claim is None or wanted is None:
-            return Found(from_pilot(claim or unfolded(integrand))[None], PILOT)
+            return Found(Survey(claim or unfolded(integrand)).direction[None], PILOT)
         return Found(across_boundaries(claim, confined(claim, wanted))[None])
 
 

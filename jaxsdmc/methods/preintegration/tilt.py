@@ -1,74 +1,34 @@
 """Choosing a direction along which every condition crosses only once."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jaxsdmc.core.claim import Claim
-from jaxsdmc.core.integrand import AbstractIntegrand, leg_forms
-from jaxsdmc.core.pilot import PILOT, pilot_points
+from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.methods.preintegration.closed_form import expand
 from jaxsdmc.methods.preintegration.integral import crosses_once
 from jaxsdmc.methods.preintegration.line import affine_normals
-from jaxsdmc.methods.preintegration.parts import as_parts
-from jaxsdmc.numerics.arrays import float_dtype, matmul, namespace, on_host, otherwise
-from jaxsdmc.numerics.compiling import briefly_compiled
-from jaxsdmc.numerics.linalg import principal_directions, unit
+from jaxsdmc.numerics.arrays import matmul, namespace, on_host, otherwise
+from jaxsdmc.numerics.linalg import unit
 from jaxsdmc.numerics.types import Array
 
 _NUDGE = 0.02  # the slope that a wayward term is given, as a share of the largest
 _CLEAR = 0.25  # the cosine wanted with every boundary's normal, as a share of a typical one
-_ONE_SIDED = 0.3  # the least share of their size that gradients must have in common
 _PROJECTIONS = 12
 
 
 def confined(integrand: AbstractIntegrand, wanted: Float[Array, " dim"]) -> Float[Array, " dim"]:
     """The unit direction nearest `wanted` among the affine normals, if there are any."""
-    allowed = _allowed(integrand)
+    allowed = allowed_normals(integrand)
     return unit(otherwise((wanted * allowed).any(), wanted * allowed, lambda: allowed))
 
 
-def _allowed(integrand: AbstractIntegrand) -> Float[np.ndarray, " dim"]:
+def allowed_normals(integrand: AbstractIntegrand) -> Float[np.ndarray, " dim"]:
     affine = affine_normals(integrand)
     return np.ones(integrand.dim) if affine is None else 1.0 * affine
 
 
-def from_pilot(integrand: AbstractIntegrand) -> Float[Array, " dim"]:
-    """The smooth part's mean gradient, steered so that every condition changes along it."""
-    points = np.asarray(pilot_points(integrand.dim), float_dtype())
-    slopes, normals, owners = on_host(_gradients(integrand, points))
-    xp = namespace(slopes)
-    slopes, normals = (
-        xp.where(xp.isfinite(g), g, 0.0) * _allowed(integrand) for g in (slopes, normals)
-    )
-    mean = slopes.mean(axis=0)
-    # A symmetric payoff's gradients cancel, but still lie along a line.
-    agree = xp.abs(mean).sum() >= _ONE_SIDED * xp.abs(slopes).sum(axis=1).mean()
-    wanted = confined(integrand, otherwise(agree, mean, lambda: principal_directions(slopes, 1)[0]))
-    normals = unit(normals)
-    return _steered(wanted, normals, matmul(1.0 * (owners[:, None] == owners), normals))
-
-
-@briefly_compiled
-def _gradients(
-    integrand: AbstractIntegrand, points: Float[Array, "n dim"]
-) -> tuple[Float[Array, "n dim"], Float[Array, "n dim"], Array]:
-    """At each point, that of the smooth part and that of one margin, whose number is given too."""
-
-    def margins(z: Float[Array, " dim"]) -> Float[Array, " margins"]:
-        parts = as_parts(integrand.legs(z), leg_forms(integrand), vouched=False)
-        return jnp.append(parts.margins, jnp.ones(int(not parts.margins.size)))
-
-    def both(z: Float[Array, " dim"], owner: Array) -> Float[Array, "2"]:
-        return jnp.stack([integrand.smooth_part(z), margins(z)[owner]])
-
-    owners = np.arange(PILOT) * jax.eval_shape(margins, points[0]).size // PILOT
-    found = jax.vmap(jax.jacrev(both))(points, owners)
-    return found[:, 0], found[:, 1], jnp.asarray(owners)
-
-
-def _steered(
+def steered(
     wanted: Float[Array, " dim"], normals: Float[Array, "n dim"], usual: Float[Array, "n dim"]
 ) -> Float[Array, " dim"]:
     """A direction near `wanted` that meets each boundary at a clear angle, if there is one.
@@ -92,14 +52,14 @@ def across_boundaries(claim: Claim, wanted: Float[Array, " dim"]) -> Float[Array
     legs, origin, loadings = on_host(expand(claim))
     if loadings is None or sum(leg.boundaries for leg in legs) <= (legs[0].floor is not None):
         return wanted
-    moves = (loadings * _allowed(claim)[:, None] * namespace(origin).exp(origin)).T
+    moves = (loadings * allowed_normals(claim)[:, None] * namespace(origin).exp(origin)).T
     normals = [
         (matmul(c.weights, moves) if c.is_sum else c.weights[..., None] * c.read(moves))
         for leg in legs
         for c in leg.conditions + leg.survival
     ]
     rows = unit(namespace(normals).concatenate([each.reshape(-1, claim.dim) for each in normals]))
-    return _steered(wanted, rows, rows)
+    return steered(wanted, rows, rows)
 
 
 def steepest_affine(claim: Claim) -> Float[Array, " dim"] | None:
@@ -119,7 +79,7 @@ def tilted(claim: Claim, direction: Float[Array, " dim"]) -> Float[Array, " dim"
     The tilt is the least that does it (after Choi, 2018). There is none for assets that mirror each
     other, and the direction is then left as it is.
     """
-    affine = _allowed(claim)
+    affine = allowed_normals(claim)
     legs, _, loadings = on_host(expand(claim))
     sums = [each for leg in legs for each in leg.conditions + leg.survival if each.is_sum]
     if loadings is None or not sums:

@@ -32,6 +32,14 @@ def switch(name: str, inputs: list[Value]) -> list[Term] | None:
     return None
 
 
+def extreme(name: str, inputs: list[Value]) -> tuple[int, list[Value]] | None:
+    """Of what a single number is the largest (1) or the least (−1), if of anything."""
+    if name == "abs":
+        return 1, [inputs[0], ZERO - inputs[0]]
+    side = {"max": 1, "reduce_max": 1, "min": -1, "reduce_min": -1}.get(name)
+    return None if side is None else (side, inputs)
+
+
 def mask(name: str, inputs: list[Value]) -> Mask | None:
     """An array of booleans as margins, if it is made of comparisons alone."""
     if name in _ORDERS and _are_real(inputs):
@@ -60,9 +68,9 @@ def _comparison(high: Value, low: Value, strict: bool) -> tuple[Test, bool]:
     """The test of `high ≥ low`, and its outcome. A bound on an extreme binds every entry."""
     for sense, above, below in ((True, high, low), (False, low, high)):
         if above.extreme is not None and above.extreme[0] < 0:
-            return Test([_margin(Value(above.extreme[1], True), below, strict == sense)]), sense
+            return Test([_margin(each, below, strict == sense) for each in above.extreme[1]]), sense
         if below.extreme is not None and below.extreme[0] > 0:
-            return Test([_margin(above, Value(below.extreme[1], True), strict == sense)]), sense
+            return Test([_margin(above, each, strict == sense) for each in below.extreme[1]]), sense
     return Test([_margin(high, low, strict)]), True
 
 

@@ -17,7 +17,7 @@ from jax.extend import core
 from jaxtyping import PyTree
 
 from jaxsdmc.numerics.arrays import is_traced
-from jaxsdmc.numerics.branches.switches import mask, switch
+from jaxsdmc.numerics.branches.switches import extreme, mask, switch
 from jaxsdmc.numerics.branches.values import MINUS_ONE, TRUE, Term, Test, Value
 from jaxsdmc.numerics.structure import is_vouched
 from jaxsdmc.numerics.types import Array
@@ -63,8 +63,10 @@ def _step(step: core.JaxprEqn, inputs: list[Value], thorough: bool) -> list[Valu
     if len(outputs) == 1 and np.ndim(outputs[0].array):
         outputs[0].mask = mask(step.primitive.name, inputs)
     elif len(outputs) == 1:
+        outputs[0].extreme = extreme(step.primitive.name, inputs)
         with suppress(_TooManyError):
-            terms = _Expansion(step, thorough, outputs[0]).terms([v.as_terms() for v in inputs])
+            expansion = _Expansion(step, thorough, inputs, outputs[0])
+            terms = expansion.terms([each.as_terms() for each in inputs])
             outputs[0].terms = terms if _has_tests(terms) else None
     return outputs
 
@@ -85,12 +87,7 @@ def _bind(step: core.JaxprEqn, inputs: Sequence[Value]) -> list[Value]:
     with jax.named_scope(scopes) if scopes else nullcontext():
         found = step.primitive.bind(*arrays, **step.primitive.get_bind_params(step.params))
     random = any(each.random for each in inputs)
-    outputs = [
-        Value(each, random) for each in (found if step.primitive.multiple_results else [found])
-    ]
-    if name in ("reduce_max", "reduce_min") and random and not np.ndim(found):
-        outputs[0].extreme = (1 if name == "reduce_max" else -1, arrays[0])
-    return outputs
+    return [Value(each, random) for each in (found if step.primitive.multiple_results else [found])]
 
 
 def _has_tests(terms: list[Term]) -> bool:
@@ -104,8 +101,11 @@ class _TooManyError(Exception):
 class _Expansion:
     """One step whose result is a single number, applied to sums of terms."""
 
-    def __init__(self, step: core.JaxprEqn, thorough: bool, whole: Value) -> None:
-        self.step, self.thorough, self.whole, self.calls = step, thorough, whole, count()
+    def __init__(
+        self, step: core.JaxprEqn, thorough: bool, inputs: list[Value], output: Value
+    ) -> None:
+        self.step, self.thorough, self.calls = step, thorough, count()
+        self.inputs, self.output = inputs, output
 
     def terms(self, operands: Operands) -> list[Term]:
         first = next(self.calls) == 0
@@ -174,11 +174,14 @@ class _Expansion:
         ]
 
     def _plainly(self, operands: Operands, unconditional: bool) -> list[Term]:
-        inputs = [self._sum(operands, i) for i in range(len(operands))]
+        if unconditional:
+            inputs = [replace(each, terms=None) if each.terms else each for each in self.inputs]
+        else:
+            inputs = [self._sum(operands, i) for i in range(len(operands))]
         switched = switch(self.step.primitive.name, inputs)
         if switched is not None:
             return switched
-        return (self.whole if unconditional else _bind(self.step, inputs)[0]).as_terms()
+        return (self.output if unconditional else _bind(self.step, inputs)[0]).as_terms()
 
     def _sum(self, operands: Operands, i: int) -> Value:
         """One operand as a plain value. The only tests left in it are its terms' own kinks."""

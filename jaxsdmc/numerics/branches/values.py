@@ -19,7 +19,7 @@ class Value:
     random: bool = False
     terms: "list[Term] | None" = None  # of a single number that depends on tests
     mask: "Mask | None" = None  # of an array of comparisons
-    extreme: tuple[int, Array] | None = None  # the largest (1) or least (−1) entry of an array
+    extreme: "tuple[int, list[Value]] | None" = None  # the largest (1) or least (−1) of all these
 
     def is_known(self, number: float) -> bool:
         return not is_traced(self.array) and not np.ndim(self.array) and self.array == number

@@ -68,20 +68,34 @@ def _as_legs(traced: list[Leg], thorough: bool) -> list[Leg]:
         if leg.floor is not None or leg.amount.terms is None:
             legs.append(whole)
             continue
-        terms = [part for term in leg.amount.terms for part in _by_parity(term, thorough)]
+        terms = [part for term in leg.amount.terms for part in _affirmed(term, thorough)]
         terms = terms if len(terms) <= MOST_TERMS else leg.amount.terms
         legs += [_as_leg(term, whole) for term in terms]
     return legs
 
 
-def _by_parity(term: Term, wanted: bool) -> list[Term]:
-    """A term that needs one of many margins to fail is the term without them, less that with."""
-    test = next((t for t, holds in term.when.items() if not holds and _count(t) > 1), None)
-    if test is None or not wanted:
+def _affirmed(term: Term, thorough: bool) -> list[Term]:
+    """A term that needs one of several margins to fail, as terms whose conditions are simpler.
+
+    Affine legs take the term without the test, less the term with it. Others may be undefined where
+    they are not paid, and take one term for each margin that can be the first to fail.
+    """
+    failing = (test for test, holds in term.when.items() if not holds)
+    test = next((t for t in failing if (_count(t) if thorough else len(t.margins)) > 1), None)
+    if test is None:
         return [term]
-    without = replace(term, when={t: holds for t, holds in term.when.items() if t is not test})
-    within = replace(term, when={**term.when, test: True}).times(MINUS_ONE)
-    return _by_parity(without, wanted) + _by_parity(within, wanted)
+    rest = {t: holds for t, holds in term.when.items() if t is not test}
+    if thorough:
+        parts = [
+            replace(term, when=rest),
+            replace(term, when={**rest, test: True}).times(MINUS_ONE),
+        ]
+    else:
+        parts = [
+            replace(term, when={**rest, Test(test.margins[:i]): True, Test([margin]): False})
+            for i, margin in enumerate(test.margins)
+        ]
+    return [each for part in parts for each in _affirmed(part, thorough)]
 
 
 def _count(test: Test) -> int:
