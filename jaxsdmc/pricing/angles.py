@@ -8,13 +8,14 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxsdmc.core.claim import integrand_and_rest
-from jaxsdmc.core.directions import DirectionsLike, as_directions
+from jaxsdmc.core.directions import Directions, DirectionsLike, as_directions
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.core.method import PLANNING, Plan
+from jaxsdmc.core.method import Method, Plan, make_plan
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.product import Product
+from jaxsdmc.methods.plain import PlainPlan
+from jaxsdmc.methods.rotated import DirectedPlan
 from jaxsdmc.numerics.arrays import is_traced
-from jaxsdmc.numerics.random import fold, key_of, seed_of
 from jaxsdmc.pricing.tabular import Tabular
 
 
@@ -72,15 +73,22 @@ def angles(
     if not isinstance(given, Mapping):
         given = given if isinstance(given, Sequence) else [given]
     integrand.check()
-    planning_key, named = key_of(fold(seed_of(key), PLANNING)), []
+    named = []
     for label, each in given.items() if isinstance(given, Mapping) else enumerate(given):
-        if isinstance(each, Plan):
-            name, rows = each.name, each.directions
-            if rows is None:
-                raise ValueError(f"directions holds a plan, {name}, that uses no directions")
-        else:
-            finder = as_directions(each)
-            name, rows = finder.name, finder.search(integrand, planning_key).rows
-        name = str(label) if isinstance(given, Mapping) else name
+        source = each if isinstance(each, Plan) else as_directions(each)
+        made = source if isinstance(source, Plan) else make_plan(_Search(source), integrand, key)
+        rows = made.directions
+        if rows is None:
+            raise ValueError(f"directions holds a plan, {made.name}, that uses no directions")
+        name = str(label) if isinstance(given, Mapping) else source.name
         named += [(f"{name}[{i}]" if len(rows) > 1 else name, row) for i, row in enumerate(rows)]
     return Angles.between(named)
+
+
+class _Search(Method):
+    """A finder's rows as planning gives them to any other method."""
+
+    finder: Directions
+
+    def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
+        return DirectedPlan(PlainPlan(), self.finder.search(integrand, key), self.finder.name)

@@ -57,7 +57,9 @@ def compare(
         raise ValueError(f"compare needs a function that returns one number, not shape {shape}")
 
     def trial(method: Method, plain: Trial | None) -> Trial:
-        made, planning, before = _timed(lambda: plan(integrand, key, method=method))
+        made, planning, before = _timed(
+            lambda: plan(integrand, key, method=method, samples=samples)
+        )
         estimate, sampling, after = _timed(
             lambda: evaluate(integrand, made, key, budget, execution)
         )

@@ -123,9 +123,6 @@ class StratifiedPlan(DirectedPlan):
     rule: str = eqx.field(static=True)
     pilot: int = eqx.field(static=True)
 
-    def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
-        return integrand
-
     @property
     def name(self) -> str:
         return f"Stratified({self.finder}, {self.rule})"
