@@ -46,6 +46,13 @@ def delta(**where):
     return numbers(found.delta)
 
 
+def database(**where):
+    """Sums that change if any two ranks do."""
+    built = sd.Database.build(MODEL, ASIAN, KEY, size=100_000, **where)
+    arrays = [np.ravel(each) for each in jax.tree.leaves(built.order)]
+    return [float(each @ np.linspace(1, 2, len(each))) for each in arrays]
+
+
 def traced(**where):
     def value(spot):
         model = sd.BlackScholes(spot, 0.05, 0.3)
@@ -83,7 +90,7 @@ def on_devices():
     report("8", at_a_tolerance())
     report("used", len(used))
     spreading.Spread._call = call
-    for each in an_array, delta, traced:
+    for each in an_array, delta, database, traced:
         report(each.__name__, each(devices=devices[:3]))
 
 
@@ -121,6 +128,7 @@ def until_killed(address, rank, folder):
     join(address, rank)
     report("at_a_tolerance", at_a_tolerance())
     report("an_array", an_array())
+    report("database", database())
     own = sd.Asian(50.0 + rank, TIMES)
     report("different", refusal(lambda: sd.price(MODEL, own, KEY, **LONG)))
     report("alone", numbers(sd.price(MODEL, own, KEY, devices=jax.local_devices(), **LONG)))

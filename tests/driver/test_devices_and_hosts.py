@@ -27,7 +27,7 @@ def test_any_number_of_devices_gives_the_same_estimate():
     assert found["used"] == 8
     for count in "1238":
         assert_same(found[count], scenarios.at_a_tolerance())
-    for each in scenarios.an_array, scenarios.delta, scenarios.traced:
+    for each in scenarios.an_array, scenarios.delta, scenarios.database, scenarios.traced:
         assert_same(found[each.__name__], each())
 
 
@@ -39,6 +39,7 @@ def test_two_hosts_agree_and_resume_after_one_is_killed(tmp_path):
     for rank, found in enumerate([survivor.findings, victim.findings]):
         assert_same(found["at_a_tolerance"], scenarios.at_a_tolerance())
         assert_same(found["an_array"], scenarios.an_array())
+        assert_same(found["database"], scenarios.database())
         assert "strike is 50.0 here and 51.0 there" in found["different"]
         assert_same(found["alone"], alone(sd.Asian(50.0 + rank, TIMES)))
         assert "cannot be used" in found["unwritable"]

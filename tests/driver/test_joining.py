@@ -1,0 +1,68 @@
+"""The command line, as one of several processes."""
+
+import jax
+import pytest
+
+from jaxsdmc import cli
+from jaxsdmc.book import cluster
+from jaxsdmc.book.arguments import parser
+from tests.driver.processes import loopback, together
+
+BOOK = """\
+id,product,strike,maturity,fixings,spot,rate,vol
+a,asian,45,1,4,50,0.05,0.3
+b,asian,50,1,4,50,0.05,0.3
+c,asian,50,1,4,50,0.05,-0.3
+d,asian,55,1,4,50,0.05,0.3
+"""
+
+
+def test_two_processes_print_what_one_does_and_only_once(tmp_path):
+    book = tmp_path / "book.csv"
+    book.write_text(BOOK)
+    command = ["jaxsdmc", "price", book, "--tol", 1e-4, "--format", "csv", "--skip-bad"]
+    job = [*command, "--coordinator", loopback(), "--processes", 2, "--process-id"]
+    cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
+    (alone,) = together(command, **cache)
+    first, second = together([*job, 0], [*job, 1], **cache)
+    assert len(alone.out.splitlines()) == 4, alone.err
+    assert (first.out, second.out) == (alone.out, ""), first.err + second.err
+    assert first.status == second.status == alone.status
+
+
+@pytest.fixture
+def joins(monkeypatch):
+    """What `jax.distributed.initialize` is asked for. It is not called."""
+    calls = []
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *a, **k: calls.append((a, k)))
+    return calls
+
+
+def join(flags):
+    cluster.join(parser().parse_args(["price", "book.csv", *flags.split()]))
+
+
+def test_a_cluster_is_detected_only_when_asked(joins):
+    join("")
+    assert not joins
+    join("--distributed")
+    join("--coordinator localhost:7400 --processes 2 --process-id 1")
+    (nothing, detecting), (given, local) = joins
+    assert (nothing, detecting["cluster_detection_method"]) == ((None, None, None), None)
+    assert (given, local["cluster_detection_method"]) == (("localhost:7400", 2, 1), "deactivate")
+    assert local["coordinator_bind_address"] == "localhost:7400"
+
+
+@pytest.mark.parametrize(
+    ("flags", "complaint"),
+    [
+        ("--processes 2", "give all of"),
+        ("--coordinator 127.0.0.1:7400 --processes 0 --process-id 0", "--processes must be"),
+        ("--coordinator 127.0.0.1:7400 --processes 2 --process-id 2", "--process-id must be"),
+    ],
+)
+def test_flags_that_name_no_job_are_refused(flags, complaint, joins, monkeypatch, capsys):
+    monkeypatch.setattr(cli, "_configure_jax", lambda: None)
+    assert cli.main(["price", "book.csv", *flags.split()]) == cli.FAILED
+    assert complaint in capsys.readouterr().err
+    assert not joins
