@@ -142,8 +142,9 @@ class Following(Control):
         return self.prepare(integrand).means(integrand)
 
     def prepare(self, integrand: AbstractIntegrand) -> Control:
-        priced = _unshifted(integrand)
-        model = priced.model if isinstance(priced, Claim) else self.claim.model
+        priced, model = _unshifted(integrand), self.claim.model
+        if isinstance(priced, Claim) and type(priced.model) is type(model):
+            model = priced.model
         # A derivative goes through the control only if that is as safe as through the payoff.
         if self.claim.form > min(max(priced.form, Form.SMOOTH), Form.KINKED):
             model = frozen(model)
