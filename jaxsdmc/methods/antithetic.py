@@ -1,7 +1,6 @@
 """Antithetic sampling."""
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxsdmc.core.integrand import AbstractIntegrand, Transformed
@@ -57,10 +56,12 @@ class CountedTwice(Wrapper):
         return integrand
 
     def sample(self, integrand: AbstractIntegrand, block: Block) -> Float[Array, "size ..."]:
-        counts = (each // 2 for each in (block.start, block.first, block.points, block.size))
-        values = 2 * self.inner.sample(integrand, Block(block.seed, block.replicate, *counts))
-        pairs = values.reshape(-1, min(len(values), 2), *values.shape[1:])
-        return jnp.hstack([pairs, np.zeros(pairs.shape)]).reshape(block.size, *values.shape[1:])
+        start, first, points = (each // 2 for each in (block.start, block.first, block.points))
+        half = Block(block.seed, block.replicate, start, first, points, max(block.size // 2, 2))
+        values = 2 * self.inner.sample(integrand, half)
+        pairs = values.reshape(-1, 2, *values.shape[1:])
+        places = jnp.concatenate([pairs, jnp.zeros_like(pairs)], axis=1)
+        return places.reshape(-1, *values.shape[1:])[: block.size]
 
     def resolve(self, integrand: AbstractIntegrand) -> tuple[Plan, AbstractIntegrand]:
         sampler, sampled = self.inner.resolve(integrand)
