@@ -17,7 +17,9 @@ from scipy import stats
 
 import jaxsdmc as sd
 from benchmarks.harness import machine, show
+from jaxsdmc.core.estimate import stack
 from jaxsdmc.driver.summary import rounding_error
+from jaxsdmc.numerics.compiling import briefly_compiled
 from tests.methods.problems import TIMES, asian_price, model
 from tests.references import case
 
@@ -74,27 +76,35 @@ class Cell(NamedTuple):
         return " ".join(filter(None, parts))
 
 
-def measure(method, problem, budget, keys):
+@briefly_compiled
+def at_a_budget(market, product, plan, samples, keys):
+    return jax.lax.map(
+        lambda key: sd.price(market, product, key, method=plan, samples=samples), keys
+    )
+
+
+def at_a_tolerance(market, product, plan, truth, keys):
+    def run(key, **budget):
+        return jax.device_get(sd.price(market, product, key, method=plan, progress=False, **budget))
+
+    # Just below the first round's usual error, where stopping favours the runs that look lucky.
+    usual = np.median([run(~key, samples=plan.first_round).stderr for key in keys[:9]])
+    return stack([run(key, tol=max(0.8 * usual, 2 * rounding_error(truth))) for key in keys])
+
+
+def measure(method, problem, budgets, count):
     market, product, truth, accuracy = problem
-    plan = sd.plan(market, product, jax.random.key(keys), method=method)
-
-    def run(seed, **arguments):
-        key = jax.random.key(seed)
-        found = sd.price(market, product, key, method=plan, progress=False, **arguments)
-        return jax.device_get(found)
-
-    if budget in SAMPLES:
-        arguments = {"samples": SAMPLES[budget]}
-    else:
-        # Just below the first round's usual error, where stopping favours runs that look lucky.
-        usual = np.median([run(keys + i, samples=plan.first_round).stderr for i in range(9)])
-        arguments = {"tol": max(0.8 * usual, 2 * rounding_error(truth))}
-    runs = [run(seed, **arguments) for seed in range(keys)]
-    low, high = np.array([each.interval() for each in runs]).T
-    converged = np.array([each.converged for each in runs])
-    missed = (truth < low - accuracy) | (truth > high + accuracy)
-    rounded = np.median([each.stderr for each in runs]) < 3 * rounding_error(truth) + accuracy
-    return Cell(keys, int((missed & converged).sum()), int((~converged).sum()), rounded)
+    plan = sd.plan(market, product, jax.random.key(0), method=method)
+    keys = np.arange(2 * count, dtype=np.uint32).reshape(count, 2)
+    for budget in budgets:
+        if budget in SAMPLES:
+            runs = at_a_budget(market, product, plan, SAMPLES[budget], keys)
+        else:
+            runs = at_a_tolerance(market, product, plan, truth, keys)
+        low, high = runs.interval()
+        missed = ((truth < low - accuracy) | (truth > high + accuracy)) & runs.converged
+        rounded = np.median(runs.stderr) < 3 * rounding_error(truth) + accuracy
+        yield Cell(count, int(missed.sum()), int((~runs.converged).sum()), rounded)
 
 
 def main():
@@ -112,7 +122,7 @@ def main():
         jax.config.update("jax_enable_x64", bits == 64)
         problem, rows = PROBLEMS[name](), []
         for method in options.methods:
-            cells = [measure(METHODS[method], problem, b, options.keys) for b in options.budgets]
+            cells = list(measure(METHODS[method], problem, options.budgets, options.keys))
             failures += sum(cell.verdict(count) == "LOW" for cell in cells)
             rows.append([method, *(cell.text(count) for cell in cells)])
         show(f"{name}, {bits} bits: % covered", ["method", *options.budgets], rows)

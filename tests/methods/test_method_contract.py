@@ -3,16 +3,13 @@
 Each is planned at one set of parameters and run at another, where a plan must still be unbiased.
 """
 
-from functools import cache
-from typing import NamedTuple
-
 import jax
 import numpy as np
 import pytest
 from scipy import stats
 
 import jaxsdmc as sd
-from tests.judging import assert_matches
+from jaxsdmc.numerics.compiling import briefly_compiled
 from tests.methods.problems import ASIAN, asian_delta, asian_price, model
 
 KEYS, SAMPLES = 200, 2**12
@@ -28,8 +25,11 @@ METHODS = {
     "ImportanceSampling": sd.ImportanceSampling(),
     "LatinHypercube": sd.LatinHypercube(LA),
     "MomentMatching": sd.MomentMatching(),
+    "Multilevel": sd.Multilevel(),
     "Plain": sd.Plain(),
     "Preintegrated": sd.Preintegrated(),
+    "Richardson": sd.Richardson(sd.Plain()),
+    "SDMC": None,  # built in its test, since it needs a database
     "Sobol": sd.Sobol(),
     "Stratified": sd.Stratified(LA, 32, "optimal"),
     "Weighted": sd.Weighted(),
@@ -49,31 +49,43 @@ STACKS = {
     "preintegrated, controlled": sd.Preintegrated(sd.ControlVariates()),
 }
 
-BATCHED = ("MomentMatching", "Weighted", "mirrored moments", "shifted weights")
-BATCH_BIAS = 0.5  # in standard errors: what docs/methods.md allows these at this budget
+# In standard errors: what docs/methods.md allows a batch at this budget, and 12 Milstein steps.
+BIAS = dict.fromkeys(("MomentMatching", "Weighted", "mirrored moments", "shifted weights"), 0.3)
+BIAS["Multilevel"] = 0.1
 
 
-def keeps_the_contract(method, bias=0.0):
-    plan = sd.plan(model(), ASIAN, jax.random.key(KEYS), method=method)
+def stepped_model(spot=50.0, vol=0.3):
+    drift, diffusion = (lambda t, x, vol: 0.05 * x), (lambda t, x, vol: vol * x)
+    return sd.SDE(spot, drift, diffusion, vol, rate=0.05, steps=12, scheme=sd.Milstein())
+
+
+@briefly_compiled
+def over_keys(plan, market, reverse, spot, keys):
+    """The derivative in the spot, and the estimate, for each key."""
 
     def run(spot, key):
-        found = sd.price(model(spot, VOL), ASIAN, key, method=plan, samples=SAMPLES)
+        found = sd.price(market(spot, VOL), ASIAN, key, method=plan, samples=SAMPLES)
         return found.value, found
 
-    keys = jax.random.split(jax.random.key(0), KEYS)
-    deltas, runs = jax.jit(jax.vmap(jax.grad(run, has_aux=True), (None, 0)))(SPOT, keys)
-    deltas, runs = jax.device_get((deltas, runs))
+    derivative = (jax.grad if reverse else jax.jacfwd)(run, has_aux=True)
+    return jax.vmap(derivative, (None, 0))(spot, keys)
+
+
+def keeps_the_contract(method, market=model, bias=0.0, reverse=False):
+    plan = sd.plan(market(), ASIAN, jax.random.key(KEYS), method=method)
+    keys = np.arange(2 * KEYS, dtype=np.uint32).reshape(KEYS, 2)
+    deltas, runs = jax.device_get(over_keys(plan, market, reverse, np.array(SPOT), keys))
 
     assert runs.converged.all(), runs.reason
     assert runs.samples <= SAMPLES <= 2 * runs.samples
-    assert runs.stderr.mean() < 1.5 * PLAIN_ERROR, "it is too noisy to judge"
+    assert runs.stderr.mean() < 1.5 * PLAIN_ERROR, "the price is too noisy to judge"
     assert is_centred(runs.value, asian_price(SPOT, VOL), bias), "the price is biased"
     assert deltas.std() < 0.02, "the derivative is too noisy to judge"
     assert is_centred(deltas, asian_delta(SPOT, VOL), bias), "the derivative is biased"
     low, high = stats.chi2.ppf([1e-5, 1 - 1e-5], KEYS - 1) / (KEYS - 1)
     assert low < runs.value.var(ddof=1) / np.mean(runs.stderr**2) < high, "the error bar is wrong"
 
-    _, alone = run(SPOT, keys[1])
+    alone = sd.price(market(SPOT, VOL), ASIAN, keys[1], method=plan, samples=SAMPLES)
     assert alone.value == pytest.approx(runs.value[1], rel=1e-10)
     assert alone.stderr == pytest.approx(runs.stderr[1], rel=1e-5)
 
@@ -82,9 +94,23 @@ def is_centred(values, truth, bias):
     return abs(values.mean() - truth) <= (4 / KEYS**0.5 + bias) * values.std(ddof=1)
 
 
-@pytest.mark.parametrize("name", METHODS | STACKS)
-def test_it_keeps_the_contract(name):
-    keeps_the_contract((METHODS | STACKS)[name], BATCH_BIAS * (name in BATCHED))
+def test_every_public_method_is_under_contract():
+    classes = [each for each in map(vars(sd).get, sd.__all__) if isinstance(each, type)]
+    methods = {each.__name__ for each in classes if issubclass(each, sd.Method)}
+    assert methods - {"Method", "Plan"} == set(METHODS)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_a_method_keeps_the_contract(name, key):
+    method = METHODS[name] or sd.SDMC(sd.Database.build(model(), ASIAN, key, 2**17, noise="sobol"))
+    market = stepped_model if name in ("Multilevel", "Richardson") else model
+    keeps_the_contract(method, market, BIAS.get(name, 0.0), reverse=True)
+
+
+@pytest.mark.parametrize("name", STACKS)
+def test_a_stack_keeps_the_contract(name):
+    # Forward mode compiles faster, and each layer has been through reverse mode by itself.
+    keeps_the_contract(STACKS[name], bias=BIAS.get(name, 0.0))
 
 
 class Narrow(sd.Plan):
