@@ -23,7 +23,7 @@ from jaxsdmc.numerics.types import Array
 from jaxsdmc.pricing.calibration.coordinates import Coordinates
 from jaxsdmc.pricing.calibration.descent import Misfit, Point, descend
 from jaxsdmc.pricing.greeks.cascade import Cascade
-from jaxsdmc.pricing.greeks.problem import Problem, with_fields, without_dropped
+from jaxsdmc.pricing.greeks.problem import Problem, with_fields
 from jaxsdmc.pricing.price import paired_up, price
 
 _FRESH = 2  # the key's stream for repricing
@@ -99,8 +99,7 @@ def calibrate(
         )
     coordinates, max_steps = Coordinates(model, free), whole("max_steps", max_steps)
     budget, execution = Budget(samples), Execution(False, devices)
-    problems = [(Problem.of(model, without_dropped(each, model)), how) for each, how in pairs]
-    runs = [Cascade.begin(problem, how, key, budget, execution) for problem, how in problems]
+    runs = [Cascade.begin(Problem.of(model, p), how, key, budget, execution) for p, how in pairs]
 
     def misfit(point: Point) -> Misfit | None:
         fields, slopes = coordinates.at(point)

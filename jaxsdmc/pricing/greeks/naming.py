@@ -18,7 +18,7 @@ from jaxsdmc.numerics.arrays import namespace, on_host
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.pricing.bias import Bias
 from jaxsdmc.pricing.greeks.cascade import Cascade, Derivatives
-from jaxsdmc.pricing.greeks.problem import spot_of, with_fields
+from jaxsdmc.pricing.greeks.problem import spot_of, with_fields, without_dropped
 from jaxsdmc.pricing.greeks.result import NAMES, Greeks
 
 Entries = Int[np.ndarray, "terms *shape"]
@@ -63,7 +63,9 @@ def name_greeks(cascade: Cascade, model: Model, product: Product, which: Collect
         cascade.price,
         **{name: makers[name]() if name in makers and name in which else None for name in NAMES},
         model=with_fields(model, list(map(estimate, mirrored))),
-        product=with_fields(product, [estimate(each[None]) for each in in_product]),
+        product=with_fields(
+            without_dropped(product, model), [estimate(each[None]) for each in in_product]
+        ),
     )
 
 

@@ -68,16 +68,17 @@ class Problem(AbstractIntegrand):
 
     @classmethod
     def of(cls, model: Model, product: Product) -> Self:
+        live = without_dropped(product, model)
         product.check()
 
         def prepare(fields: list[Array]) -> dict[int, Array]:
-            made.append(Claim(model, with_fields(product, fields)))
+            made.append(Claim(model, eqx.combine(with_fields(live, fields), product)))
             leaves = jax.tree.leaves(made[0])
             first = len(jax.tree.leaves(model))
             return {i: leaf for i, leaf in enumerate(leaves) if i >= first and is_traced(leaf)}
 
         made: list[Claim] = []
-        inputs = Inputs(numeric_fields(model), numeric_fields(product), np.zeros(()))
+        inputs = Inputs(numeric_fields(model), numeric_fields(live), np.zeros(()))
         terms = Program.trace_tree(prepare, inputs.product)
         return cls(made[0].dim, inputs, _with_leaves(made[0], terms(inputs.product)), terms)
 

@@ -20,7 +20,7 @@ from jaxsdmc.numerics.derivatives import refuse_past
 from jaxsdmc.numerics.spreading import Devices
 from jaxsdmc.pricing.greeks.cascade import Cascade
 from jaxsdmc.pricing.greeks.naming import name_greeks
-from jaxsdmc.pricing.greeks.problem import Problem, without_dropped
+from jaxsdmc.pricing.greeks.problem import Problem
 from jaxsdmc.pricing.greeks.result import NAMES, Greeks
 from jaxsdmc.pricing.price import paired_up
 
@@ -62,7 +62,6 @@ def greeks(
     execution = Execution(progress, devices, checkpoint)
 
     def one(product: Product, method: Method) -> Greeks:
-        product = without_dropped(product, model)
         problem = Problem.of(model, product)
         unstated = samples is None and tol is None and rtol is None
         count = min(_usual_samples(problem, which), max_samples) if unstated else samples
