@@ -11,10 +11,11 @@ from jaxtyping import Float, Float32, Int, PRNGKeyArray, PyTree
 from jaxsdmc.core.checks import Numbers, one_of, whole
 from jaxsdmc.core.claim import integrand_and_rest
 from jaxsdmc.core.directions import DirectionsLike, as_directions
+from jaxsdmc.core.exercise import fit_policy, undecided_claim, with_policy
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import REPLICATES
 from jaxsdmc.core.model import Model
-from jaxsdmc.numerics.arrays import float_dtype, is_traced, namespace
+from jaxsdmc.numerics.arrays import float_dtype, frozen, is_traced, namespace, on_host
 from jaxsdmc.numerics.linalg import Rotation, orthonormal
 from jaxsdmc.numerics.random import fold, key_of, seed_of
 from jaxsdmc.numerics.spreading import Devices
@@ -29,6 +30,7 @@ from jaxsdmc.sdmc.survey import draws_at, values_at
 Problem = Model | AbstractIntegrand
 
 _PATHS, _DIRECTIONS = 2, 3  # streams of a key, apart from the two that pricing with it uses
+_POLICY_SEED = np.array([0x73646D63, 0], np.uint32)
 
 
 class Database(eqx.Module):
@@ -76,7 +78,7 @@ class Database(eqx.Module):
         if isinstance(model, AbstractIntegrand) and product is not None and key is not None:
             key, size = None, key  # `build(integrand, key, size)`
         integrand, (key,) = integrand_and_rest(model, product, key)
-        keys, size = _keys(integrand, order_by), whole("size", size, 2)
+        size, keys = whole("size", size, 2), _keys(integrand, order_by)
         if size > MOST_PATHS:
             raise ValueError(f"size must be at most {MOST_PATHS:,}, but is {size:,}")
         require_concrete("a database", key)
@@ -222,7 +224,7 @@ class Database(eqx.Module):
         integrand, _ = integrand_and_rest(model, product)
         integrand.check()
         require_dim(self.dim, integrand)
-        return integrand
+        return _decided(integrand)
 
     def _values(self, integrand: AbstractIntegrand, ranks: Int[np.ndarray, " n"]) -> Array:
         values = values_at(self.noise, integrand, self.order.indices[ranks])
@@ -250,7 +252,14 @@ def _keys(integrand: AbstractIntegrand, order_by: OrderBy) -> Keys:
     integrand.check()
     if integrand.dim == 0:
         raise ValueError("a database needs paths, but this product has no date after today")
-    return Keys(integrand, order_by)
+    return Keys(_decided(integrand), order_by)
+
+
+def _decided(integrand: AbstractIntegrand) -> AbstractIntegrand:
+    """With a policy for any early exercise. It shapes only the order: each price fits its own."""
+    if (claim := undecided_claim(integrand)) is None:
+        return integrand
+    return with_policy(integrand, on_host(fit_policy(frozen(claim), _POLICY_SEED)))
 
 
 def _rotation(keys: Keys, directions: DirectionsLike | None, key: PRNGKeyArray) -> Rotation | None:

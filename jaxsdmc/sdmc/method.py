@@ -1,6 +1,5 @@
 """The `SDMC` method and its plan."""
 
-from dataclasses import replace
 from typing import Literal
 
 import equinox as eqx
@@ -17,10 +16,11 @@ from jaxsdmc.core.method import REPLICATES, Block, Method, Plan
 from jaxsdmc.numerics.arrays import namespace
 from jaxsdmc.numerics.random import bits
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.sdmc.census import CensusPlan
 from jaxsdmc.sdmc.database import Database, require_concrete, require_dim
 from jaxsdmc.sdmc.noise import Noise
 from jaxsdmc.sdmc.nominal import PILOT, Density, regress, tickets, uniform_between
-from jaxsdmc.sdmc.own_error import OwnError, Sample, own_error
+from jaxsdmc.sdmc.own_error import OwnError, Sample, own_error, widened
 from jaxsdmc.sdmc.partition import Partition, as_shares
 
 _OUTERMOST = "its paths are fixed by the database: use its own `nominal` option, or a `measure`"
@@ -157,27 +157,16 @@ class SDMCPlan(AllottedPlan):
         return jax.vmap(columns)(samples, self.means[stratum], scales)
 
     def conclude(self, estimate: Estimate) -> Estimate:
-        xp = namespace(estimate)
-        sampling = estimate.stderr[..., 0] ** 2
-        within = xp.where(xp.isfinite(sampling), sampling, 0.0) * float(estimate.samples)
-        fixed = self.error.variance(estimate.value[..., 1:], within)
-        total = sampling + fixed
-        part = fixed / xp.where(total == 0, 1.0, total)
+        axis = estimate.value.ndim - 1
+        sampled = jax.tree.map(lambda leaf: leaf.take(0, axis=axis), estimate)
+        stderr = namespace(sampled).where(sampled.stderr < np.inf, sampled.stderr, 0.0)
+        variance = self.error.variance(estimate.value[..., 1:], stderr**2 * float(sampled.samples))
+        return widened(sampled, variance, self.error.dof)
 
-        def root(variance: Array) -> Array:
-            return xp.where(variance == 0, 0.0, xp.sqrt(xp.where(variance == 0, 1.0, variance)))
-
-        return replace(
-            estimate,
-            value=estimate.value[..., 0],
-            stderr=root(total),
-            replicates=estimate.replicates[..., 0, :],
-            # Welch and Satterthwaite's rule for a sum of two estimated variances.
-            dof=1 / ((1 - part) ** 2 / estimate.dof[..., 0] + part**2 / self.error.dof),
-            fixed_stderr=root(fixed),
-            bias=estimate.bias[..., 0],
-            status=estimate.status[..., 0],
-        )
+    @property
+    def census(self) -> CensusPlan:
+        """What finds the database's own error in results that `conclude` does not see."""
+        return CensusPlan(self.noise, len(self.indices))
 
     @property
     def dim(self) -> int:

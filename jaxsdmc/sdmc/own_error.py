@@ -4,12 +4,14 @@ It comes from further columns beside each sample's value, and costs no evaluatio
 """
 
 from abc import abstractmethod
+from dataclasses import replace
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.numerics.arrays import namespace
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.sdmc.noise import Noise
@@ -125,3 +127,20 @@ class Replicates(OwnError):
     @property
     def dof(self) -> int:
         return self.surplus.shape[-1] - 1
+
+
+def widened(estimate: Estimate, variance: Float[Array, "*shape"], dof: Array | int) -> Estimate:
+    """The estimate with a further, independent variance that no more samples would reduce."""
+    xp = namespace(estimate, variance)
+    total = estimate.stderr**2 + variance
+    part = xp.where(total < np.inf, variance, 0.0) / xp.where(total == 0, 1.0, total)
+
+    def root(variance: Array) -> Array:
+        return xp.where(variance == 0, 0.0, xp.sqrt(xp.where(variance == 0, 1.0, variance)))
+
+    return replace(
+        estimate,
+        stderr=root(total),
+        fixed_stderr=root(estimate.fixed_stderr**2 + variance),
+        dof=1 / ((1 - part) ** 2 / estimate.dof + part**2 / dof),  # Welch and Satterthwaite's rule
+    )
