@@ -16,6 +16,7 @@ def row(name, key):
     model, product, truth, accuracy, _ = case(name)
     estimate = sd.price(model, product, key, rtol=1e-3)
     value, stderr, bias = map(float, (estimate.value, estimate.stderr, estimate.bias))
+    print(f"{name}: {estimate} from {estimate.samples:,} samples", file=sys.stderr)
     check(name, value, stderr, truth, accuracy)
     return name, estimate, f"{truth:.6g}", (value - truth) / stderr, bias / stderr, estimate.samples
 

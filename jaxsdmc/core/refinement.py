@@ -9,9 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxsdmc.core.bridge import Continuously
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.dates import Slots
 from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.core.timeline import parts
 from jaxsdmc.numerics.arrays import namespace
 from jaxsdmc.numerics.types import Array
 
@@ -28,14 +30,15 @@ def has_open_steps(integrand: AbstractIntegrand) -> TypeGuard[Claim]:
 
 
 def weak_order(claim: Claim) -> int:
+    """The model's, but a bridge between steps holds its coefficients still, which has order 1."""
     assert claim.model.stepping is not None
-    return claim.model.stepping.order
+    return 1 if parts(claim.product, Continuously) else claim.model.stepping.order
 
 
 def depth(claim: Claim) -> int:
     """How often steps can be joined in pairs before a date of the product falls inside one."""
-    dates = [node for node in jax.tree.leaves(claim.product, _is_slots) if _is_slots(node)]
-    common = math.gcd(len(claim.times), *(slot for each in dates for slot in each.values))
+    slots = (slot for dates in parts(claim.product, Slots) for slot in dates.values)
+    common = math.gcd(len(claim.times), *slots)
     return (common & -common).bit_length() - 1
 
 
@@ -55,17 +58,17 @@ def joined(times: Float[Array, " steps"], stride: Int[Array, ""] | int) -> Float
 
 def halved(claim: Claim, halvings: int = 1) -> Claim:
     """The claim with each step cut in two, so many times over. It takes more normals."""
-    steps, parts, stride = len(claim.times), 1 << halvings, _stride(claim.times)
-    group, part = divmod(np.arange(1, parts * steps + 1) // stride, parts)
+    steps, pieces, stride = len(claim.times), 1 << halvings, _stride(claim.times)
+    group, part = divmod(np.arange(1, pieces * steps + 1) // stride, pieces)
     knots = _from_today(claim.times)
     low, high = knots[group * stride], knots[((group + 1) * stride).clip(max=steps)]
-    return _on(claim, low + (high - low) * part / parts, lambda slots: slots * parts)
+    return _on(claim, low + (high - low) * part / pieces, lambda slots: slots * pieces)
 
 
 def thinned(claim: Claim, halvings: int) -> Claim:
     """The claim with its steps joined in pairs, so many times over. It takes fewer normals."""
-    parts = 1 << halvings
-    return _on(claim, claim.times[parts - 1 :: parts], lambda slots: slots // parts)
+    stride = 1 << halvings
+    return _on(claim, claim.times[stride - 1 :: stride], lambda slots: slots // stride)
 
 
 def _stride(times: Float[Array, " steps"]) -> Int[Array, ""]:
