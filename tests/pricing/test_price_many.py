@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxsdmc as sd
 from jaxsdmc.core.claim import Claim, total
@@ -18,6 +19,7 @@ QUICK = {
     "down and out": sd.Barrier(PUT, SEVEN, lower=38),
     "up and in": sd.Barrier(PUT, SEVEN, upper=58, knock="in"),
     "down and in, digital": sd.Barrier(sd.Digital(48, 1.5), SEVEN[1:-1], 44, None, "in", 0.5),
+    "up and out, far": sd.Barrier(PUT, SEVEN, upper=68, rebate=2),
     "double, watched early": sd.Barrier(PUT, [0.1, 0.2, 0.5, 0.6], lower=40, upper=65),
     "double digital in": sd.Barrier(sd.Digital(50, 1.5, cash=3), SEVEN, 40, 65, "in"),
     "rebate at the hit": sd.Barrier(PUT, SEVEN[:-2], lower=42, upper=60, rebate=5),
@@ -81,6 +83,16 @@ def test_one_date_is_exact():
 def test_error_bars_match_the_spread_over_keys(product):
     problems = [(MODEL, product, np.array([1, seed], np.uint32)) for seed in range(100)]
     assert_errors_match_spread(list(sd.price_many(problems, rtol=1e-3)))
+
+
+def test_a_knock_out_sees_a_barrier_that_few_paths_come_back_from():
+    model = sd.BlackScholes(100.0, 0.0, 0.2)
+    out = sd.Barrier(sd.European(100, 1, "put"), [0.5, 1], upper=150)
+    # On two dates the loss to the barrier is one integral, over the price on the first.
+    halfway = stats.lognorm(0.2 * 0.5**0.5, scale=100 * np.exp(-0.01))
+    lost = halfway.expect(lambda spot: black_scholes(spot, 100, 0, 0.2, 0.5, "put"), lb=150, ub=400)
+    exact = black_scholes(100, 100, 0, 0.2, 1, "put") - lost
+    assert_matches(quote(model, out, rtol=1e-3), exact, within=lost / 10)
 
 
 def test_a_varied_book_has_few_shapes():

@@ -18,6 +18,7 @@ from jaxsdmc.products.term_sheet import TermSheet, dates_of, term_sheet
 
 _SMALLEST = 16  # below this, a smaller kernel saves less than it costs to compile
 _NUDGE = 0.02  # each step's least share of the direction, so that the slopes increase
+_DISTANT = 0.5  # deviations; nearer than this, a knock-out is a small part of the plain option
 _NO_DEVIATION = 1e-15  # at maturity, where Black's formula is the payoff
 _DEVIATIONS = (1e-6, 4.0)  # of the log price; outside these, exponentials need more care
 
@@ -70,7 +71,7 @@ def lognormal(model: Model, product: Product) -> AbstractIntegrand | None:
         return None
     law = _Law.of(model, times)
     size = next(size for size in SIZES if size >= max(len(times), _SMALLEST))
-    if _must_come_back(sheet):
+    if _must_come_back(law, sheet):
         return _stopped(law, sheet, size)
     return _integrated(law, sheet, size, weights, constant)
 
@@ -84,12 +85,18 @@ def _gain(sheet: TermSheet) -> tuple[Path, float]:
     return sign * weights, sign * (known - strike)
 
 
-def _must_come_back(sheet: TermSheet) -> bool:
-    """Whether it is an up-and-in put or a down-and-in call."""
-    times, exercise, barrier, _ = sheet
-    if barrier is None or barrier.knock != "in" or exercise.weights is not None or len(times) == 1:
+def _must_come_back(law: _Law, sheet: TermSheet) -> bool:
+    """Whether the barrier matters only on rare paths, which move away from the money and return."""
+    times, (sign, strike, weights, *_), barrier, _ = sheet
+    if barrier is None or weights is not None or len(times) == 1 or strike is None or strike <= 0:
         return False
-    return (barrier.lower if exercise.sign < 0 else barrier.upper) is None and exercise.strike > 0  # type: ignore[operator]
+    away, towards = (barrier.upper, barrier.lower) if sign < 0 else (barrier.lower, barrier.upper)
+    if away is None or away <= 0 or towards is not None:
+        return False
+    distance = (sign * (law.origin[[0, -1]] - np.log(away))).min() / np.linalg.norm(
+        law.steps[:, -1]
+    )
+    return barrier.knock == "in" or distance > _DISTANT
 
 
 def _integrated(
@@ -125,17 +132,23 @@ def _stopped(law: _Law, sheet: TermSheet, size: int) -> StoppedAtHit:
     # An early hit leaves more time to come back, so early steps count for more.
     slopes, loadings = law.along(deviations * (1 - np.append(0.0, times[:-1]) / times[-1]))
     lower, upper = _limits(sheet, law.origin, slopes)
-    left = np.append(np.cumsum(deviations[:0:-1] ** 2)[::-1], 0.0)
-    paid = (sign, -sign * strike) if cash is None else (0.0, cash)
-    discounted = law.discounts[-1] * np.array([*paid, barrier.rebate or 0.0])
+    left = np.append(np.cumsum(deviations[::-1] ** 2)[::-1], 0.0)  # from today, and each date
+    forwards, ahead = law.origin[-1] + left / 2, np.maximum(np.sqrt(left), _NO_DEVIATION)
+    paid = law.discounts[-1] * np.array((sign, -sign * strike) if cash is None else (0.0, cash))
+    knock_in = barrier.knock == "in"
+    sure = law.discounts[-1] * knock_in
+    rebates = np.append(np.full(size, -sure) if knock_in else _filled(law.discounts, size), sure)
     return StoppedAtHit(
         dim=size,
-        forwards=_filled(law.origin[-1] + left / 2, size),
+        forwards=_filled(forwards[1:], size),
         slopes=_filled(-sign * slopes, size),
         loadings=_square(loadings, size, first=1),
         limits=_filled(upper if sign < 0 else -lower, size),
-        deviations=_filled(np.maximum(np.sqrt(left), _NO_DEVIATION), size),
-        terms=_working(np.array([sign, np.log(strike), *discounted])),
+        deviations=_filled(ahead[1:], size),
+        rebates=_working(rebates * (barrier.rebate or 0.0)),
+        today=_working(np.array([forwards[0], ahead[0]])),
+        terms=_working(np.array([sign, np.log(strike), *paid])),
+        knock_in=np.asarray(knock_in),
     )
 
 

@@ -68,17 +68,19 @@ class Integrated(AbstractIntegrand):
 
 
 class StoppedAtHit(AbstractIntegrand):
-    """A knock-in on the final price: the chance of a hit, times Black's formula at the first one.
+    """One barrier on the final price: the chance of a hit, times Black's formula at the first one.
 
     `x` is drawn from `z[0]`, given a hit. That suits a barrier that lies away from the money, where
-    few paths hit it and come back.
+    few paths hit it and come back. A knock-out is the plain option less the knock-in.
 
     Attributes:
+        forwards: The log forward price from each date, where `z` and `x` are 0.
         limits: The `z @ loadings + x` from which each date is a hit.
-        forwards: In place of the origin: the log forward price from each date.
         deviations: The standard deviation of the log return from each date to maturity.
-        terms: The sign, the log strike, and the discounted share of the final price that is paid
-            on exercise, the cash paid then, and the rebate.
+        rebates: What a first hit on each date adds, and then what is paid in any case.
+        today: Today's log forward price and deviation.
+        terms: The sign, the log strike, and the discounted units of the asset and of cash that
+            exercise pays.
     """
 
     forwards: Float[Array, " size"]
@@ -86,23 +88,30 @@ class StoppedAtHit(AbstractIntegrand):
     loadings: Float[Array, "size size"]
     limits: Float[Array, " size"]
     deviations: Float[Array, " size"]
-    terms: Float[Array, "5"]
+    rebates: Float[Array, " size+1"]
+    today: Float[Array, "2"]
+    terms: Float[Array, "4"]
+    knock_in: Bool[Array, ""]
 
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
-        sign, log_strike, share, cash, rebate = self.terms
         shifts = matmul(z, self.loadings)
         thresholds = self.limits - shifts
         lowest = jnp.clip(thresholds.min(), -FAR, FAR)
         x = truncated(lowest, jnp.asarray(FAR), z[0])
-        last = self.dim - 1
-        hit = jnp.where(thresholds <= x, np.arange(self.dim, dtype=np.int32), last).min()
+        hit = jnp.where(thresholds <= x, np.arange(self.dim, dtype=np.int32), self.dim - 1).min()
 
         forward = self.forwards[hit] + self.slopes[hit] * (shifts[hit] + x)
-        deviation = self.deviations[hit]
-        d = sign * ((forward - log_strike) / deviation - deviation / 2)
-        value = share * jnp.exp(forward) * cdf(d + sign * deviation) + cash * cdf(d)
+        option = self._black(forward, self.deviations[hit])
+        change = jnp.where(self.knock_in, option, -option) + self.rebates[hit]
+        unhit = jnp.where(self.knock_in, 0.0, self._black(*self.today)) + self.rebates[-1]
         chance = cdf(-lowest)
-        return jnp.where(chance > 0, chance * value, 0.0) + rebate * cdf(lowest)
+        return unhit + jnp.where(chance > 0, chance * change, 0.0)
+
+    def _black(self, forward: Float[Array, ""], deviation: Float[Array, ""]) -> Float[Array, ""]:
+        sign, log_strike, units, cash = self.terms
+        d = sign * ((forward - log_strike) / deviation - deviation / 2)
+        return units * jnp.exp(forward) * cdf(d + sign * deviation) + cash * cdf(d)
 
     def is_settled(self) -> Bool[Array, ""]:
-        return np.False_
+        """Every sample hits, so no rare event is left to hide."""
+        return np.True_
