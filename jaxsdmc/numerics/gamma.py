@@ -1,7 +1,7 @@
 """The gamma law's quantile, as a smooth function of the shape and of a standard normal.
 
-It is a known approximation times a correction, which is a Chebyshev series in two variables that
-is fitted to SciPy's quantile on first use. Summing over the shape's variable does not involve the
+It is a known approximation times a correction, which is a polynomial in two variables that is
+fitted to SciPy's quantile on first use. Summing over the shape's variable does not involve the
 normal, so a sample costs one polynomial, and autodiff gives derivatives of every order.
 """
 
@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import chebyshev
 
-from jaxsdmc.numerics.arrays import matmul
+from jaxsdmc.numerics.elementary import polynomial
 from jaxsdmc.numerics.normal import cdf
 from jaxsdmc.numerics.structure import smooth
 from jaxsdmc.numerics.types import Array
@@ -39,29 +39,16 @@ def log_gamma_quantile(shape: Float[Array, " n"], z: Float[Array, " n"]) -> Floa
         # A large one is close to lognormal.
         spread = high**-0.5
 
+        small_table, large_table = (
+            list(table[..., None].astype(z.dtype)) for table in (_small_table(), _large_table())
+        )
         coefficients = jnp.where(
-            small[:, None],
-            _at(2 * low / _SPLIT - 1, _small_table()),
-            _at(2 * math.sqrt(_SPLIT) * spread - 1, _large_table()) * spread[:, None],
+            small,
+            polynomial(small_table, 2 * low / _SPLIT - 1),
+            polynomial(large_table, 2 * math.sqrt(_SPLIT) * spread - 1) * spread,
         )
         x = jnp.where(small, 1 - _SQUEEZE * (1 - (1 + near / 2) ** -0.5), z / _REACH)
-        return jnp.log(jnp.where(small, near, high)) + _clenshaw(coefficients, x)
-
-
-def _at(x: Float[Array, " n"], table: Float[np.ndarray, "rows terms"]) -> Float[Array, "n terms"]:
-    """The table, summed over its first variable."""
-    polynomials = [jnp.ones_like(x), x]
-    while len(polynomials) < len(table):
-        polynomials.append(2 * x * polynomials[-1] - polynomials[-2])
-    return matmul(jnp.stack(polynomials, axis=1), jnp.asarray(table, x.dtype))
-
-
-def _clenshaw(coefficients: Float[Array, "n terms"], x: Float[Array, " n"]) -> Float[Array, " n"]:
-    first, *others = coefficients.T
-    last = later = jnp.zeros_like(x)
-    for coefficient in reversed(others):
-        last, later = coefficient + 2 * x * last - later, last
-    return first + x * last - later
+        return jnp.log(jnp.where(small, near, high)) + polynomial(list(coefficients), x)
 
 
 @cache
@@ -97,8 +84,8 @@ def _quantile(shape: np.ndarray, below: np.ndarray, above: np.ndarray) -> np.nda
 def _interpolate(
     fn: Callable[[np.ndarray, np.ndarray], np.ndarray], least: float = -1.0
 ) -> Float[np.ndarray, "rows terms"]:
-    """The Chebyshev coefficients of a function on the square, from rows no lower than `least`."""
+    """The polynomial through a function at Chebyshev nodes, in rows no lower than `least`."""
     rows, columns = map(chebyshev.chebpts1, _TERMS)
     rows = least + (rows + 1) * (1 - least) / 2
-    left, right = (chebyshev.chebvander(x, len(x) - 1) for x in (rows, columns))
+    left, right = (np.vander(x, increasing=True) for x in (rows, columns))
     return np.linalg.solve(right, np.linalg.solve(left, fn(rows[:, None], columns)).T).T

@@ -20,13 +20,13 @@ def test_hull_white(kappa, key):
     put = black(PRICES[5] / PRICES[2], 0.935, deviation, PRICES[2], "put")
     found = sd.price(model, sd.BondOption(0.935, 2, 5, "put"), key, samples=2**15)
     assert_matches(found, put, within=1e-3 * put)
-    found = sd.price(model, sd.ZeroCouponBond(5, face=100), key, samples=2**15)
+    found = sd.price(model, sd.ZeroCouponBond(5, face=100), key, method=sd.Sobol(), samples=2**15)
     assert_matches(found, 100 * PRICES[5], within=2e-3)
 
 
 def test_hull_white_discounts_along_the_rate_that_it_shows():
     model, times = sd.HullWhite(0.03, 0.5, 0.05), sd.grid(2, 2000)
-    path = jax.jit(model.path)(np.random.default_rng(0).normal(size=4000), times)
+    path = jax.jit(sd.HullWhite.path)(model, np.random.default_rng(0).normal(size=4000), times)
     interest = np.trapezoid(np.append(path.spot, path.values), dx=1e-3)
     assert -np.log(path.discounts[-1]) == pytest.approx(interest, abs=1e-4)
 
@@ -65,8 +65,8 @@ def test_cir(vol, key):
 def test_an_exact_process_gets_steps_and_reports_their_bias(key):
     model = sd.ShortRate(sd.BlackScholes(0.05, 1.0, 0.0))
     found = sd.price(model, sd.ZeroCouponBond(1), key, method=PlainPlan(), samples=64)
-    error = found.value - np.exp(-0.05 * np.expm1(1))
-    assert found.bias == pytest.approx(error, rel=0.01)
+    error = float(found.value) - np.exp(-0.05 * np.expm1(1))
+    assert float(found.bias) == pytest.approx(error, rel=0.01)
     assert not found.converged
 
 
