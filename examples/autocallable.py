@@ -36,7 +36,7 @@ times, spots = sd.grid(3.0, 3), np.array([100.0, 50.0])
 model = sd.BlackScholes(spots, 0.03, [0.25, 0.3], dividend=0.01, correlation=0.6)
 note = Autocallable(sd.Dates(times), spots, coupon=0.12, trigger=1.0, protection=0.6)
 
-found = sd.greeks(model, note, jax.random.key(0), which="delta", method=sd.Sobol(), samples=2**16)
+found = sd.greeks(model, note, jax.random.key(0), which="delta", method=sd.Plain(), samples=2**17)
 price, per_coupon = found.price, found.product.coupon
 print(found)
 print("correlation sensitivity", found.model.correlation)
