@@ -56,7 +56,9 @@ def work(address, count, rank, samples, rounds):
 
     sizes, gather = [], Hosts.gather
     Hosts.gather = lambda self, message: sizes.append(len(message)) or gather(self, message)
+    began = time.thread_time()
     price(0)
+    bookkeeping = time.thread_time() - began
     Hosts.gather = gather
     exchanges = {}
     for size in statistics.mode(sizes), 2**14, 2**20:
@@ -66,7 +68,8 @@ def work(address, count, rank, samples, rounds):
             hosts.gather(bytes(size - 8))
             taken.append(time.perf_counter() - began)
         exchanges[size] = statistics.median(taken)
-    print(json.dumps({"seconds": seconds, "sizes": sizes, "exchanges": exchanges}))
+    found = {"seconds": seconds, "sizes": sizes, "exchanges": exchanges}
+    print(json.dumps(found | {"bookkeeping": bookkeeping}))
 
 
 def main(samples, rounds):
@@ -90,6 +93,7 @@ def main(samples, rounds):
         ["bytes", "messages"],
         [[size, sizes.count(size)] for size in dict.fromkeys(sizes)],
     )
+    print(f"Its main thread, which adds up all results, took {found['bookkeeping']:.3f} CPU-s.")
     show(
         "One exchange over loopback",
         ["bytes from each process", "ms"],

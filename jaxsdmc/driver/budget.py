@@ -93,6 +93,8 @@ class Budget:
 
     def judged(self, estimate: Estimate) -> Estimate:
         """The last estimate, marked where it missed the tolerance, with the reason."""
+        if not self.has_tolerance:
+            return estimate
         target = self.target(estimate)
         fixed = (estimate.fixed_stderr > 0) & (estimate.fixed_stderr >= target)
         reason = np.where(fixed, Status.FIXED_ERROR.value, Status.OUT_OF_SAMPLES.value)

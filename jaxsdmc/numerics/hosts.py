@@ -13,15 +13,15 @@ from jaxsdmc.numerics.fingerprints import Fingerprint, difference
 
 Devices = jax.Device | Sequence[jax.Device] | None
 
-_FRAME = 1024  # bytes in which most messages fit, with their length
+_FRAME = 4096  # bytes in which most messages fit, with their length
 _LENGTH = 8
 
 
 def checked_devices(devices: Devices) -> tuple[jax.Device, ...]:
-    """The devices, process by process. Left out: all of the default device's platform."""
+    """The devices, process by process. Left out: all, unless JAX was told its default."""
     if devices is None:
         default = jax.default_device.value
-        devices = jax.devices(getattr(default, "platform", default))
+        devices = default if isinstance(default, jax.Device) else jax.devices(default)
     chosen = list(devices) if isinstance(devices, Sequence | np.ndarray) else [devices]
     if not chosen or not all(isinstance(each, jax.Device) for each in chosen):
         raise ValueError(
