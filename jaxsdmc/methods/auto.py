@@ -11,7 +11,6 @@ from jaxsdmc.core.pilot import PILOT, pilot_points, values_and_gradients, whole_
 from jaxsdmc.core.unfolded import has_boundaries, unfolded
 from jaxsdmc.directions.active_subspace import ActiveSubspace
 from jaxsdmc.directions.brownian_bridge import BrownianBridge
-from jaxsdmc.directions.pca import PCA
 from jaxsdmc.methods.detrended import DetrendedSobol
 from jaxsdmc.methods.hedged import Hedged, extremes
 from jaxsdmc.methods.importance.method import ImportanceSampling
@@ -49,7 +48,7 @@ def _choose(integrand: AbstractIntegrand) -> Method:
     if (claim := affine_version(integrand)) is not None:
         return Preintegrated(_after_closed_form(claim))
     if extremes(integrand) and only_kinks(leg_forms(integrand)):
-        return Hedged(Sobol(PCA(ActiveSubspace().count_in(integrand.dim))))
+        return Hedged(Sobol(BrownianBridge()))
     if has_boundaries(integrand):
         return Surveyed()
     if isinstance(integrand, Claim):

@@ -21,13 +21,14 @@ from jaxsdmc.core.method import Method, Plan, Wrapper
 from jaxsdmc.core.pilot import PILOT, pilot_points
 from jaxsdmc.numerics.arrays import float_dtype, matmul, namespace, on_host, safe_sqrt
 from jaxsdmc.numerics.compiling import briefly_compiled
-from jaxsdmc.numerics.normal import cdf, pdf
+from jaxsdmc.numerics.normal import FAR, cdf, pdf
 from jaxsdmc.numerics.programs import by_structure
 from jaxsdmc.numerics.structure import is_vouched
 from jaxsdmc.numerics.types import Array
 
 _OVERSHOOT = 0.5826  # −ζ(1/2) / √(2π), of Broadie, Glasserman and Kou (1997)
-_MANY = 40  # on fewer dates Sobol points do better alone
+_MANY = 24  # on fewer dates the hedge gains no more than it costs
+_RUN = 8
 _HEAD_STARTS = np.linspace(0.0, 2.0, 21)  # tried, in deviations of the whole path
 _UNEXPLAINED = 0.03  # the largest share of the variance that a hedge may leave and be kept
 
@@ -70,7 +71,7 @@ class Hedged(Method):
         left = ((values - (gains * fits[:, None]).sum(axis=-1)) ** 2).sum(axis=-1)
         best = left.argmin()
         amounts = fits[best] * (left[best] < _UNEXPLAINED * (values**2).sum())
-        tuning = (xp.asarray(_HEAD_STARTS)[best], amounts)
+        tuning = (best * _HEAD_STARTS[1], amounts)
         inner = self.inner.plan(HedgedIntegrand(integrand, *tuning), key)
         return HedgedPlan(inner, *tuning, extremes(integrand))
 
@@ -106,8 +107,9 @@ class HedgedPlan(Wrapper):
 def _pilot(
     claim: Claim, points: Float[Array, "n dim"]
 ) -> tuple[Float[Array, " n"], Float[Array, "head_starts n hedges"]]:
+    starts = _HEAD_STARTS.astype(points.dtype)
     on_points = jax.vmap(_value_and_gains, (None, 0, None))
-    return jax.vmap(on_points, (None, None, 0), (None, 0))(claim, points, _HEAD_STARTS)
+    return jax.vmap(on_points, (None, None, 0), (None, 0))(claim, points, starts)
 
 
 def _value_and_gains(
@@ -119,22 +121,36 @@ def _value_and_gains(
 
 
 def _gains(path: Any, median: Any, side: int, head_start: Float[Array, ""]) -> Float[Array, ""]:
-    """Those of hedging an extreme to second order in each shock, or for side 0 the final value."""
-    shocks, deviations = path.shocks[:, 0], safe_sqrt(median.variances)
-    moves, bends = deviations * shocks, median.variances * (shocks * shocks - 1) / 2
+    """Those of hedging an extreme, or for side 0 the final value."""
+    z, deviations = path.shocks[:, 0], safe_sqrt(median.variances)
+    first, second = deviations * z, median.variances * (z * z - 1) / 2
+    third = deviations**3 * z * (z * z - 3) / 6
     values = _before(path.spot, path.values)
     variance = jnp.cumsum(median.variances[::-1])[::-1]  # of what is left, as is the drift
     drift = median.log_growth[-1] - _before(0.0, median.log_growth)
     if side == 0:
-        return matmul(values * (moves + bends), jnp.exp(drift + variance / 2))
+        return matmul(values * (first + second), jnp.exp(drift + variance / 2))
 
-    # The extreme to come is about `side · |W| + shift` away in the log, for a normal W.
+    # The extreme to come is about `side · |W| + shift` away in the log, for a normal W. Taylor's
+    # series of its mean, in Hermite polynomials of the shock, gives the hedge.
     width, shift = jnp.sqrt(variance + 1e-12), drift / 2 - side * _OVERSHOOT * deviations
     heights = _before(0.0, side * path.log_growth)
     lag = jnp.maximum(_running_max(heights), head_start * width[0]) - heights
     reach = side * width - (lag - side * shift) / width
-    rate = cdf(reach) * (moves + bends) + side * pdf(reach) / width * bends
-    return matmul(values * rate, 2 * jnp.exp(variance / 2 + shift))
+    curvature = pdf(reach) / width * (side * (second + 2 * third) - reach / width * third)
+    series = cdf(reach) * (first + second) + curvature
+    # A step that sets a new record leaves the series, by a parabola in its excess.
+    record = _excess(side * z, lag / (deviations + 1e-12))
+    kink = side * median.variances / (width * np.sqrt(2 * np.pi)) * record
+    return matmul(values * (series + kink), 2 * jnp.exp(variance / 2 + shift))
+
+
+def _excess(z: Float[Array, " n"], level: Float[Array, " n"]) -> Float[Array, " n"]:
+    """A parabola in `(z − level)⁺`, less its mean over a standard normal `z`."""
+    level = jnp.minimum(level, FAR)
+    excess, beyond = jnp.maximum(z - level, 0.0), cdf(-level)
+    mean = pdf(level) - level * beyond
+    return _OVERSHOOT * (excess - mean) - (excess**2 - (beyond - level * mean)) / 2
 
 
 def _before(today: Array | float, later: Float[Array, " steps"]) -> Float[Array, " steps"]:
@@ -142,7 +158,10 @@ def _before(today: Array | float, later: Float[Array, " steps"]) -> Float[Array,
 
 
 def _running_max(x: Float[Array, " n"]) -> Float[Array, " n"]:
-    """`cummax` by doubling, which XLA runs faster."""
-    for power in range((len(x) - 1).bit_length()):
-        x = jnp.maximum(x, jnp.pad(x[: -(1 << power)], (1 << power, 0), constant_values=-np.inf))
-    return x
+    """`cummax`, on short runs at a time, which XLA runs faster."""
+    if len(x) <= _RUN:
+        return jnp.where(np.tri(len(x), dtype=bool), x, -np.inf).max(axis=1)
+    runs = jnp.pad(x, (0, -len(x) % _RUN), mode="edge").reshape(-1, _RUN)
+    within = jax.vmap(_running_max)(runs)
+    earlier = _before(-np.inf, _running_max(within[:, -1]))
+    return jnp.maximum(within, earlier[:, None]).reshape(-1)[: len(x)]

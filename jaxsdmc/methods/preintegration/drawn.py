@@ -48,7 +48,7 @@ class Drawn(Transformed):
         x = matmul(z, self.direction)
         along = self._along(z - x * self.direction)
         with smooth():
-            probed = lax.stop_gradient(along(jnp.asarray(PROBES, z.dtype)).margins)
+            probed = lax.stop_gradient(along(PROBES.astype(z.dtype)).margins)
         interval = _paying_interval(along, probed)
         if not self._follows_roots:
             interval = lax.stop_gradient(interval)
@@ -57,7 +57,7 @@ class Drawn(Transformed):
             empty = interval.high <= interval.low
             low, high = jnp.where(empty, -FAR, interval.low), jnp.where(empty, FAR, interval.high)
             chance = jnp.where(empty, 0.0, mass(low, high))
-            draws = truncated(low, high, jnp.append(_NODES, _rank(x)).astype(z.dtype)[:, None])
+            draws = truncated(low, high, jnp.append(_NODES.astype(z.dtype), _rank(x))[:, None])
         found = along(jnp.append(draws, x))
         inside = Parts(*(_own(each[:-1]) for each in found))
         outside = Parts(*(each[-1] for each in found))

@@ -21,14 +21,14 @@ def switch(name: str, inputs: list[Value]) -> list[Term] | None:
         order, strict = _ORDERS[name]
         return [Term(TRUE, when=dict([_comparison(*inputs[::order], strict=strict)]))]
     if name == "abs":
-        return [_positive_part(inputs[0], ONE), _positive_part(ZERO - inputs[0], ONE)]
+        return [_excess(inputs[0], ZERO, ONE), _excess(ZERO, inputs[0], ONE)]
     if name in ("max", "min"):
         # Starting from the random side keeps a far cap or floor from cancelling.
         base, other = sorted(inputs, key=lambda each: (not each.is_known(0), not each.random))
         if other.is_known(np.inf if name == "min" else -np.inf):
             return base.as_terms()
-        gap, weight = (other - base, ONE) if name == "max" else (base - other, MINUS_ONE)
-        return [*base.as_terms(), _positive_part(gap, weight)]
+        excess = _excess(other, base, ONE) if name == "max" else _excess(base, other, MINUS_ONE)
+        return [*base.as_terms(), excess]
     return None
 
 
@@ -60,8 +60,9 @@ def _are_real(inputs: list[Value]) -> bool:
     return all(jnp.issubdtype(jnp.result_type(each.array), jnp.floating) for each in inputs)
 
 
-def _positive_part(gap: Value, weight: Value) -> Term:
-    return Term(gap, weight, {Test([gap.array - np.finfo(float_dtype()).tiny], gap): True})
+def _excess(high: Value, low: Value, weight: Value) -> Term:
+    gap = high - low
+    return Term(gap, weight, {Test([_margin(high, low, strict=True)], gap): True})
 
 
 def _comparison(high: Value, low: Value, strict: bool) -> tuple[Test, bool]:
@@ -82,5 +83,6 @@ def _margin(high: Value, low: Value, strict: bool) -> Array:
         nudge = 2 * by * float(limits.eps)
         return side.array if side.random else side.array * (1 + nudge * jnp.sign(side.array))
 
-    margin = moved(high, push) - moved(low, -push) + push * float(limits.tiny)
+    # Doubling keeps the compiler from folding the last push into a constant that swallows it.
+    margin = 2 * (moved(high, push) - moved(low, -push)) + push * float(limits.tiny)
     return jnp.where(jnp.isnan(margin), -1.0, margin)
