@@ -67,7 +67,8 @@ class Program(eqx.Module):
 
     @classmethod
     def trace_tree(cls, fn: Callable[..., PyTree], *examples: PyTree) -> "Program":
-        traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*examples)
+        with jax.default_matmul_precision("highest"):  # accelerators round more unless asked
+            traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*examples)
         constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in traced.consts]
         results = jax.tree.structure(shapes)
         key = (str(traced.jaxpr), results, *_hidden_constants(traced.jaxpr))
@@ -90,9 +91,8 @@ def _hidden_constants(jaxpr: core.Jaxpr) -> Iterator[Hashable]:
         for param in jax.tree.leaves(step.params):
             arrays += param.consts if isinstance(param, core.ClosedJaxpr) else []
         for array in arrays:
-            yield (
-                np.asarray(array).tobytes() if isinstance(array, np.ndarray | float) else id(array)
-            )
+            plain = isinstance(array, np.ndarray | np.generic | float | int)
+            yield np.asarray(array).tobytes() if plain else id(array)
         for inner in core.jaxprs_in_params(step.params):
             yield from _hidden_constants(inner)
 

@@ -1,6 +1,7 @@
 """The `greeks` verb."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import jax
@@ -67,12 +68,15 @@ def greeks(
         count = min(_usual_samples(problem, which), max_samples) if unstated else samples
         budget = Budget(count, tol, rtol, max_samples)
         cascade = Cascade.begin(frozen(problem), method, key, budget, execution, only)
-        if not is_traced(cascade.price) and cascade.price.fixed_stderr > 0:
-            raise ValueError(
-                f"method must draw fresh paths, since {cascade.price.method} knows its database's "
-                "error for the price alone: use another method, or jax.grad of price"
-            )
-        return _undifferentiable(name_greeks(cascade, model, product, which), problem)
+        found = name_greeks(cascade, model, product, which)
+        if (census := getattr(cascade.plan, "census", None)) is not None:
+            # Replicates that share a database share its error too, so their spread misses it.
+            budget = Budget(census.budget(cascade.price.samples))
+            cascade = Cascade.begin(frozen(problem), census, key, budget, execution, only)
+            counted = name_greeks(cascade, model, product, which)
+            widened = jax.tree.map(census.widen, found, counted, is_leaf=_is_estimate)
+            found = replace(widened, price=found.price)
+        return _undifferentiable(found, problem)
 
     if not isinstance(product, Sequence):
         return one(product, method)  # type: ignore[arg-type]
