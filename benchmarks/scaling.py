@@ -43,10 +43,15 @@ def work(address, count, rank, samples, rounds):
         value = price(seed, jax.local_devices(), samples) if rank == 0 else None
         return hosts.each(value)[0]
 
+    def apart(seed):
+        """Half each, with no message till the end: the most that this machine's two cores give."""
+        return hosts.each(price(seed, jax.local_devices(), samples // 2))
+
     short = 2**14
     runners = {
         "one": alone,
         "two": price,
+        "apart": apart,
         "one, short": lambda seed: alone(seed, short),
         "two, short": lambda seed: price(seed, samples=short),
     }
@@ -88,6 +93,7 @@ def main(samples, rounds):
             for count, tag in [(samples, ""), (2**14, ", short")]
         ],
     )
+    print(f"Two that each do half alone: {seconds['one'] / seconds['apart']:.3g} times as fast.")
     show(
         "What the first process sends in the long run",
         ["bytes", "messages"],

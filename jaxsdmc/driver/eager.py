@@ -94,11 +94,11 @@ def _finish_round(kernel: Spread[np.ndarray], seeds: Seeds, state: State) -> Ite
     """
     if state.reached == state.stop:
         return
-    size, replicates = state.block, len(seeds)
-    starts = range(state.reached // size * size, state.stop, size * blocks_per_job(size))
+    size, replicates, points = state.block, len(seeds), state.stop - state.first
+    starts = range(state.reached // size * size, state.stop, size * blocks_per_job(size, points))
     spans = [(start, min(start + starts.step, state.stop)) for start in starts]
     results = kernel.map(
-        _words(seed, i, start, state.first, state.stop - state.first, -((start - end) // size))
+        _words(seed, i, start, state.first, points, -((start - end) // size))
         for start, end in spans
         for i, seed in enumerate(seeds)
     )

@@ -22,6 +22,8 @@ from jaxsdmc.numerics.types import Array
 T = TypeVar("T")
 
 _BLOCKS_PER_JOB = 256
+_JOBS_PER_REPLICATE = 256
+_LONGEST_JOB = 16  # usual ones
 
 
 class Sums(NamedTuple):
@@ -43,9 +45,13 @@ class SummingPlan(Plan):
         """What `sum_blocks` returns."""
 
 
-def blocks_per_job(size: int) -> int:
-    """A fraction of a second's work, so that progress shows and Ctrl-C is heard."""
-    return int(np.clip((2**18 if on_cpu() else 2**24) // size, 1, _BLOCKS_PER_JOB))
+def blocks_per_job(size: int, points: int) -> int:
+    """A fraction of a second's work, so that progress shows and Ctrl-C is heard.
+
+    A round of very many `points` gets longer jobs, since every host adds up every job's sums.
+    """
+    usual = np.clip((2**18 if on_cpu() else 2**24) // size, 1, _BLOCKS_PER_JOB)
+    return int(np.clip(points // (size * _JOBS_PER_REPLICATE), usual, _LONGEST_JOB * usual))
 
 
 @precisely

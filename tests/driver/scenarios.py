@@ -107,7 +107,7 @@ def join(address, rank):
         heartbeat_timeout_seconds=HEARTBEAT_SECONDS,
     )
     spreading._cores = lambda: 2 - rank
-    eager.blocks_per_job = lambda size: 8
+    eager.blocks_per_job = lambda *_: 8
 
 
 def watch_saves(fatal=None):

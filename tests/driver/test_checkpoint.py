@@ -37,7 +37,7 @@ def saves(monkeypatch):
         if len(seen) == seen.fatal:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(eager, "blocks_per_job", lambda size: 2)
+    monkeypatch.setattr(eager, "blocks_per_job", lambda *_: 2)
     monkeypatch.setattr(checkpoint.Checkpoint, "save", watching)
     return seen
 
