@@ -12,6 +12,8 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from rich.console import Console
+from rich.progress import track
 
 import jaxsdmc as sd
 from benchmarks.harness import check, machine, show
@@ -85,7 +87,7 @@ def measure(name, samples):
     runs = []
     row = {"case": name, "price": "", "plain": beside([variance(sd.Plain())], printed["plain"])}
     for column, finder in finders(model, dim).items():
-        if printed.get(column, "ours alone"):
+        if printed.get(column) != "":  # the paper leaves some columns out of some rows
             both = [variance(sd.Stratified(finder, 1000, how)) for how in ("equal", "optimal")]
             row[column] = beside(both, printed.get(column, ""))
     row["Learned"] = beside([variance(sd.Stratified(sd.Learned()))])
@@ -124,7 +126,8 @@ if __name__ == "__main__":
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print(machine())
-    rows = [measure(name, options.samples) for name in options.cases]
+    cases = track(options.cases, "rows", console=Console(stderr=True), transient=True)
+    rows = [measure(name, options.samples) for name in cases]
     show_rows("Black-Scholes", [row for row in rows if not row["case"].startswith("cir")])
     show_rows("CIR", [row for row in rows if row["case"].startswith("cir")])
     show_angles()

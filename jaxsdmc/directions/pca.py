@@ -50,7 +50,7 @@ def _condensed_jacobian(integrand: AbstractIntegrand, rank: int) -> Float[Array,
 
     z = antithetic_normals(_PATHS, integrand.dim)
     median, tangent = jax.linearize(path, jnp.zeros_like(z[0]))
-    paths = jax.vmap(path)(z)
+    paths = jax.vmap(path)(z) - median
     paths = paths - paths.mean(axis=0)
     missed = paths - jax.vmap(tangent)(z)
     missed = missed * ((missed**2).sum() > _NONLINEAR * (paths**2).sum())

@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -76,6 +77,15 @@ def test_nearly_parallel_directions_are_made_orthogonal_and_keep_their_gain(key)
     assert float(found.stderr) ** 2 * found.samples < 41 / 8
 
 
+def test_skewed_directions_add_little_noise_through_their_weights(key):
+    found = sd.price(MODEL, ASIAN, key, method=METHODS["not orthogonal"], samples=2**16)
+    plan = sd.plan(MODEL, ASIAN, key, method=METHODS["not orthogonal"])
+    untilted = eqx.tree_at(lambda plan: plan.inner.cells.tilts, plan, 0 * plan.cells.tilts)
+    noisier = sd.price(MODEL, ASIAN, key, method=untilted, samples=2**16)
+    assert_agree(found, noisier, within=0.04)
+    assert 1.5 * float(found.stderr) < float(noisier.stderr)
+
+
 def test_three_skewed_directions_give_the_normal_law(key):
     def moments(z):
         return jnp.concatenate([z, jnp.outer(z, z).reshape(-1), (z[:1] > 1) * 1.0])
@@ -94,7 +104,7 @@ def test_a_cut_far_in_the_tail_finds_a_rare_event(key):
 def test_a_jump_within_one_stratum_gets_most_samples_and_the_rest_a_floor(key):
     jump = sd.Integrand(lambda z: z[0] > stats.norm.ppf(0.7005), 1)
     shares = sd.plan(jump, key, method=sd.Stratified([1.0], 1000, "optimal")).allocation
-    assert shares[700] > 0.85
+    assert shares[700] > 0.8
     assert shares.min() > 0.01 / 1000
 
 

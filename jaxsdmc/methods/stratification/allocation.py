@@ -5,6 +5,9 @@ cell and not in its neighbours. Averaging over nearby cells repairs that, but bl
 lie in one cell. So half of the pilot judges how much averaging the other half needs.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -23,7 +26,7 @@ from jaxsdmc.numerics.types import Array
 
 _BLOCK = 512
 _FLOOR = 0.02  # of an equal share, since a pilot that saw only zeros proves nothing
-_BORROWED = 0.05  # of each neighbour's deviation, for a cell that a boundary only just enters
+_BORROWED = 0.2  # of the mean deviation nearby
 _REACHES = (0.0, 0.03, 0.08)  # of the averaging, in standard deviations along a direction
 _KERNEL = ((1, 0.5), (2, 0.35), (4, 0.15))  # windows, in reaches, and their weights
 
@@ -58,30 +61,37 @@ def _shares(
     variances: Float[Array, "n cells"], cells: Cells, reach: float
 ) -> Float[Array, "n cells"]:
     xp = namespace(variances)
-    grid = variances.reshape(-1, *cells.shape)
-    for axis, centres in enumerate(cells.centres, start=1):
-        grid = xp.moveaxis(_averaged(xp.moveaxis(grid, axis, -1), centres, reach), -1, axis)
-    deviations = xp.sqrt(grid).reshape(variances.shape)
+    grid = _along_each(variances.reshape(-1, *cells.shape), cells, partial(_averaged, reach=reach))
+    deviations = _along_each(xp.sqrt(grid), cells, _borrowing).reshape(variances.shape)
     typical = deviations.mean(axis=1, keepdims=True)
     deviations = xp.maximum(deviations, _FLOOR * typical) + (typical == 0)
     return deviations / deviations.sum(axis=1, keepdims=True)
 
 
-def _averaged(
-    variances: Float[Array, "... size"], centres: Float[np.ndarray, " size"], reach: float
-) -> Float[Array, "... size"]:
-    xp = namespace(variances)
-    if reach:
-        sums = xp.cumsum(xp.concatenate([0 * variances[..., :1], variances], axis=-1), axis=-1)
-        variances = 0.0
-        for reaches, weight in _KERNEL:
-            low, high = (
-                np.searchsorted(centres, centres + way * reaches * reach) for way in (-1, 1)
-            )
-            variances += weight * xp.maximum(sums[..., high] - sums[..., low], 0.0) / (high - low)
-    before, after = (np.clip(np.arange(len(centres)) + way, 0, len(centres) - 1) for way in (-1, 1))
-    borrowed = _BORROWED**2 * xp.maximum(variances[..., before], variances[..., after])
-    return xp.maximum(variances, borrowed)
+def _along_each(grid: Array, cells: Cells, change: Callable[[Array, np.ndarray], Array]) -> Array:
+    xp = namespace(grid)
+    for axis, centres in enumerate(cells.centres, start=1):
+        grid = xp.moveaxis(change(xp.moveaxis(grid, axis, -1), centres), -1, axis)
+    return grid
+
+
+def _averaged(variances: Float[Array, "... size"], centres: np.ndarray, reach: float) -> Array:
+    if not reach:
+        return variances
+    return sum(weight * _mean_within(variances, centres, n * reach) for n, weight in _KERNEL)
+
+
+def _borrowing(deviations: Float[Array, "... size"], centres: np.ndarray) -> Array:
+    """A cell in which the pilot saw nothing may hide a little of what its neighbours show."""
+    nearby = _mean_within(deviations, np.arange(len(centres)), max(len(centres) // 64, 1) + 0.5)
+    return namespace(deviations).maximum(deviations, _BORROWED * nearby)
+
+
+def _mean_within(values: Float[Array, "... size"], places: np.ndarray, radius: float) -> Array:
+    xp = namespace(values)
+    sums = xp.cumsum(xp.concatenate([0 * values[..., :1], values], axis=-1), axis=-1)
+    low, high = np.searchsorted(places, [places - radius, places + radius])
+    return xp.maximum(sums[..., high] - sums[..., low], 0.0) / (high - low)
 
 
 @compiled

@@ -6,12 +6,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Float, Int
 
 from jaxsdmc.core.allotment import AllottedPlan, allot_pairs, look_up
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Block
+from jaxsdmc.methods.stratification.tilts import tilts
 from jaxsdmc.numerics.arrays import materialised, matmul, namespace
 from jaxsdmc.numerics.intervals import Interval
 from jaxsdmc.numerics.linalg import orthonormal
@@ -27,12 +27,13 @@ class Cells(eqx.Module):
 
     The directions need not be orthogonal. Each coordinate of their Gram-Schmidt basis is drawn in
     turn, from the interval that the earlier ones leave it, and the product of those intervals'
-    probabilities is the sample's weight. A cell's own probability is never needed.
+    probabilities is the sample's weight, but for a tilt. A cell's own probability is never needed.
     """
 
     basis: Float[Array, "count dim"]
     loadings: Float[Array, "count count"]  # directions = loadings @ basis, lower triangular
     edges: tuple[Float[Array, " _"], ...]
+    tilts: Float[Array, "count-1 cells"]
 
     def __init__(
         self,
@@ -49,6 +50,7 @@ class Cells(eqx.Module):
         close = xp.diagonal(loadings) < math.sin(math.radians(least_angle))
         self.loadings = xp.where(close[:, None], np.eye(len(directions)), loadings)
         self.edges = tuple(np.concatenate([[-FAR], ndtri(each), [FAR]]) for each in cuts)
+        self.tilts = tilts(self.loadings, self.edges)
 
     @property
     def directions(self) -> Float[Array, "count dim"]:
@@ -76,31 +78,41 @@ class Cells(eqx.Module):
         drawn: list[Float[Array, "2 pairs"]] = []
         weights = jnp.ones((2, len(cell)))
         for m in range(len(self.edges)):
-            interval = self._interval(cell, drawn, block)
+            interval, tilt = self._interval(cell, drawn, block)
             words = threefry(fold(block.seed, 0), block.counters[::2], np.uint32(m))
-            drawn.append(_draw(interval, words, block))
+            x = _draw(interval, words, block)
             weights = weights * interval.mass
+            if tilt is not None:
+                x, weights = x + tilt, weights * jnp.exp(-tilt * (x + tilt / 2))
+            drawn.append(x)
 
         z = w = block.normals(self.basis.shape[1])
         for row, x in zip(self.basis, drawn, strict=True):
             z = z + (x.T.reshape(-1) - matmul(w, row))[:, None] * row
         return z, weights
 
-    def _interval(self, cell: Int[Array, " pairs"], drawn: list[Array], block: Block) -> Interval:
-        """Where the next coordinate must lie, given those that are drawn."""
+    def _interval(
+        self, cell: Int[Array, " pairs"], drawn: list[Array], block: Block
+    ) -> tuple[Interval, Float[Array, " pairs"] | None]:
+        """Where the next coordinate less its tilt must lie, given those drawn, and that tilt."""
         m = len(drawn)
-        edges = jnp.asarray(self.edges[m])
-        index = lax.rem(
-            lax.div(cell, np.int32(math.prod(self.shape[m + 1 :]))), np.int32(self.shape[m])
+        tilt = jnp.asarray(self.tilts[m]) if m < len(self.tilts) else None
+        scale = jnp.maximum(self.loadings[m, m], _PARALLEL)
+        shift = 0.0 if tilt is None else tilt * scale
+        edges = jnp.asarray(self.edges[m]).reshape(-1, *[1] * len(self.shape[m + 1 :]))
+        low, high = (
+            jnp.broadcast_to(each, self.shape).reshape(-1) - shift
+            for each in (edges[:-1], edges[1:])
         )
-        tables = (edges[:-1], edges[1:]) if drawn else Interval.between(edges[:-1], edges[1:])
-        # A loop that looks things up does not vectorise, so that is done apart.
-        entries = materialised(lambda: [look_up(table, index) for table in tables], block.start)
+        # All this is worked out once for each cell. A loop that looks things up does not vectorise.
+        tables = (low, high) if drawn else Interval.between(low, high)
+        entries, tilt = materialised(
+            lambda: jax.tree.map(lambda table: look_up(table, cell), (tables, tilt)), block.start
+        )
         if not drawn:
-            return Interval(*entries)
+            return entries, tilt
         taken = sum(self.loadings[m, j] * x for j, x in enumerate(drawn))
-        stretch = 1 / jnp.maximum(self.loadings[m, m], _PARALLEL)
-        return Interval.between(*((edge - taken) * stretch for edge in entries))
+        return Interval.between(*((edge - taken) * (1 / scale) for edge in entries)), tilt
 
 
 def _draw(interval: Interval, words: Words, block: Block) -> Float[Array, "2 pairs"]:
