@@ -8,8 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxsdmc.core.exercise import Exercisable
 from jaxsdmc.core.integrand import AbstractIntegrand, leg_forms, normal_like
 from jaxsdmc.core.pilot import pilot_points, values_and_gradients
+from jaxsdmc.core.timeline import parts
+from jaxsdmc.core.unfolded import has_boundaries, unfolded
 from jaxsdmc.numerics.linalg import DENSE, principal_directions, unit
 from jaxsdmc.numerics.programs import Program, by_structure
 from jaxsdmc.numerics.structure import Form
@@ -36,14 +39,15 @@ class Keys(eqx.Module):
             return self.given(self.integrand.path(z))
         # The smooth part does not tie at 0, as the payoff does. Where it is an amount, it says
         # nothing of the conditions, so the distance to the nearest of them is a second key.
-        keys = [self.integrand.smooth_part(z)]
+        integrand = with_conditions(self.integrand)
+        keys = [integrand.smooth_part(z)]
         margins = [
             each.reshape(-1)
-            for leg in self.integrand.legs(z)
+            for leg in integrand.legs(z)
             for i, each in enumerate(leg.conditions + leg.survival)
             if i != leg.floor and each.size
         ]
-        if margins and any(leg.amount != Form.CONSTANT for leg in leg_forms(self.integrand)):
+        if margins and any(leg.amount != Form.CONSTANT for leg in leg_forms(integrand)):
             keys.append(jnp.concatenate(margins).min())
         return jnp.stack(keys)
 
@@ -64,6 +68,15 @@ class Keys(eqx.Module):
         rows = np.concatenate(gradients).reshape(-1, dim).astype(np.float64)
         count = dim if dim <= DENSE else DENSE // 2
         return principal_directions(rows, count) if rows.any() else None
+
+
+def with_conditions(integrand: AbstractIntegrand) -> AbstractIntegrand:
+    """The same function. If it declares no condition, as a `Payoff` does, they are found."""
+    legs = leg_forms(integrand)
+    declared = any(leg.conditions or leg.survival for leg in legs) or parts(integrand, Exercisable)
+    rough = any(leg.amount >= Form.KINKED for leg in legs)
+    found = rough and not declared and has_boundaries(integrand)
+    return unfolded(integrand) if found else integrand
 
 
 def _one_key(chosen: tuple[Keys, Float[Array, " keys"]], z: Float[Array, " dim"]) -> Array:

@@ -17,6 +17,7 @@ from jaxsdmc.core.integrand import AbstractIntegrand, leg_forms, normal_like
 from jaxsdmc.numerics.programs import Program, by_structure
 from jaxsdmc.numerics.structure import Form, forms
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.sdmc.keys import with_conditions
 
 NO_FINGERPRINT = np.zeros((0, 16), np.uint8)
 
@@ -49,6 +50,7 @@ def obstacle(integrand: AbstractIntegrand, nominal: UInt8[np.ndarray, "_ 16"]) -
 
 
 def _key(integrand: AbstractIntegrand, z: Float[Array, " dim"]) -> Float[Array, ""]:
+    integrand = with_conditions(integrand)
     (leg,), (form,) = integrand.legs(z), leg_forms(integrand)
     return (leg.conditions[0] if form.amount == Form.CONSTANT else leg.amount).sum()
 
@@ -56,6 +58,7 @@ def _key(integrand: AbstractIntegrand, z: Float[Array, " dim"]) -> Float[Array, 
 @by_structure
 def _follows_one_key(integrand: AbstractIntegrand) -> bool:
     """Whether it pays a fixed multiple of an amount, of its positive part, or of an indicator."""
+    integrand = with_conditions(integrand)
     legs = eqx.filter_eval_shape(type(integrand).legs, integrand, normal_like(integrand))
     if len(legs) != 1:
         return False

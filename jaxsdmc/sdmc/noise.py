@@ -95,7 +95,7 @@ class GivenNoise(Noise):
 
     @classmethod
     def checked(cls, dim: int, vectors: Numbers, weights: Numbers | None) -> Self:
-        vectors = numbers("vectors", np.asarray(vectors), (2,))
+        vectors = numbers("vectors", vectors, (2,))
         if vectors.shape[1] != dim or len(vectors) < 2:
             raise ValueError(
                 f"vectors must be at least 2 rows of length {dim}, one entry for each normal, but "
@@ -103,7 +103,7 @@ class GivenNoise(Noise):
             )
         requirements = [within(REAL, "vectors", vectors)]
         if weights is not None:
-            weights = numbers("weights", np.asarray(weights), (1,))
+            weights = numbers("weights", weights, (1,))
             if len(weights) != len(vectors):
                 raise ValueError(
                     f"weights has {len(weights):,} entries, but vectors has {len(vectors):,} rows"

@@ -13,7 +13,7 @@ from jaxsdmc.numerics.types import Array
 from jaxsdmc.sdmc.keys import Keys
 from jaxsdmc.sdmc.monotone import NO_FINGERPRINT, fingerprint
 from jaxsdmc.sdmc.noise import Noise
-from jaxsdmc.sdmc.survey import draws_at, survey, values_at
+from jaxsdmc.sdmc.survey import draws_at, moved_values_at, survey
 
 MOST_PATHS = 2**31 - 1
 
@@ -101,17 +101,15 @@ def _sketch(
     rows: UInt32[np.ndarray, " rows"],
     keys: Float[np.ndarray, "rows keys"],
 ) -> Float32[np.ndarray, "rows scenarios"]:
-    moves: list[tuple[float, Array]] = [(scale, 0.0) for scale in (1.0, _STRETCH, 1 / _STRETCH)]
+    moves = [(scale, np.zeros(noise.dim)) for scale in (1.0, _STRETCH, 1 / _STRETCH)]
     ends = min(256, len(rows) // 2)
     for key in keys.T:
         # The way from a key's lowest paths to its highest takes no gradient to find.
         by_key = rows[np.argsort(key, kind="stable")]
         low, high = (draws_at(noise, some)[0].mean(0) for some in (by_key[:ends], by_key[-ends:]))
-        moves += [(1.0, side * _SHIFT * unit(high - low)) for side in (1, -1)]
-    columns = [
-        values_at(noise, integrand, rows, *move).reshape(len(rows), -1).sum(axis=1)
-        for move in moves
-    ]
+        moves += [(1.0, side * _SHIFT * unit(high - low).astype(float)) for side in (1, -1)]
+    found = moved_values_at(noise, integrand, rows, moves)
+    columns = [each.reshape(len(rows), -1).sum(axis=1) for each in found]
     with np.errstate(over="ignore"):
         sketch = np.stack(columns, axis=1).astype(np.float32)
     return np.nan_to_num(np.where(np.isfinite(sketch), sketch, sketch[:, :1]))

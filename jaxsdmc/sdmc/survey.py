@@ -20,6 +20,9 @@ from jaxsdmc.sdmc.noise import Draws, Noise
 _JOB = 2**14  # paths: enough to hide the cost of a call
 _CHUNK = 256  # chosen paths come in chunks of one size, so that any number of them share a program
 
+Move = tuple[float, Float[np.ndarray, " dim"]]
+"""A factor on the noise, and a shift of it."""
+
 
 def survey(
     noise: Noise, keys: Keys, size: int, devices: Devices
@@ -50,17 +53,18 @@ def draws_at(noise: Noise, indices: UInt32[Array, " n"]) -> Draws:
 
 
 def values_at(
-    noise: Noise,
-    integrand: AbstractIntegrand,
-    indices: UInt32[Array, " n"],
-    scale: float = 1.0,
-    shift: Float[np.ndarray, " dim"] | float = 0.0,
+    noise: Noise, integrand: AbstractIntegrand, indices: UInt32[Array, " n"]
 ) -> Float[Array, "n ..."]:
-    """The weighted payoffs of some paths, with their noise scaled and shifted."""
-    move = np.asarray(scale, float), shift + np.zeros(noise.dim)
+    """The weighted payoffs of some paths."""
+    return moved_values_at(noise, integrand, indices, [(1.0, np.zeros(noise.dim))])[0]
 
-    def values(chunk: UInt32[Array, " chunk"]) -> Float[Array, "chunk ..."]:
-        return _values(integrand, *_draws(noise, chunk), *move)
+
+def moved_values_at(
+    noise: Noise, integrand: AbstractIntegrand, indices: UInt32[Array, " n"], moves: list[Move]
+) -> list[Float[Array, "n ..."]]:
+    def values(chunk: UInt32[Array, " chunk"]) -> list[Float[Array, "chunk ..."]]:
+        draws = _draws(noise, chunk)
+        return [_values(integrand, *draws, np.asarray(scale), shift) for scale, shift in moves]
 
     return _in_chunks(values, indices, is_traced(noise, integrand))
 
