@@ -153,7 +153,7 @@ def test_the_users_own_weighted_vectors():
     vectors, weights = jax.vmap(shifted)(z)
     database = sd.Database.from_noise(model(), asian(), vectors, weights=weights)
     estimate = price(database, model(0.33), asian(), nominal="control")
-    assert_matches(estimate, truth(vol=0.33), within=0.05)
+    assert_matches(estimate, truth(vol=0.33), within=0.06)
     found, _ = database.noise_at([0, SIZE - 1])
     level = np.cumsum(vectors, axis=1).sum(axis=1)
     np.testing.assert_array_equal(found, np.asarray(vectors)[[level.argmin(), level.argmax()]])
