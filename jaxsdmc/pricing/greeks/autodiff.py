@@ -1,6 +1,7 @@
 """The estimators that differentiate the samples, and the test of where each is valid."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from typing import ClassVar
 
 import equinox as eqx
@@ -18,7 +19,7 @@ from jaxsdmc.numerics.arrays import float_dtype, frozen
 from jaxsdmc.numerics.programs import by_structure, staged
 from jaxsdmc.numerics.structure import Dependence, dependence
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.pricing.greeks.held import held
+from jaxsdmc.pricing.greeks.held import CarriedPlan, Held, held
 from jaxsdmc.pricing.greeks.problem import Inputs, Problem, spot_moved
 
 Count = UInt32[Array, ""] | int
@@ -43,11 +44,6 @@ class Estimator(SummingPlan):
         values = self.derivatives(frozen(problem), block, count).reshape(-1)
         return Sums(values, abs(values), jnp.zeros_like(values), jnp.zeros_like(values))
 
-    def total(self, claim: Claim, block: Block) -> Float[Array, ""]:
-        """The sum of a block's payoffs."""
-        columns = block_sums(*self.inner.resolve(claim), block).values
-        return self.inner.conclude(exactly(columns)).value
-
     def sample(self, problem: Problem, block: Block) -> Array:  # type: ignore[override]
         return jnp.zeros(block.size)
 
@@ -59,6 +55,11 @@ class Estimator(SummingPlan):
 
     def batch(self, points: int) -> int | None:
         return self.inner.batch(points)
+
+
+def _total(plan: Plan, claim: Claim, block: Block) -> Float[Array, ""]:
+    """The sum of a block's payoffs."""
+    return plan.conclude(exactly(block_sums(*plan.resolve(claim), block).values)).value
 
 
 def _gradient(total: PyTree, parameters: PyTree, block: Block, count: Count) -> PyTree:
@@ -87,7 +88,7 @@ class Pathwise(Estimator):
 
     def derivatives(self, problem: Problem, block: Block, count: Count) -> Float[Array, " entries"]:
         def total(inputs: Inputs, block: Block) -> Float[Array, ""]:
-            return self.total(self.claim(problem.at(inputs)), block)
+            return _total(self.inner, self.claim(problem.at(inputs)), block)
 
         found = _gradient(total, problem.inputs, block, count)
         return jnp.concatenate([leaf.reshape(-1) for leaf in jax.tree.leaves(found)])
@@ -122,9 +123,10 @@ class TwicePathwise(Estimator):
 
     label = "pathwise"
 
-    def claim(self, claim: Claim, first: Move, second: Move) -> Claim:
-        """The claim with its spot moved twice."""
-        return eqx.tree_at(lambda c: c.model, claim, spot_moved(claim.model, first + second))
+    def moved(self, claim: Claim, first: Move, second: Move) -> tuple[Plan, Claim]:
+        """What to sample for the claim with its spot moved twice."""
+        model = spot_moved(claim.model, first + second)
+        return self.inner, eqx.tree_at(lambda claim: claim.model, claim, model)
 
     def derivatives(self, problem: Problem, block: Block, count: Count) -> Float[Array, "n n"]:
         claim, zero = problem.claim, jnp.zeros(len(problem.spot_entries))
@@ -132,7 +134,7 @@ class TwicePathwise(Estimator):
         def row(asset: Move) -> Move:
             def slope(first: Move, block: Block) -> Float[Array, ""]:
                 def total(second: Move) -> Float[Array, ""]:
-                    return self.total(self.claim(claim, first, second), block)
+                    return _total(*self.moved(claim, first, second), block)
 
                 return jax.jvp(total, (zero,), (asset,))[1]
 
@@ -153,7 +155,8 @@ class TwicePathwise(Estimator):
 def _by_moves(estimator: TwicePathwise, problem: Problem) -> Dependence:
     def samples(moves: list[Move], rest: tuple[TwicePathwise, Problem], block: Block) -> Array:
         estimator, problem = rest
-        return estimator.inner.sample(estimator.claim(problem.claim, *moves), block)
+        plan, claim = estimator.moved(problem.claim, *moves)
+        return plan.sample(claim, block)
 
     zero = np.zeros(len(problem.spot_entries), float_dtype())
     return _dependence(samples, [zero, zero], (estimator, problem))
@@ -164,8 +167,9 @@ class Mixed(TwicePathwise):
 
     label, holds = "mixed", True
 
-    def claim(self, claim: Claim, first: Move, second: Move) -> Claim:
-        return held(super().claim(claim, first, second), spot_moved(claim.model, first), True)
+    def moved(self, claim: Claim, first: Move, second: Move) -> tuple[Plan, Claim]:
+        plan, twice = super().moved(claim, first, second)
+        return plan, held(twice, spot_moved(claim.model, first), spot_only=True)
 
 
 class TwiceLikelihoodRatio(TwicePathwise):
@@ -173,5 +177,28 @@ class TwiceLikelihoodRatio(TwicePathwise):
 
     label, holds = "likelihood ratio", True
 
-    def claim(self, claim: Claim, first: Move, second: Move) -> Claim:
-        return held(super().claim(claim, first, second), claim.model, True)
+    def moved(self, claim: Claim, first: Move, second: Move) -> tuple[Plan, Claim]:
+        plan, twice = super().moved(claim, first, second)
+        return plan, held(twice, claim.model, spot_only=True, order=2)
+
+
+class MixedInClosedForm(TwicePathwise):
+    """`Mixed`, after preintegration in closed form has turned the payoff's jumps into kinks.
+
+    Holding an affine path still shifts all normals on a line alike. So lines go to lines, and the
+    kinks stay put if the jumps did, which is the test of `raw`.
+    """
+
+    raw: TwiceLikelihoodRatio
+    label, holds = "mixed", True
+
+    def moved(self, claim: Claim, first: Move, second: Move) -> tuple[Plan, Claim]:
+        plan, twice = super().moved(claim, first, second)
+        holder = Held(twice.model, spot_moved(claim.model, first), spot_only=True)
+        return replace(plan, inner=CarriedPlan(plan.inner, holder, claim.times)), twice  # type: ignore
+
+    def valid(self, problem: Problem) -> Bool[np.ndarray, " entries"]:
+        return (
+            self.raw.valid(problem)
+            & Pathwise(self.inner).valid(problem)[problem.spot_entries].all()
+        )

@@ -17,7 +17,8 @@ from jaxsdmc.driver.execution import Execution
 from jaxsdmc.driver.run import run
 from jaxsdmc.numerics.arrays import is_traced, namespace, on_host
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.pricing.greeks import autodiff
+from jaxsdmc.pricing.greeks.autodiff import Estimator
+from jaxsdmc.pricing.greeks.candidates import first_order, second_order
 from jaxsdmc.pricing.greeks.differences import Difference, difference, steps
 from jaxsdmc.pricing.greeks.held import can_hold
 from jaxsdmc.pricing.greeks.problem import Problem
@@ -25,9 +26,6 @@ from jaxsdmc.pricing.steps import settle
 
 DIFFERENCES = "finite difference"
 _MOST_DIFFERENCES = 64  # entries of one field
-
-_FIRST = (autodiff.Pathwise, autodiff.LikelihoodRatio)
-_SECOND = (autodiff.TwicePathwise, autodiff.Mixed, autodiff.TwiceLikelihoodRatio)
 
 
 class Derivatives(NamedTuple):
@@ -111,7 +109,7 @@ class Cascade:
         sizes = [leaf.size for leaf in problem.leaves]
         entries = np.arange(sum(sizes))
         wanted = np.isin(entries, entries if needed is None else needed)
-        found = self._by_autodiff(_FIRST, wanted)
+        found = self._by_autodiff(first_order(self.plan, problem), wanted)
         mirrors = problem.split(entries)
         for i, domain in enumerate(domains_of(problem.fixed.model)):
             mirrors[i] = mirrors[i].T if domain.mirrored else mirrors[i]
@@ -123,13 +121,14 @@ class Cascade:
             # An entry and its mirror each count half, as they do for autodiff.
             if (along := self._difference(pair, 1)) is not None:
                 share = Difference(*(part / (self._steps[i] * pair.sum()) for part in along))
-                found = found.filled(pair, share, DIFFERENCES)
+                found = found.filled(pair, share, f"{DIFFERENCES} on {self.plan.name}")
         return found
 
     def second(self, crossed: bool) -> Derivatives:
         """The second derivatives in the spot: a flattened matrix, perhaps only on its diagonal."""
         spots = self.problem.spot_entries
-        found = self._by_autodiff(_SECOND, np.ones(len(spots) ** 2, bool))
+        candidates = second_order(self.plan, self.problem.fixed)
+        found = self._by_autodiff(candidates, np.ones(len(spots) ** 2, bool))
         rows, columns = np.divmod(np.arange(len(spots) ** 2), len(spots))
         wanted = found.missing & ((rows <= columns) if crossed else (rows == columns))
         for i, j in zip(rows[wanted], columns[wanted], strict=True):
@@ -141,23 +140,22 @@ class Cascade:
                 scale = self._steps[spots[i]] * self._steps[spots[j]]
                 entry = Difference(*((a - b) / scale for a, b in zip(plus, minus, strict=True)))
                 here = ((rows == i) & (columns == j)) | ((rows == j) & (columns == i))
-                found = found.filled(here, entry, DIFFERENCES)
+                found = found.filled(here, entry, f"{DIFFERENCES} on {self.plan.name}")
         return found
 
-    def _by_autodiff(
-        self, kinds: tuple[type[autodiff.Estimator], ...], wanted: np.ndarray
-    ) -> Derivatives:
+    def _by_autodiff(self, candidates: list[Estimator], wanted: np.ndarray) -> Derivatives:
         size, count = len(wanted), self.price.replicates.shape[-1]
         found = Derivatives(
             np.full((size, count), np.nan), np.zeros((size, count)), np.full(size, "")
         )
         may_hold = self.may_hold and can_hold(self.problem.fixed)
-        for estimator in (kind(self.plan) for kind in kinds if self.only in (None, kind.label)):
+        for estimator in (each for each in candidates if self.only in (None, each.label)):
             if not (found.missing & wanted).any() or (estimator.holds and not may_hold):
                 continue
             if (usable := found.missing & wanted & estimator.valid(self.problem)).any():
                 means = self._replicates(self.problem, estimator)
-                found = found.filled(usable, Difference(means, 0.0), estimator.label)
+                label = f"{estimator.label} on {estimator.inner.name}"
+                found = found.filled(usable, Difference(means, 0.0), label)
         return found
 
     def _difference(self, move: np.ndarray, order: int) -> Difference | None:

@@ -1,5 +1,7 @@
 """The likelihood ratio, for any model: the path stays where it is, and its weight moves."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float, Int
 
 from jaxsdmc.core.claim import Claim, asset_shape
+from jaxsdmc.core.integrand import AbstractIntegrand, Transformed
+from jaxsdmc.core.method import Wrapper
 from jaxsdmc.core.model import Model, Stepping
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.pilot import pilot_points
@@ -25,12 +29,13 @@ class Held(Model):
     path. It needs one normal for each entry of the path, each reaching no earlier entry. Where the
     two models differ in their spot alone, only the first step's normals have to move.
 
-    The models must be equal in value: this is a device for derivatives, of up to second order.
+    The models must be equal in value: this is a device for derivatives, right up to `order`.
     """
 
     model: Model
     anchor: Model
     spot_only: bool = eqx.field(static=True)
+    order: int = eqx.field(static=True, default=1)
 
     def dim(self, steps: int) -> int:
         return self.model.dim(steps)
@@ -43,15 +48,15 @@ class Held(Model):
         held = self.anchor.path(z, lax.stop_gradient(times))
         # A model's own kinks are places on the path, so they stay put with it.
         with smooth() if self.spot_only else continuous():
-            moved, ratio = self._carry(self.model, z, times)
+            moved, ratio = self.carry(self.model, z, times)
             path = self.model.path(moved, times)
-            ratio = ratio * jnp.where(frozen(self)._holds(frozen(times)), 1.0, jnp.nan)
+            ratio = ratio * self.soundness(times)
         parts = (held.values, None, path.weight * ratio)
         return eqx.tree_at(
             lambda p: (p.values, p.log_growth, p.weight), path, parts, is_leaf=lambda x: x is None
         )
 
-    def _carry(
+    def carry(
         self, model: Model, z: Float[Array, " dim"], times: Float[Array, " steps"]
     ) -> tuple[Float[Array, " dim"], Float[Array, ""]]:
         """The normals with which `model` makes the anchor's path, and the likelihood ratio."""
@@ -69,31 +74,52 @@ class Held(Model):
         anchored = (self.anchor, lax.stop_gradient(early), start)
         target, slopes = state(*anchored), jacobian(*anchored)
         x = start
-        for _ in range(1 if affine and self.spot_only else 2):  # each gains an order
+        for _ in range(1 if affine and self.spot_only else self.order):  # each gains an order
             x = x - _solve(slopes, state(model, early, x) - target)
         stretch = jnp.diagonal(slopes) / jnp.diagonal(jacobian(model, early, x))
         log_ratio = ((start - x) * (start + x) / 2 + jnp.log(stretch)).sum()
         return z.at[places].set(x), jnp.exp(log_ratio)
 
+    def soundness(self, times: Float[Array, " steps"]) -> Float[Array, ""]:
+        """1 if the change of variables does keep a path still as the parameters move; else NaN."""
+        return jnp.where(frozen(self)._holds(frozen(times)), 1.0, jnp.nan)
+
     def _holds(self, times: Float[Array, " steps"]) -> Bool[Array, ""]:
-        """Whether the change of variables does keep a path still, as the parameters move."""
         z = jnp.asarray(pilot_points(self.dim(len(times)))[0] / 4)
 
-        def paths(step: Float[Array, ""]) -> tuple[Array, Array]:
+        def values(step: Float[Array, ""]) -> Float[Array, "steps *assets"]:
             if self.spot_only:
                 model = spot_moved(self.model, step * _uneven(spot_of(self.model)))
             else:
                 fields = numeric_fields(self.model)
                 model = with_fields(self.model, [x + step * _uneven(x) for x in fields])
-            carried, _ = self._carry(model, z, times)
-            return model.path(carried, times).values, model.path(z, times).values
+            return model.path(replace(self, order=1).carry(model, z, times)[0], times).values
 
-        left, free = jax.jacfwd(paths)(0.0)
-        return jnp.abs(left).max() <= 1e-3 * jnp.abs(free).max()
+        path, change = jax.jvp(values, (0.0,), (1.0,))
+        return jnp.abs(change).max() <= 1e-4 * jnp.abs(path).max()
 
 
-def held(claim: Claim, anchor: Model, spot_only: bool) -> Claim:
-    return eqx.tree_at(lambda claim: claim.model, claim, Held(claim.model, anchor, spot_only))
+def held(claim: Claim, anchor: Model, spot_only: bool, order: int = 1) -> Claim:
+    return eqx.tree_at(lambda c: c.model, claim, Held(claim.model, anchor, spot_only, order))
+
+
+class CarriedPlan(Wrapper):
+    """`Held` for an integrand that no longer shows its model: the normals are moved outside it."""
+
+    held: Held
+    times: Float[Array, " steps"]
+
+    def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
+        return Carried(integrand, self.held, self.times)
+
+
+class Carried(Transformed):
+    held: Held
+    times: Float[Array, " steps"]
+
+    def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
+        moved, ratio = self.held.carry(self.held.model, z, self.times)
+        return self.base(moved) * ratio * self.held.soundness(self.times)
 
 
 def can_hold(claim: Claim) -> bool:

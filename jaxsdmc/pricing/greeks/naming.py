@@ -106,5 +106,5 @@ def _summed(found: Derivatives, entries: Entries, scale: Array, price: Estimate)
         status=xp.maximum(status, ~xp.isfinite(value) * Status.NO_DERIVATIVE.value),
         samples=price.samples,
         evaluations=price.evaluations,
-        method=f"{labels} on {price.method}",
+        method=labels,
     )
