@@ -38,6 +38,17 @@ class Stepping(NamedTuple):
     fixed: bool
 
 
+class Mixture(NamedTuple):
+    """A path whose log return over step `j` holds the term `deviations[j] · normals[j]`.
+
+    Those normals are standard and independent, and nothing else in the log path depends on them.
+    """
+
+    path: Path
+    deviations: Float[Array, " steps"]
+    normals: Float[Array, " steps"]
+
+
 class Model(Checked):
     """Parameters, and a pure function from standard normals to a `Path`.
 
@@ -84,6 +95,13 @@ class Model(Checked):
         path, change = jax.jvp(lambda z: self.path(z, times), (z,), (direction,))
         assert change.log_growth is not None
         return path, change.log_growth
+
+    def mixture(self, z: Float[Array, " dim"], times: Float[Array, " steps"]) -> Mixture | None:
+        """The path, from a model with one affine normal a step, whose scale is itself random.
+
+        Preintegration then leans its direction, path by path, towards the steps that move most.
+        """
+        return None
 
     def later(self, elapsed: Float[Array, ""]) -> Self:
         """This model a moment from now, in today's state. Theta is a derivative in `elapsed`."""

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Bool, Float
 
 from jaxsdmc.core.checks import CORRELATION, NON_NEGATIVE, POSITIVE, Numbers, Requirement, numbers
+from jaxsdmc.core.model import Mixture
 from jaxsdmc.core.path import Path
 from jaxsdmc.models.curve import Curve, Term, accrued, term
 from jaxsdmc.models.schemes.scheme import Equation, Scheme
@@ -112,6 +113,21 @@ class Heston(SteppedModel):
         )
         return self._path(simulated, times), change[0]
 
+    def mixture(self, z: Float[Array, " dim"], times: Series) -> Mixture | None:
+        if self.scheme is not None:
+            return None
+        steps = Steps.to(times)
+        simulated = _, _, variances, (own, _) = self._matched(z[0::2], z[1::2], steps)
+        deviations = jnp.sqrt((1 - self._regression(steps)[2]) * variances + TINY)
+        return Mixture(self._path(simulated, times), deviations, own)
+
+    def _regression(self, steps: Steps) -> tuple[Reversion, Series, Series]:
+        """The weight of either end in the variance's integral over each step, and the share of the
+        asset's variance that the ends explain."""
+        reversion = Reversion.over(steps.lengths, self.kappa, self.theta)
+        end_weight = reversion.span / (1 + reversion.decay)
+        return reversion, end_weight, self.rho**2 * jnp.minimum(2 * end_weight / steps.lengths, 1.0)
+
     def _path(self, simulated: Simulated, times: Series) -> Path:
         surprise, v, variances, normals = simulated
         interest = accrued(self.rate, times)
@@ -138,10 +154,8 @@ class Heston(SteppedModel):
         The variance's integral and its Brownian integral are each regressed on its two ends. What
         that leaves of the second joins the asset's own noise, which keeps long steps accurate.
         """
-        reversion = Reversion.over(steps.lengths, self.kappa, self.theta)
-        end_weight = reversion.span / (1 + reversion.decay)
+        reversion, end_weight, explained = self._regression(steps)
         interior = self.theta * jnp.maximum(steps.lengths - 2 * end_weight, 0.0)
-        explained = self.rho**2 * jnp.minimum(2 * end_weight / steps.lengths, 1.0)
         # The slope divides by vol_of_vol, so at 0 its limit is taken from just beside it.
         least = np.finfo(float_dtype()).eps ** 0.5
         vol = self.vol_of_vol + lax.stop_gradient(jnp.maximum(least - self.vol_of_vol, 0.0))

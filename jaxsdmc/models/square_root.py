@@ -1,7 +1,7 @@
 """The square-root process `dv = kappa (theta − v) dt + vol √v dW`, which CIR and Heston share.
 
-Its own step draws `scale · max(offset + z, 0)²`, with the exact conditional mean and variance. Far
-from 0 that is the quadratic branch of Andersen's scheme (2008). Near 0, where he switches to an
+Its own step draws a parabola in `max(offset + z, 0)`, with the exact conditional mean and variance.
+Far from 0 that is the quadratic branch of Andersen's scheme (2008). Near 0, where he switches to an
 exponential law, the offset here simply goes on falling and turns negative, which puts an atom at 0.
 With no switch the step is continuous in every parameter, so pathwise derivatives are right.
 """
@@ -56,11 +56,11 @@ def decayed_time(rate: Scalar, lengths: Float[Array, "*steps"]) -> Float[Array, 
 
 
 class ClippedSquare(NamedTuple):
-    """The law of `scale · max(offset + z, 0)²`, whose mean is `scale · (offset² + excess)`."""
+    """The law of `scale · y · (y + linear)`, where `y = max(offset + z, 0)`."""
 
     scale: Scalar
     offset: Scalar
-    excess: Scalar
+    linear: Scalar
     atom: Scalar  # the probability of 0
 
     @classmethod
@@ -70,41 +70,54 @@ class ClippedSquare(NamedTuple):
         with smooth():
             t = jnp.sqrt(log(1 + spread) + TINY)
             offset = 2 / spread - t * t * polynomial(_offset_fit(), t - 1)
-            size, square = jnp.where(offset > 0, offset, -offset), offset * offset
-            tail = cdf(-size)
-            clipped = (1 + square) * tail - size * pdf(size)
-            second_moment = jnp.where(offset > 0, 1 + square - clipped, clipped)
-            excess = jnp.where(offset > 0, 1 - clipped, clipped - square)
-            return cls(mean / second_moment, offset, excess, jnp.where(offset > 0, tail, 1 - tail))
+            tail = cdf(jnp.where(offset > 0, -offset, offset))
+            atom, above = (jnp.where(side, tail, 1 - tail) for side in (offset > 0, offset <= 0))
+        first = offset * above + pdf(offset)  # the mean of y; that of y² follows from it
+        linear = _linear(t)
+        return cls(mean / (above + (offset + linear) * first), offset, linear, atom)
 
     def draw(self, z: Scalar) -> Scalar:
-        return self.scale * jnp.maximum(self.offset + z, 0.0) ** 2
+        y = jnp.maximum(self.offset + z, 0.0)
+        return self.scale * y * (y + self.linear)
 
     def log_tilt(self, slope: Scalar, z: Scalar) -> Scalar:
         """`slope · draw(z)`, less the constant that gives its exponential a mean of exactly 1."""
-        # Past 1/2 there is no such constant. Only steps of years, at a positive slope, come near.
-        q = jnp.minimum(slope * self.scale, 0.4)
+        # At 1/2 there is no such constant, and far below 0 it underflows. Only steps of years clip.
+        q = jnp.clip(slope * self.scale, -1.0, 0.4)
         b, shrink = self.offset, 1 / jnp.sqrt(1 - 2 * q)
-        y = jnp.maximum(z, -b)
-        # Everything is taken about the mean, so nothing cancels as the deviation goes to 0.
-        centre = 2 * (q * b * shrink) ** 2
+        w, push = jnp.maximum(z, -b), q * self.linear
+        # Everything is taken less `q b²`, so nothing cancels as the deviation goes to 0.
+        exponent = q * w * (2 * b + w) + push * (b + w)
+        centre = (2 * (q * b) ** 2 + push * (b + push / 2)) * shrink**2
         with smooth():
             at_zero = self.atom * jnp.exp(jnp.minimum(-q * b * b - centre, 40.0))
-            return q * y * (2 * b + y) - centre - log(at_zero + shrink * cdf(b * shrink))
+            return exponent - centre - log(at_zero + shrink * cdf((b + push) * shrink))
+
+
+def _linear(t: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Near 0 a bare square is more skewed than the true law, and this term makes up for it.
+
+    Its size was tuned on Andersen's long-dated cases, whose bias it cuts by half or more.
+    """
+    return 1.2 * t * t
 
 
 @cache
 def _offset_fit() -> list[float]:
     """`(2 / spread − offset) / t²` as a polynomial in `t − 1`, where `t² = log(1 + spread)`."""
-    b = np.append(np.linspace(-4.2, 6.0, 300), 1 / np.linspace(1 / 6, 1e-3, 60))
-    above = np.array([math.erfc(-x / math.sqrt(2)) / 2 for x in b])
-    density = np.exp(-b * b / 2) / math.sqrt(2 * math.pi)
-    second = (1 + b**2) * above + b * density
-    fourth = (3 + 6 * b**2 + b**4) * above + (5 * b + b**3) * density
-    spread = np.sqrt(fourth / second**2 - 1)
-    t = np.sqrt(np.log1p(spread))
-    fit = np.polynomial.polynomial.polyfit(t - 1, (2 / spread - b) / t**2, _DEGREE, w=t)
-    return fit.tolist()
+    t = np.linspace(0.03, math.sqrt(math.log1p(_WIDEST)), 100)
+    spread, linear, erfc = np.expm1(t * t), _linear(t), np.vectorize(math.erfc)
+    low, high = np.full_like(t, -6.0), 2 / spread + 1
+    for _ in range(50):  # bisection
+        b = (low + high) / 2
+        above = erfc(-b / math.sqrt(2)) / 2
+        moments = [above, b * above + np.exp(-b * b / 2) / math.sqrt(2 * math.pi)]  # of y
+        for k in (1, 2, 3):
+            moments.append(b * moments[k] + k * moments[k - 1])
+        square = moments[4] + 2 * linear * moments[3] + linear**2 * moments[2]
+        too_wide = square > (1 + spread**2) * (moments[2] + linear * moments[1]) ** 2
+        low, high = np.where(too_wide, b, low), np.where(too_wide, high, b)
+    return np.polynomial.polynomial.polyfit(t - 1, (2 / spread - b) / t**2, _DEGREE, w=t).tolist()
 
 
 def truncated_root(v: Float[Array, "..."], scheme: Scheme) -> Float[Array, "..."]:

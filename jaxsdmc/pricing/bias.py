@@ -1,4 +1,4 @@
-"""Time-stepping bias, from the same samples on steps twice as long."""
+"""Time-stepping bias, from the same samples on longer steps."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -27,8 +27,9 @@ class Bias(NamedTuple):
     ratio: float
 
     @classmethod
-    def between(cls, fine: Estimate, coarse: Estimate, ratio: float) -> "Bias":
-        """From two runs with one plan and key, whose replicates therefore pair up."""
+    def between(cls, fine: Estimate, coarse: Estimate, ratio: float, halvings: int = 1) -> "Bias":
+        """From two runs so many halvings apart, with one plan and key, so replicates pair up."""
+        excess = ratio**halvings - 1
         fine, coarse = on_host(frozen((fine, coarse)))
         xp, count = namespace(fine, coarse), fine.replicates.shape[-1]
         with np.errstate(invalid="ignore"):
@@ -36,7 +37,7 @@ class Bias(NamedTuple):
                 noise = (coarse.replicates - fine.replicates).std(axis=-1) / (count - 1) ** 0.5
             else:
                 noise = xp.hypot(fine.stderr, coarse.stderr)
-            return cls((coarse.value - fine.value) / (ratio - 1), noise / (ratio - 1), ratio)
+            return cls((coarse.value - fine.value) / excess, noise / excess, ratio)
 
     @property
     def least(self) -> Float[Array, "*shape"]:

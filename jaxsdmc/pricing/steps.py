@@ -133,16 +133,23 @@ class Sampler:
         return Trial(bias, estimate.stderr, estimate)
 
     def _bias(self, claim: Claim, plan: Plan, fine: Estimate, stderr: float) -> Bias:
+        """Steps four times as long, where the dates allow them, show it with the least noise."""
         claim, same, ratio = frozen(claim), Budget(fine.samples), 2.0 ** weak_order(claim)
-        coarse = self._run(coarsened(claim), plan, same)
-        change = Bias.between(fine, coarse, 2.0)
-        # A barrier, or a path at a boundary, can lower the order to 1. Where that would matter, a
-        # third run measures it.
-        matters = not is_traced(change) and change.least > 0 and change.most > _ALLOWED * stderr
-        if matters and ratio > 2 and depth(claim) > 1:
-            earlier = Bias.between(coarse, self._run(coarsened(claim, 2), plan, same), 2.0)
-            ratio = float(np.clip(earlier.value / change.value, 2.0, ratio))
-        return Bias.between(fine, coarse, ratio)
+        halvings = min(depth(claim), 2)
+        coarse = self._run(coarsened(claim, halvings), plan, same)
+        bias, at_order_one = (Bias.between(fine, coarse, r, halvings) for r in (ratio, 2.0))
+        if ratio == 2 or halvings == 1 or is_traced(bias):
+            return bias
+        # A path at a boundary can lower the order. Where that matters, a third run measures it.
+        if at_order_one.least > 0 and abs(at_order_one.value) > _ALLOWED * stderr:
+            middle = self._run(coarsened(claim), plan, same)
+            late, early = Bias.between(fine, middle, 2.0), Bias.between(middle, coarse, 2.0)
+            if late.least > 0:
+                seen = Bias.between(
+                    fine, middle, float(np.clip(early.value / late.value, 2, ratio))
+                )
+                return max(bias, seen, key=lambda each: abs(each.value))
+        return bias
 
     def _run(self, claim: Claim, plan: Plan, budget: Budget) -> Estimate:
         estimate = on_host(run(claim, plan, self.key, budget, self.execution))

@@ -129,14 +129,14 @@ class ClosedForm(AbstractIntegrand):
         )
 
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
-        levels, slopes, weight = self.line.through(z)
+        levels, slopes, position, weight = self.line.through(z)
 
         def integrated() -> Float[Array, ""]:
             return sum(leg_integral(leg, levels, slopes) for leg in self.affine_legs)
 
         def as_it_stands() -> Float[Array, ""]:
             with smooth():  # how rough it is, is a run-time matter, guarded below
-                growth = jnp.exp(levels + slopes * matmul(z, self.line.direction))
+                growth = jnp.exp(levels + slopes * position)
                 return total([leg.at(growth) for leg in self.affine_legs])
 
         if self.crosses_once:

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Bool, Float
 
 from jaxsdmc.core.claim import Claim
@@ -16,7 +17,7 @@ from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg
-from jaxsdmc.numerics.arrays import matmul
+from jaxsdmc.numerics.arrays import matmul, running_sum
 from jaxsdmc.numerics.programs import by_structure
 from jaxsdmc.numerics.structure import as_rough_as, forms, smooth
 from jaxsdmc.numerics.types import Array
@@ -25,6 +26,7 @@ from jaxsdmc.numerics.types import Array
 class Section(NamedTuple):
     levels: Float[Array, " entries"]
     slopes: Float[Array, " entries"]
+    position: Float[Array, ""]  # the `x` of the point itself
     weight: Float[Array, ""] | float = 1.0  # the path's, which is the same all along the line
 
 
@@ -44,7 +46,9 @@ class DenseLine(Line):
     slopes: Float[Array, " entries"]
 
     def through(self, z: Float[Array, " dim"]) -> Section:
-        return Section(self.origin + matmul(z, self.loadings), self.slopes)
+        return Section(
+            self.origin + matmul(z, self.loadings), self.slopes, matmul(z, self.direction)
+        )
 
 
 class ModelLine(Line):
@@ -54,10 +58,18 @@ class ModelLine(Line):
     times: Float[Array, " steps"]
 
     def through(self, z: Float[Array, " dim"]) -> Section:
-        path, slopes = _path_and_slopes(self.model, self.times, z, self.direction)
+        if (mixture := self.model.mixture(z, self.times)) is None:
+            path, slopes = _path_and_slopes(self.model, self.times, z, self.direction)
+            position = matmul(z, self.direction)
+        else:
+            # For a payoff on one date this leaves no affine normal to sample: the mixing formula.
+            path, deviations, normals = mixture
+            leaning = self.direction[self.model.affine_normals(len(self.times))] * deviations
+            leaning = leaning * lax.rsqrt((leaning * leaning).sum())
+            slopes, position = running_sum(leaning * deviations), (leaning * normals).sum()
         assert path.log_growth is not None
-        levels = path.log_growth - slopes * matmul(z, self.direction)
-        return Section(levels.reshape(-1), slopes.reshape(-1), path.weight)
+        levels = path.log_growth - slopes * position
+        return Section(levels.reshape(-1), slopes.reshape(-1), position, path.weight)
 
 
 def affine_normals(integrand: AbstractIntegrand) -> Bool[np.ndarray, " dim"] | None:

@@ -1,15 +1,17 @@
 """Choosing a direction along which every condition crosses only once."""
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
 from jaxsdmc.core.claim import Claim
-from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
 from jaxsdmc.methods.preintegration.closed_form import expand
 from jaxsdmc.methods.preintegration.integral import crosses_once
 from jaxsdmc.methods.preintegration.line import affine_normals
 from jaxsdmc.numerics.arrays import matmul, namespace, on_host, otherwise
 from jaxsdmc.numerics.linalg import unit
+from jaxsdmc.numerics.programs import by_structure
 from jaxsdmc.numerics.types import Array
 
 _NUDGE = 0.02  # the slope that a wayward term is given, as a share of the largest
@@ -68,9 +70,17 @@ def steepest_affine(claim: Claim) -> Float[Array, " dim"] | None:
     amounts = [leg.amount for leg in legs if leg.amount.weights.size]
     if loadings is None or not amounts or amounts[0].constant.ndim:
         return None
+    if _leans(claim):  # each path supplies its own deviations
+        loadings = (loadings != 0) * allowed_normals(claim)[:, None]
     moves = loadings * namespace(origin).exp(origin)
     amount = amounts[0]
     return matmul(moves if amount.entries is None else moves[:, amount.entries], amount.weights)
+
+
+@by_structure
+def _leans(claim: Claim) -> bool:
+    model, z = claim.model, normal_like(claim)
+    return eqx.filter_eval_shape(type(model).mixture, model, z, claim.times) is not None
 
 
 def tilted(claim: Claim, direction: Float[Array, " dim"]) -> Float[Array, " dim"]:
