@@ -21,7 +21,8 @@ from jaxsdmc.numerics.arrays import matmul
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.products.bermudan.basis import Basis, State
 
-_RIDGE = 0.1  # in paths: it holds back a feature that hardly any path has seen
+_RIDGE = 0.02  # in paths: it holds back a feature that hardly any path has seen
+_BAND = 0.2  # around the boundary, as a share of the mean gap between exercising and waiting
 _STEPS = 4  # of the conjugate gradient method
 
 
@@ -61,6 +62,7 @@ class Policy(eqx.Module):
             mean, payoff = earned.mean(keepdims=True), period.state.payoff
             waiting, holdings = _regress(earned - mean, features, moves)
             hedged = earned - (matmul(holdings, features) * moves).sum(axis=0)
+            waiting += _near_boundary(hedged, mean + matmul(waiting, features), payoff, features)
             value = jnp.where(_exercises(payoff, mean + matmul(waiting, features)), payoff, hedged)
             return value, cls(basis, mean, waiting[:, None], holdings[..., None], layout)
 
@@ -100,9 +102,8 @@ def _regress(
     to a Kronecker product of two small ones. With that, a few conjugate gradient steps solve it.
     """
     moves = jnp.concatenate([jnp.ones_like(earned)[None], moves])
-    gram, covariance = matmul(features, features.T), matmul(moves, moves.T) / len(earned)
-    ridge = _RIDGE + 30 * np.finfo(gram.dtype).eps * gram.max()
-    inverse = jnp.linalg.inv(gram + ridge * jnp.eye(len(gram)))
+    inverse, ridge = _ridge_inverse(matmul(features, features.T))
+    covariance = matmul(moves, moves.T) / len(earned)
     unmix = jnp.linalg.inv(covariance + 1e-3 * jnp.eye(len(moves)))
 
     def moments(target: Float[Array, " paths"]) -> Float[Array, "moves features"]:
@@ -121,3 +122,23 @@ def _regress(
         maxiter=_STEPS,
     )
     return plain + rest[0], rest[1:]
+
+
+def _near_boundary(
+    earned: Float[Array, " paths"],
+    expected: Float[Array, " paths"],
+    payoff: Float[Array, " paths"],
+    features: Float[Array, "features paths"],
+) -> Float[Array, " features"]:
+    """A correction to the fit, from the paths on which the decision is close: only they matter."""
+    pays = payoff > 0
+    gaps = jnp.abs(payoff - expected) * pays
+    band = _BAND * gaps.sum() / jnp.maximum(pays.sum(), 1)
+    weighted = features * pays / (1 + (gaps / jnp.where(band > 0, band, 1.0)) ** 2)
+    inverse, _ = _ridge_inverse(matmul(weighted, features.T))
+    return matmul(inverse, matmul(weighted, earned - expected))
+
+
+def _ridge_inverse(gram: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, ""]]:
+    ridge = _RIDGE + 30 * np.finfo(gram.dtype).eps * gram.max()
+    return jnp.linalg.inv(gram + ridge * jnp.eye(len(gram))), ridge
