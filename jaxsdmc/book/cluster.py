@@ -54,8 +54,13 @@ def join(options: argparse.Namespace) -> None:
 
 def on_first(check: Callable[[], None]) -> None:
     """Check something that only the first process uses. Its `ValueError` ends all of them."""
+
+    def checked() -> bytes:
+        check()
+        return b""
+
     if jax.distributed.is_initialized():
-        Hosts().from_one(lambda: check() or b"")
+        Hosts().from_one(checked)
     else:
         check()
 

@@ -80,7 +80,6 @@ def from_host(
     hosts.agree(lambda: fingerprint("problem", problem))
     if (fields := json.loads(hosts.from_one(encoded, rank))) is None:
         return None
-    arrays = {name: np.asarray(value) for name, value in fields.items()}
-    return Estimate(
-        **arrays | {name: fields[name] for name in ("samples", "evaluations", "method")}
-    )
+    for name in fields.keys() - {"samples", "evaluations", "method"}:
+        fields[name] = np.asarray(fields[name])
+    return Estimate(**fields)

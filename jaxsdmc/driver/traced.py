@@ -78,7 +78,9 @@ def _sum_replicates(
         def one(number: UInt32[Array, ""]) -> Sums:
             replicate, piece = jnp.divmod(number, np.uint32(pieces))
             start = piece * np.uint32(count * size)
-            block = Block(seeds[replicate], replicate, start, *jnp.uint32([0, points]), size)
+            block = Block(
+                seeds[replicate], replicate, start, jnp.uint32(0), jnp.uint32(points), size
+            )
             return sum_blocks(*eqx.combine(arrays, rest), block, count)
 
         return lax.map(one, numbers)

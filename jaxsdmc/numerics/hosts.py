@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsdmc.numerics.fingerprints import Fingerprint, difference
 
-Devices = jax.Device | Sequence[jax.Device] | None
+Devices: TypeAlias = jax.Device | Sequence[jax.Device] | None
 
 _FRAME = 4096  # bytes in which most messages fit, with their length
 _LENGTH = 8

@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray, PyTree
 
+from jaxsdmc.core.checks import instance
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.estimate import Estimate, stack
 from jaxsdmc.core.integrand import Integrand
@@ -48,13 +49,15 @@ def price(
         rtol: A target for the standard error over the price. Given both, either will do.
         max_samples: Where a run at a tolerance gives up, with `converged` false.
         progress: Whether to show a progress bar. Left out: on long runs in a terminal.
-        devices: The JAX devices to sample on. Left out: all of them, on every host of the job.
+        devices: The JAX devices to sample on. Left out: all of them, on every host of the job;
+            but under `jit`, `vmap` or `grad`, wherever the caller's program runs.
         checkpoint: A file in which to keep the work done. The same call resumes from it.
     """
     budget = Budget(samples, tol, rtol, max_samples)
     execution = Execution(progress, devices, checkpoint)
     if not isinstance(product, Sequence):
-        return evaluate(Claim(model, product), method, key, budget, execution)
+        how = instance("method", method, Method, "sd.Plain()")
+        return evaluate(Claim(model, product), how, key, budget, execution)
     pairs = paired_up(product, method)
     return stack([evaluate(Claim(model, each), how, key, budget, execution) for each, how in pairs])
 

@@ -82,7 +82,7 @@ def test_so_do_the_greeks_of_correlated_assets(key):
 
 def test_a_users_own_products_of_matrices_are_precise_too(key):
     def value(key):
-        payoff = sd.Payoff(lambda path: jnp.ones(3) @ path, TIMES)
+        payoff = sd.Payoff(lambda path: jnp.ones(3) @ jnp.eye(3) @ path, TIMES)
         return sd.price(model(), payoff, key, method=sd.Plain(), samples=64)
 
     assert faults(value, key) == []
