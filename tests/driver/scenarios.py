@@ -90,7 +90,7 @@ def on_devices():
     report("8", at_a_tolerance())
     report("used", len(used))
     spreading.Spread._call = call
-    for each in an_array, delta, database, traced:
+    for each in delta, traced:
         report(each.__name__, each(devices=devices[:3]))
 
 

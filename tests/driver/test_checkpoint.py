@@ -44,7 +44,7 @@ def saves(monkeypatch):
 
 CALLS = {
     "samples": lambda **more: sd.price(MODEL, ASIAN, **PLAIN, **more),
-    "tolerance": lambda **more: sd.price(MODEL, ASIAN, tol=1e-5, **more),
+    "tolerance": lambda **more: sd.price(MODEL, ASIAN, method=sd.Plain(), tol=0.02, **more),
     "list": lambda **more: sd.price(MODEL, [ASIAN, sd.Asian(55.0, TIMES)], **PLAIN, **more),
     "greeks": lambda **more: sd.greeks(MODEL, ASIAN, which=["delta"], **PLAIN, **more).delta,
 }

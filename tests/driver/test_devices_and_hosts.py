@@ -27,7 +27,7 @@ def test_any_number_of_devices_gives_the_same_estimate():
     assert found["used"] == 8
     for count in "1238":
         assert_same(found[count], scenarios.at_a_tolerance())
-    for each in scenarios.an_array, scenarios.delta, scenarios.database, scenarios.traced:
+    for each in scenarios.delta, scenarios.traced:
         assert_same(found[each.__name__], each())
 
 

@@ -17,17 +17,18 @@ d,asian,55,1,4,50,0.05,0.3
 """
 
 
-def test_two_processes_print_what_one_does_and_only_once(tmp_path):
+def test_two_processes_print_what_one_does_and_only_once(tmp_path, monkeypatch, capsys):
     book = tmp_path / "book.csv"
     book.write_text(BOOK)
     command = ["jaxsdmc", "price", book, "--tol", 1e-4, "--format", "csv", "--skip-bad"]
     job = [*command, "--coordinator", loopback(), "--processes", 2, "--process-id"]
-    cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
-    (alone,) = together(command, **cache)
-    first, second = together([*job, 0], [*job, 1], **cache)
-    assert len(alone.out.splitlines()) == 4, alone.err
-    assert (first.out, second.out) == (alone.out, ""), first.err + second.err
-    assert first.status == second.status == alone.status
+    first, second = together([*job, 0], [*job, 1], JAX_COMPILATION_CACHE_DIR=str(tmp_path))
+    monkeypatch.setattr(cli, "_configure_jax", lambda: None)
+    status = cli.main(list(map(str, command[1:])))
+    alone = capsys.readouterr().out
+    assert len(alone.splitlines()) == 4
+    assert (first.out, second.out) == (alone, ""), first.err + second.err
+    assert first.status == second.status == status
 
 
 @pytest.fixture
