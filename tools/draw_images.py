@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxsdmc as sd
-import jaxsdmc.plots as plots
+from jaxsdmc import plots
 
 jax.config.update("jax_enable_x64", True)
 
@@ -38,8 +38,8 @@ def convergence():
 
 def greeks():
     barrier = sd.Barrier(sd.European(50.0, 0.5), sd.grid(0.5, 6), upper=65.0)
-    axes = plots.greeks(MODEL, barrier, KEY, np.linspace(35, 72, 38), samples=2**9)
-    axes[0].figure.suptitle("Up-and-out call, watched monthly: 95% bands from 512 paths")
+    axes = plots.greeks(MODEL, barrier, KEY, np.linspace(35, 72, 38), samples=2**12)
+    axes[0].figure.suptitle("Up-and-out call, watched monthly: 95% bands from 4,096 paths")
     return axes[0].figure
 
 

@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import norm
 
 import jaxsdmc as sd
-import jaxsdmc.plots as plots
+from jaxsdmc import plots
 from tests.judging import ASIAN, MODEL, TIMES
 
 
