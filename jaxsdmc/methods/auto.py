@@ -15,7 +15,8 @@ from jaxsdmc.methods.detrended import DetrendedSobol
 from jaxsdmc.methods.hedged import Hedged, extremes
 from jaxsdmc.methods.importance.method import ImportanceSampling
 from jaxsdmc.methods.plain import Plain
-from jaxsdmc.methods.preintegration.closed_form import affine_version
+from jaxsdmc.methods.preintegration.closed_form import ClosedForm, affine_version
+from jaxsdmc.methods.preintegration.drawn import Drawn
 from jaxsdmc.methods.preintegration.line import affine_normals
 from jaxsdmc.methods.preintegration.method import Preintegrated, PreintegratedPlan
 from jaxsdmc.methods.preintegration.parts import only_kinks
@@ -27,15 +28,15 @@ from jaxsdmc.numerics.arrays import is_traced
 from jaxsdmc.numerics.linalg import DENSE
 from jaxsdmc.numerics.structure import Form
 
-_RARE = 4  # pilot points that carry the value, below which its mean is a rare event's
+_FEW, _RARE = 16, 4  # pilot points that pay
 
 
 class Auto(Method):
     """Preintegration, controls, rotation and Sobol points, each wherever it pays.
 
     The choice is read from the traced program, so it costs no samples and is the same under `jit`.
-    One needs numbers, and is left out of a traced call: a function with no boundary to integrate
-    along gets importance sampling if its pilot rarely pays. `Estimate.method` names the result.
+    Only whether a payoff seldom pays takes a pilot's numbers, and a traced call assumes that it
+    pays often. `Estimate.method` names the result.
     """
 
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
@@ -45,17 +46,19 @@ class Auto(Method):
 def _choose(integrand: AbstractIntegrand) -> Method:
     if integrand.dim == 0:
         return Plain()
+    if isinstance(integrand, ClosedForm | Drawn):  # inside `Preintegrated`, with no boundary left
+        return DetrendedSobol()
     if (claim := affine_version(integrand)) is not None:
         return Preintegrated(_after_closed_form(claim))
+    if has_boundaries(integrand) and (not _stays_kinked(integrand) or _pays_on(integrand) < _FEW):
+        return Surveyed()
     if extremes(integrand) and only_kinks(leg_forms(integrand)):
         return Hedged(Sobol(BrownianBridge()))
-    if has_boundaries(integrand):
-        return Surveyed()
     if isinstance(integrand, Claim):
         # Gradients say nothing of a payoff that jumps.
         jumps = any(leg.amount == Form.JUMPING for leg in path_forms(integrand))
         return Sobol(BrownianBridge()) if jumps else DetrendedSobol()
-    if _rarely_pays(integrand):
+    if integrand.form == Form.JUMPING and _pays_on(integrand) < _RARE:
         return ImportanceSampling(Sobol())
     return Sobol() if integrand.dim == 1 else Sobol(ActiveSubspace())
 
@@ -72,11 +75,19 @@ def _after_closed_form(claim: Claim) -> Method:
     return DetrendedSobol()
 
 
-def _rarely_pays(integrand: AbstractIntegrand) -> bool:
-    if is_traced(integrand) or integrand.form != Form.JUMPING:
+def _stays_kinked(integrand: AbstractIntegrand) -> bool:
+    """Whether a payoff with no jump kinks inside an amount, so that roots do not smooth it."""
+    if not isinstance(integrand, Claim) or not only_kinks(path_forms(integrand)):
         return False
+    return any(leg.amount == Form.KINKED for leg in path_forms(unfolded(integrand)))
+
+
+def _pays_on(integrand: AbstractIntegrand) -> int:
+    """How many pilot points pay. With no numbers to go by, all of them."""
+    if is_traced(integrand):
+        return PILOT
     values, _ = values_and_gradients(whole_value, integrand, pilot_points(integrand.dim))
-    return bool(np.count_nonzero(values) < _RARE)
+    return int(np.count_nonzero(values))
 
 
 class Surveyed(Method):
