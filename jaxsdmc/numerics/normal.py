@@ -86,6 +86,10 @@ def mass(low: Float[Array, "..."], high: Float[Array, "..."]) -> Float[Array, ".
         return side * (cdf(side * high) - cdf(side * low))
 
 
+_quantile = jax.custom_jvp(ndtri)
+_quantile.defjvps(lambda tangent, x, _: tangent / pdf(x))
+
+
 def truncated(
     low: Float[Array, "..."], high: Float[Array, "..."], z: Float[Array, "..."]
 ) -> Float[Array, "..."]:
@@ -95,5 +99,5 @@ def truncated(
         width = mass(low, high)
         below, above = cdf(low) + width * cdf(z), cdf(-high) + width * cdf(-z)
         tail = jnp.maximum(jnp.where(below < above, below, above), np.finfo(float_dtype()).tiny)
-        x = jnp.where(below < above, 1.0, -1.0) * ndtri(tail)
+        x = jnp.where(below < above, 1.0, -1.0) * _quantile(tail)
         return jnp.where(x < low, low, jnp.where(x > high, high, x))

@@ -118,7 +118,7 @@ def staged(
     jaxpr, count = traced.jaxpr, len(jax.tree.leaves(parameters))
     given, arguments = jaxpr.invars[:count], jaxpr.invars[count:]
     moved, varying, outer, inner = set(given), set(arguments), [], []
-    for step in jaxpr.eqns:
+    for step in _needed(jaxpr):
         if step.effects or varying.intersection(_variables(step.invars)):
             varying.update(step.outvars)
             inner.append(step)
@@ -146,6 +146,16 @@ def staged(
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return prepare, finish
+
+
+def _needed(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
+    """The steps that reach a result. XLA would drop the others, but only once differentiated."""
+    live, kept = set(_variables(jaxpr.outvars)), []
+    for step in reversed(jaxpr.eqns):
+        if step.effects or live.intersection(step.outvars):
+            live.update(_variables(step.invars))
+            kept.append(step)
+    return kept[::-1]
 
 
 def _variables(atoms: list[Any]) -> list[core.Var]:

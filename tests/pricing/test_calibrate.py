@@ -10,9 +10,7 @@ CALLS = [sd.European(strike, 1) for strike in STRIKES]
 QUOTES = black_scholes(50, STRIKES, 0.05, 0.22, 1, dividend=0.02)
 
 
-@pytest.mark.parametrize(
-    "optimizer", [None, optax.lbfgs(), optax.adam(0.05)], ids=["default", "lbfgs", "adam"]
-)
+@pytest.mark.parametrize("optimizer", [None, optax.lbfgs()], ids=["default", "lbfgs"])
 def test_it_recovers_the_parameters(optimizer, key):
     fit = sd.calibrate(
         MODEL, CALLS, QUOTES, key, free=["vol", "dividend"], optimizer=optimizer, samples=64

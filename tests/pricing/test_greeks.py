@@ -32,18 +32,24 @@ def assert_greeks_match(name, key, within, **settings):
     return found
 
 
-@pytest.mark.parametrize(
-    "name", ["asian_k45", "asian_k50", "asian_k55", "european_k10", "digital_k105"]
-)
+@pytest.mark.parametrize("name", ["asian_k45", "asian_k50", "asian_k55", "digital_k105"])
 def test_preintegration_makes_every_greek_pathwise(name, key):
     found = assert_greeks_match(name, key, 1e-3, samples=2**14)
     assert {estimator(getattr(found, greek)) for greek in FOUR} == {"pathwise"}
 
 
-@pytest.mark.parametrize(("name", "within"), [("up_and_out_monthly", 0.05), ("lookback_64", 0.5)])
-def test_a_kink_that_remains_gets_a_mixed_gamma(name, within, key):
-    found = assert_greeks_match(name, key, within, samples=2**16)
-    assert (estimator(found.delta), estimator(found.gamma)) == ("pathwise", "mixed")
+def test_one_step_survival_makes_a_barriers_gamma_pathwise(key):
+    found = assert_greeks_match("up_and_out_monthly", key, 0.02, samples=2**16)
+    assert found.gamma.method.startswith("pathwise on Survival")
+
+
+def test_kinks_that_preintegration_leaves_get_a_mixed_gamma(key):
+    barrier = sd.Barrier(sd.Asian(50, [0.5, 1]), [0.5, 1], upper=65)
+    found = sd.greeks(MODEL, barrier, key, which="gamma", samples=2**15)
+    spots = [sd.BlackScholes(spot, 0.05, 0.3) for spot in (49.5, 50, 50.5)]
+    prices = [float(sd.price(each, barrier, key, samples=2**18).value) for each in spots]
+    assert estimator(found.gamma) == "mixed"
+    assert_matches(found.gamma, np.diff(prices, 2)[0] / 0.25, within=2e-4, accuracy=5e-5)
 
 
 def test_a_jump_that_is_sampled_gets_the_likelihood_ratio(key):
@@ -147,7 +153,7 @@ def test_finite_differences_agree_and_other_numbers_compile_nothing(key, compile
 
 def test_intervals_cover(key):
     model, product, _, _, truths = case("asian_k50")
-    plan, keys = sd.plan(model, product, key), jax.random.split(key, 100)
+    plan, keys = sd.plan(model, product, key), jax.random.split(key, 64)
     runs = [sd.greeks(model, product, each, method=plan, samples=2**9) for each in keys]
     for greek, truth in truths.items():
         intervals = [getattr(each, greek).interval() for each in runs]

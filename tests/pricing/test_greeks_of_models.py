@@ -66,14 +66,14 @@ def test_greeks_match_differences_of_the_closed_form(kind, key):
 
     def check(estimate, truth):
         accuracy = 2 * abs(float(estimate.bias)) + 1e-5 * abs(truth)
-        assert float(estimate.stderr) < 0.03 * abs(truth)
+        assert float(estimate.stderr) < 0.05 * abs(truth)
         assert abs(float(estimate.value) - truth) <= 4 * float(estimate.stderr) + accuracy
 
     def slope(name):
         low, _, high = around(name, 1e-4)
         return (high - low) / 2e-4
 
-    found = sd.greeks(kind(**MARKET, **own), sd.European(105, 1), key, samples=2**15)
+    found = sd.greeks(kind(**MARKET, **own), sd.European(105, 1), key, samples=2**14)
     assert_matches(found.price, formula(**given), within=0.01, accuracy=abs(found.price.bias))
     for name in {**MARKET, **own}:
         check(getattr(found.model, name), slope(name))

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar
 
 import equinox as eqx
@@ -131,17 +132,19 @@ class TwicePathwise(Estimator):
     def derivatives(self, problem: Problem, block: Block, count: Count) -> Float[Array, "n n"]:
         claim, zero = problem.claim, jnp.zeros(len(problem.spot_entries))
 
-        def row(asset: Move) -> Move:
-            def slope(first: Move, block: Block) -> Float[Array, ""]:
-                def total(second: Move) -> Float[Array, ""]:
-                    return _total(*self.moved(claim, first, second), block)
+        def slope(asset: Move, first: Move, block: Block) -> Float[Array, ""]:
+            def total(second: Move) -> Float[Array, ""]:
+                return _total(*self.moved(claim, first, second), block)
 
-                return jax.jvp(total, (zero,), (asset,))[1]
+            return jax.jvp(total, (zero,), (asset,))[1]
 
-            return _gradient(slope, zero, block, count)
+        def bend(block: Block) -> Float[Array, ""]:
+            return jax.jvp(lambda first: slope(zero + 1, first, block), (zero,), (zero + 1,))[1]
 
+        if len(zero) == 1:  # forward mode compiles faster
+            return accumulate(bend, block, count)
         assets = jnp.eye(len(zero))
-        rows = row(assets[0])[None] if len(zero) == 1 else lax.map(row, assets)
+        rows = lax.map(lambda asset: _gradient(partial(slope, asset), zero, block, count), assets)
         return (rows + rows.T) / 2
 
     def valid(self, problem: Problem) -> Bool[np.ndarray, " entries"]:

@@ -8,6 +8,7 @@ from jaxsdmc.core.method import Plan
 from jaxsdmc.core.timeline import parts
 from jaxsdmc.methods.preintegration.closed_form import affine_version
 from jaxsdmc.methods.preintegration.method import PreintegratedPlan
+from jaxsdmc.methods.preintegration.survival import SurvivalPlan, can_survive
 from jaxsdmc.methods.rotated import RotatedPlan
 from jaxsdmc.methods.sobol import SobolPlan
 from jaxsdmc.pricing.greeks.autodiff import (
@@ -30,7 +31,7 @@ def first_order(plan: Plan, problem: Problem) -> list[Estimator]:
         return sampled
     if affine_version(problem.fixed) is None and Pathwise(raw).valid(problem).all():
         return sampled
-    return [Pathwise(plan), *sampled]
+    return [*map(Pathwise, _smoothest(plan, raw, problem.fixed)), *sampled]
 
 
 def second_order(plan: Plan, claim: Claim) -> list[Estimator]:
@@ -39,7 +40,12 @@ def second_order(plan: Plan, claim: Claim) -> list[Estimator]:
     if raw is plan or affine_version(claim) is None:
         return [TwicePathwise(raw), Mixed(raw), ratio]
     closed = [MixedInClosedForm(plan, ratio)] if isinstance(plan, PreintegratedPlan) else []
-    return [TwicePathwise(plan), *closed, Mixed(raw), ratio]
+    return [*map(TwicePathwise, _smoothest(plan, raw, claim)), *closed, Mixed(raw), ratio]
+
+
+def _smoothest(plan: Plan, raw: Plan, claim: Claim) -> list[Plan]:
+    surviving = isinstance(plan, PreintegratedPlan) and can_survive(claim)
+    return [SurvivalPlan(raw), plan] if surviving else [plan]
 
 
 def _without_preintegration(plan: Plan) -> Plan:

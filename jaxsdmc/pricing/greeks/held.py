@@ -70,13 +70,14 @@ class Held(Model):
             values = jnp.log(path.spot) + path.log_growth if affine else path.values
             return values.reshape(-1)[: len(places)]
 
-        jacobian = jax.jacfwd(state, argnums=2)
-        anchored = (self.anchor, lax.stop_gradient(early), start)
-        target, slopes = state(*anchored), jacobian(*anchored)
+        def with_slopes(model: Model, times: Array, x: Array) -> tuple[Array, Array]:
+            return jax.jacfwd(lambda x: (state(model, times, x),) * 2, has_aux=True)(x)
+
+        slopes, target = with_slopes(self.anchor, lax.stop_gradient(early), start)
         x = start
         for _ in range(1 if affine and self.spot_only else self.order):  # each gains an order
             x = x - _solve(slopes, state(model, early, x) - target)
-        stretch = jnp.diagonal(slopes) / jnp.diagonal(jacobian(model, early, x))
+        stretch = jnp.diagonal(slopes) / jnp.diagonal(with_slopes(model, early, x)[0])
         log_ratio = ((start - x) * (start + x) / 2 + jnp.log(stretch)).sum()
         return z.at[places].set(x), jnp.exp(log_ratio)
 
