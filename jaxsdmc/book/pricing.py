@@ -5,7 +5,7 @@ import math
 from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,7 +40,7 @@ class Quote:
     greeks: Mapping[str, Measured | None] = field(default_factory=dict)
 
 
-def trade_key(trade: Trade, seed: int) -> np.ndarray:
+def trade_key(trade: Trade, seed: int) -> Any:
     """A raw JAX key from the seed and the trade's terms, so that no other row moves its price."""
     digest = hashlib.blake2b(trade.fingerprint, digest_size=8, key=seed.to_bytes(8)).digest()
     return np.frombuffer(digest, "<u4").astype(np.uint32)

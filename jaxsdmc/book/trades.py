@@ -197,7 +197,7 @@ def _expand_schedules(values: Arguments) -> None:
 def _fold_correlation(values: Arguments) -> None:
     """Turn a list of correlations into its matrix."""
     entries = values.get("correlation")
-    if entries == 0 and np.ndim(values.get("spot")) == 0:
+    if entries == 0 and np.ndim(values.get("spot", 0.0)) == 0:
         del values["correlation"]
     if not isinstance(entries, tuple):
         return

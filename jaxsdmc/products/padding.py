@@ -114,6 +114,7 @@ class Repeating(Product):
 
 def _padded_lookback(product: Lookback, times: Float[np.ndarray, " size"]) -> Product:
     """An idle date repeats the next of the product's own, which moves no extreme."""
+    assert isinstance(product.monitoring, Dates)
     seen = occurrences(product.monitoring, times) > 0
     if not seen[-1]:
         return product

@@ -17,6 +17,8 @@ from jaxsdmc.products.barrier import Barrier
 from jaxsdmc.products.digital import Digital
 from jaxsdmc.products.european import European
 
+_NEVER = Dates(())
+
 
 class Exercise(NamedTuple):
     """The gain is `sign · (average − strike)`, or with no strike `sign · (final − average)`.
@@ -51,7 +53,8 @@ def term_sheet(product: Product, times: Float[np.ndarray, " dates"]) -> TermShee
     # Types are compared exactly, since a subclass may pay something else.
     barrier = product if type(product) is Barrier else None
     option = product if barrier is None else barrier.product
-    if barrier is not None and not isinstance(barrier.monitoring, Dates):
+    monitoring = _NEVER if barrier is None else barrier.monitoring
+    if not isinstance(monitoring, Dates):
         return None
     if type(option) is Asian:
         exercise = _averaged(option, times)
@@ -59,8 +62,7 @@ def term_sheet(product: Product, times: Float[np.ndarray, " dates"]) -> TermShee
         exercise = Exercise(_sign(option.kind), option.strike, cash=getattr(option, "cash", None))
     else:
         return None
-    watched = np.zeros(len(times)) if barrier is None else occurrences(barrier.monitoring, times)
-    return TermSheet(times, exercise, barrier, watched > 0)
+    return TermSheet(times, exercise, barrier, occurrences(monitoring, times) > 0)
 
 
 def dates_of(product: Product) -> Float[np.ndarray, " dates"]:
