@@ -58,7 +58,7 @@ def test_cir(vol, key):
     model = sd.ShortRate(sd.CIR(0.03, 0, 0.5, 0.04, vol))
     products = [sd.ZeroCouponBond(2), sd.BondOption(0.89, 2, 5)]
     for product, truth in zip(products, cir_prices(0.03, 0.5, 0.04, vol, 0.89, 2, 5), strict=True):
-        found = sd.price(model, product, key, samples=2**14)
+        found = sd.price(model, product, key, method=sd.Sobol(sd.PCA(4)), samples=2**15)
         assert_matches(found, truth, within=1e-3 * truth, accuracy=2 * abs(found.bias))
 
 

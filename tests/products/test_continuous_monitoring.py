@@ -32,10 +32,10 @@ def test_one_step_is_exact(name):
     assert integrated(model, product) == pytest.approx(value, rel=1e-7)
 
 
-def test_the_default_method_tells_continuous_from_frequent_monitoring(key):
+def test_continuous_is_not_merely_frequent():
     option = sd.Barrier(sd.European(50, 1), "continuous", upper=65)
-    found = sd.price(sd.BlackScholes(50, 0.01, 0.3), option, key, samples=2**14)
-    assert_matches(found, 0.73153, within=1e-4, accuracy=5e-6)  # on 500 dates it is 0.80
+    found = integrated(sd.BlackScholes(50, 0.01, 0.3), option)
+    assert found == pytest.approx(0.73153, abs=5e-6)  # on 500 dates it is 0.80
 
 
 def test_a_barrier_that_is_already_crossed_has_been_hit():
@@ -99,6 +99,29 @@ def test_a_barrier_around_a_lookback_sees_the_same_path():
     hindsight = sd.Lookback(1, "continuous", "call", strike=100)
     found = integrated(MODEL, sd.Barrier(hindsight, "continuous", lower=90, upper=140))
     assert found == pytest.approx(truth, rel=1e-5)
+
+
+class Coupons(sd.Product):
+    dates: sd.Dates
+
+    def legs(self, path):
+        return [sd.Leg(np.array([1.0, 2.0, 4.0]), paid=self.dates)]
+
+
+@pytest.mark.parametrize("monitoring", [[0.5, 0.6, 0.75, 0.9], "continuous"], ids=str)
+def test_each_payment_depends_on_the_hits_before_it(monitoring):
+    dates, times = [0.25, 0.75, 1.0], np.array([0.25, 0.5, 0.6, 0.75, 0.9, 1.0])
+    model = sd.BlackScholes(100, sd.Curve(times, [0.05] * 6), 0.2)
+    claim = Claim(model, sd.Barrier(Coupons(sd.Dates(dates)), monitoring, upper=110))
+    z, lengths = np.random.default_rng(0).normal(size=(500, 6)), np.diff(times, prepend=0)
+    gaps = np.log(1.1) - np.cumsum(0.03 * lengths + 0.2 * lengths**0.5 * z, axis=1)
+    if monitoring == "continuous":
+        gaps = np.maximum(np.insert(gaps, 0, np.log(1.1), axis=1), 0)
+        survives = 1 - np.exp(-2 * gaps[:, :-1] * gaps[:, 1:] / (0.04 * lengths))
+    else:
+        survives = (gaps > 0) | ~np.isin(times, monitoring)
+    paid = (survives.cumprod(axis=1) * np.exp(-0.05 * times))[:, [0, 3, 5]] @ [1, 2, 4]
+    np.testing.assert_allclose(on_normals(claim, z), paid, atol=1e-12)
 
 
 def test_greeks_match_differences(key):
