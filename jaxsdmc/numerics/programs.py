@@ -132,7 +132,7 @@ def staged(
     made = {*arguments, *(var for step in inner for var in step.outvars)}
     used = _variables([atom for step in inner for atom in step.invars] + jaxpr.outvars)
     shared = [var for var in dict.fromkeys(used) if var not in made]
-    floats = [v for v in shared if v in moved and jax.numpy.issubdtype(v.aval.dtype, np.floating)]
+    floats = [v for v in shared if v in moved and _is_float(v)]
     shared = list(dict.fromkeys(floats + shared))
     before = jaxpr.replace(invars=given, eqns=outer, outvars=shared, effects=core.no_effects)
     after = jaxpr.replace(constvars=shared, invars=arguments, eqns=inner)
@@ -160,3 +160,7 @@ def _needed(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
 
 def _variables(atoms: list[Any]) -> list[core.Var]:
     return [atom for atom in atoms if not isinstance(atom, core.Literal)]
+
+
+def _is_float(var: Any) -> bool:
+    return jax.numpy.issubdtype(var.aval.dtype, np.floating)

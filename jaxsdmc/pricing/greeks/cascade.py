@@ -116,7 +116,7 @@ class Cascade:
         mirror = np.concatenate([each.reshape(-1) for each in mirrors])
 
         few = np.repeat(sizes, sizes) <= _MOST_DIFFERENCES
-        for i in np.flatnonzero(found.missing & wanted & few & (entries <= mirror)):
+        for i in map(int, np.flatnonzero(found.missing & wanted & few & (entries <= mirror))):
             pair = np.isin(entries, (i, mirror[i]))
             # An entry and its mirror each count half, as they do for autodiff.
             if (along := self._difference(pair, 1)) is not None:

@@ -67,7 +67,9 @@ class Held(Model):
 
         def state(model: Model, times: Array, x: Float[Array, " held"]) -> Float[Array, " held"]:
             path = model.path(z.at[places].set(x)[: model.dim(len(times))], times)
-            values = jnp.log(path.spot) + path.log_growth if affine else path.values
+            values = (
+                path.values if path.log_growth is None else jnp.log(path.spot) + path.log_growth
+            )
             return values.reshape(-1)[: len(places)]
 
         def with_slopes(model: Model, times: Array, x: Array) -> tuple[Array, Array]:
