@@ -50,7 +50,7 @@ def ordered(noise: Noise, size: int, keys: Keys, devices: Devices) -> Order:
                 f"the {name} must be a finite number on every path of the database, but is not on "
                 f"{bad.sum():,} of {size:,}"
             )
-    indices = np.asarray(_argsort(found[:, 0])).view(np.uint32)
+    indices = np.asarray(_argsort(_as_integers(found[:, 0]))).view(np.uint32)
     bands = np.array([0, size])
     if keys.count > 1:
         band = _band_numbers(found[:, 1:], distances=keys.given is None)
@@ -72,8 +72,14 @@ def evenly_spaced(size: int, count: int) -> Int[np.ndarray, " count"]:
     return (2 * np.arange(count, dtype=np.int64) + 1) * size // (2 * count)
 
 
+def _as_integers(key: Float[np.ndarray, " size"]) -> Int[np.ndarray, " size"]:
+    """Integers in the same order, which XLA sorts a third faster than it does floats."""
+    words = (key + 0.0).view(f"i{key.itemsize}")  # adding 0 makes −0 equal to 0
+    return np.bitwise_xor(words, np.iinfo(words.dtype).max, out=words, where=words < 0)
+
+
 @compiled
-def _argsort(key: Float[Array, " size"]) -> Int[Array, " size"]:
+def _argsort(key: Int[Array, " size"]) -> Int[Array, " size"]:
     return jnp.argsort(key, stable=True, dtype=np.int32)
 
 
