@@ -34,8 +34,9 @@ def write(path: Path, facts: dict[str, Any], arrays: dict[str, np.ndarray]) -> N
     body = [each.reshape(-1).view(np.uint8).data for each in arrays.values()]
     length = _OPENING.size + len(header) + sum(map(len, body)) + _DIGEST
     checksum = hashlib.sha256()
+    opening = _OPENING.pack(_MAGIC, VERSION, len(header), length) + header
     with replacing(path) as file:
-        for part in (_OPENING.pack(_MAGIC, VERSION, len(header), length), header, *body):
+        for part in (memoryview(opening), *body):
             checksum.update(part)
             file.write(part)
         file.write(checksum.digest())
