@@ -187,7 +187,7 @@ def build(size=10**7):
         ),
         "sort": lambda seed: jnp.argsort(unsorted).block_until_ready(),
     }
-    seconds, results = race(runners, rounds=3)
+    seconds, results = race(runners, rounds=2)
     database, plain = results["build"][0], results["plain"][0]
     mean = database.nominal_values.mean(dtype=np.float64)
     check("the database", mean, 2**0.5 * float(plain.stderr), float(plain.value))
