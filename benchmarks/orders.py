@@ -33,7 +33,7 @@ def changes(z, problem):
 def orders(name, model, maturity, strike):
     problem = model, sd.grid(maturity, STEPS[-1]), strike
     found = sd.expectation(
-        changes, model.dim(STEPS[-1]), KEY, params=problem, method=sd.Sobol(), samples=2**20
+        changes, model.dim(STEPS[-1]), KEY, params=problem, method=sd.Sobol(), samples=2**18
     )
     (weak, squares), (noise, _) = np.asarray(found.value), np.asarray(found.stderr)
     x = -np.log(STEPS[1:])
@@ -43,7 +43,7 @@ def orders(name, model, maturity, strike):
     return name, f"{line[0]:.2f} ± {spread[0, 0] ** 0.5:.2f}", f"{strong:.2f}", shown
 
 
-def multilevel(scheme, tolerances=(0.08, 0.04, 0.02, 0.01, 0.005)):
+def multilevel(scheme, tolerances=(0.08, 0.04, 0.02, 0.01)):
     """Cost is time steps simulated for the estimate; plain sampling's is on the same steps."""
     coefficients = (lambda t, x, _: 0.05 * x, lambda t, x, _: 0.2 * x)
     model, call = sd.SDE(100, *coefficients, rate=0.05, scheme=scheme), sd.European(100, 1)
@@ -72,5 +72,4 @@ if __name__ == "__main__":
     ]
     columns = ["scheme", "weak order", "strong order", "change in the call, at 8, 16 and 32 steps"]
     show(machine(), columns, [orders(*each) for each in problems])
-    for each in schemes[:2]:
-        multilevel(each)
+    multilevel(sd.Euler())

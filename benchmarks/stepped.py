@@ -1,6 +1,6 @@
 """The default method on every CIR, CEV and Heston reference case, at an error of 0.1%.
 
-Run: python -m benchmarks.stepped [WORD], where WORD picks the cases whose name holds it.
+Run: python -m benchmarks.stepped [WORD ...], where a word picks the cases whose name holds it.
 """
 
 import sys
@@ -21,9 +21,10 @@ def row(name, key):
     return name, estimate, f"{truth:.6g}", (value - truth) / stderr, bias / stderr, estimate.samples
 
 
-def main(word=""):
+def main(words):
     jax.config.update("jax_enable_x64", True)
-    names = [name for name in CASES if mentions(name, "CIR", "CEV", "Heston") and word in name]
+    stepped = [name for name in CASES if mentions(name, "CIR", "CEV", "Heston")]
+    names = [name for word in words for name in stepped if word in name] if words else stepped
     show(
         machine(),
         ["case", "estimate", "reference", "gap / stderr", "bias / stderr", "samples"],
@@ -32,4 +33,4 @@ def main(word=""):
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(sys.argv[1:])

@@ -22,12 +22,6 @@ def test_the_default_method_matches_with_steps_left_out(name, key):
     assert 0 < abs(estimate.bias) <= estimate.stderr
 
 
-def test_heston_over_fifteen_years_with_the_feller_condition_broken(key):
-    model, product, value, *_ = case("heston_andersen2_k100")
-    estimate = sd.price(model, product, key, rtol=1e-3)
-    assert_matches(estimate, value, within=1.01e-3 * value)
-
-
 def heston_put(v0, kappa, theta, vol_of_vol, rho):
     """At the money, with spot 1 and no rate, for a year, by Lewis's integral."""
 

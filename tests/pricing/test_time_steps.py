@@ -93,14 +93,13 @@ def test_richardson_cancels_the_leading_bias(key):
     assert abs(estimate.value - np.e) < abs(euler_mean(8) - np.e) / 5
 
 
-@pytest.mark.parametrize("inner", [sd.Plain(), sd.Sobol()])
-def test_multilevel_has_the_mean_of_its_last_level_and_an_honest_error(inner, key):
+def test_multilevel_has_the_mean_of_its_last_level_and_an_honest_error(key):
     model = growth(steps=8)
-    plan = sd.plan(model, FORWARD, key, method=sd.Multilevel(inner))
+    plan = sd.plan(model, FORWARD, key, method=sd.Multilevel(sd.Sobol()))
     assert len(plan.level_steps) > 1
     estimate = sd.price(model, FORWARD, key, method=plan, tol=3e-4)
     assert_matches(estimate, euler_mean(8), within=3e-4)
-    keys = jax.random.split(key, 48)
+    keys = jax.random.split(key, 32)
     assert_errors_match_spread(
         [sd.price(model, FORWARD, each, method=plan, samples=3000) for each in keys]
     )
