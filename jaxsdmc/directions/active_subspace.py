@@ -6,7 +6,7 @@ from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.pilot import PILOT, pilot_points, smooth_part, values_and_gradients, whole_value
 from jaxsdmc.directions.counted import Ranked
 from jaxsdmc.directions.gradients import slope_from_values
-from jaxsdmc.numerics.arrays import namespace, otherwise
+from jaxsdmc.numerics.arrays import otherwise
 from jaxsdmc.numerics.linalg import principal_directions
 from jaxsdmc.numerics.types import Array
 
@@ -26,13 +26,12 @@ class ActiveSubspace(Ranked):
     def find(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Float[Array, "count dim"]:
         points = pilot_points(integrand.dim)
 
-        def from_values() -> Float[Array, "points dim"]:
-            slope = slope_from_values(integrand)
-            return namespace(slope).broadcast_to(slope, points.shape)
-
         def of_smooth_part() -> Float[Array, "points dim"]:
             _, gradients = values_and_gradients(smooth_part, integrand, points)
-            return otherwise(gradients.any(), gradients, from_values)
+            some = gradients.any()
+            return otherwise(
+                some, gradients, lambda: gradients + slope_from_values(integrand, ~some)
+            )
 
         _, gradients = values_and_gradients(whole_value, integrand, points)
         gradients = otherwise(gradients.any(axis=1).sum() >= _ENOUGH, gradients, of_smooth_part)

@@ -19,7 +19,7 @@ from jaxsdmc.numerics.types import Array
 class Counted(Directions):
     """A finder of exactly `count` directions."""
 
-    count: int = eqx.field(static=True)
+    count: int = eqx.field(static=True, default=1)
 
     def __init__(self, count: int = 1) -> None:
         self.count = whole("count", count)
@@ -47,7 +47,7 @@ class Ranked(Directions):
     Stratification gets as many as it has counts of strata.
     """
 
-    count: int | None = eqx.field(static=True)
+    count: int | None = eqx.field(static=True, default=None)
 
     def __init__(self, count: int | None = None) -> None:
         self.count = None if count is None else whole("count", count)

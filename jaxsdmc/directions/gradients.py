@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
 from jaxsdmc.core.pilot import PILOT, pilot_points, smooth_part, values_and_gradients
-from jaxsdmc.numerics.arrays import float_dtype, matmul, namespace, on_host, otherwise
+from jaxsdmc.numerics.arrays import float_dtype, is_traced, matmul, namespace, on_host, otherwise
 from jaxsdmc.numerics.compiling import briefly_compiled
 from jaxsdmc.numerics.linalg import principal_directions, unit
 from jaxsdmc.numerics.programs import by_structure
@@ -50,7 +50,7 @@ def steepest(
         return otherwise(xp.abs(slopes).max() > 8 * noise, found, without_gradients)
 
     def without_gradients() -> Float[Array, " dim"]:
-        slope = untaken(unit(slope_from_values(integrand)))
+        slope = untaken(unit(slope_from_values(integrand, ~gradients.any())))
         # Past this the function is flat in all that is left, so the freest axis will do.
         used = np.zeros(len(point)) if taken is None else (taken**2).sum(axis=0)
         axis = 1.0 * (np.arange(len(point)) == used.argmin())
@@ -60,14 +60,20 @@ def steepest(
     return unit(untaken(untaken(unit(otherwise(abs(slopes[0]).max() > noise, slopes[0], around)))))
 
 
-def slope_from_values(integrand: AbstractIntegrand) -> Float[Array, " dim"]:
+def slope_from_values(
+    integrand: AbstractIntegrand, needed: Bool[Array, ""]
+) -> Float[Array, " dim"]:
     """The main direction of a smooth part that has no gradient on the pilot, from values alone.
 
-    If it is the same at every point, all normals count alike.
+    If it is the same at every point, or the search is not `needed`, all normals count alike.
     """
+    alike = np.ones(integrand.dim, float_dtype())
     if _smooth_form(integrand) <= Form.SMOOTH:  # flat somewhere is then flat everywhere
-        return np.ones(integrand.dim)
-    return on_host(_stein_direction(integrand))
+        return alike
+    if not is_traced(needed):
+        return on_host(_stein_direction(integrand)) if needed else alike
+    # Unlike a branch, a loop of no steps costs nothing under `vmap` too.
+    return lax.fori_loop(0, needed.astype(int), lambda *_: _stein_direction(integrand), alike)
 
 
 def antithetic_normals(count: int, dim: int) -> Float[Array, "count dim"]:

@@ -35,10 +35,10 @@ class Learned(Counted):
             of the `Stratified` method that uses them, and otherwise equal.
     """
 
-    optimizer: Any = eqx.field(static=True)
-    steps: int = eqx.field(static=True)
-    pilot: int = eqx.field(static=True)
-    allocation: str | None = eqx.field(static=True)
+    optimizer: Any = eqx.field(static=True, kw_only=True)
+    steps: int = eqx.field(static=True, kw_only=True)
+    pilot: int = eqx.field(static=True, kw_only=True)
+    allocation: str | None = eqx.field(static=True, kw_only=True)
 
     def __init__(
         self,

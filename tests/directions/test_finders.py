@@ -133,6 +133,14 @@ def test_a_vanishing_gradient_still_gives_the_direction(f, direction):
     assert abs(rows(LA, sd.Integrand(f, 3))[0] @ direction) / 2**0.5 > 0.99
 
 
+def test_the_fall_back_also_works_traced():
+    def direction(weights):
+        return rows(sd.ActiveSubspace(1), sd.Integrand(lambda z, w: z @ w > 1, 3, weights))[0]
+
+    weights = np.array([[0.6, 0.0, 0.8], [0.0, 1.0, 0.0]])
+    assert ((np.asarray(jax.jit(jax.vmap(direction))(weights)) * weights).sum(axis=1) > 0.99).all()
+
+
 @pytest.mark.parametrize("finder", [sd.LinearTransformation, sd.PCA, sd.GHS, sd.Learned])
 def test_a_wrong_count_is_named(finder):
     with pytest.raises(ValueError, match="count must be a whole number"):
