@@ -80,7 +80,8 @@ def train(
     size = jnp.abs(pilot.values).max()
     size = jnp.where(size > 0, size, 1.0)
     pilot, held_out = (each._replace(values=each.values / size) for each in (pilot, held_out))
-    rows, curves = jnp.zeros((0, len(start))), []
+    rows = jnp.zeros((0, len(start)))
+    curves: list[Array] = []
     while len(rows) < training.count:
         group = (_next_start(pilot, rows) if len(rows) else start)[None]
         if len(rows) + 1 < training.count:

@@ -41,7 +41,7 @@ def reallocated(
     totals = np.zeros((2, 2, plan.strata))
     for done in range(rounds):
         totals = totals + on_host(_observe(plan, integrand, fold(seed, done), np.uint32(points)))
-        plan = CellsPlan(_cross_validated(*totals, plan.cells), plan.cells)
+        plan = CellsPlan(_cross_validated(totals[0], totals[1], plan.cells), plan.cells)
     return plan
 
 
