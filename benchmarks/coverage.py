@@ -16,10 +16,10 @@ import numpy as np
 from scipy import stats
 
 import jaxsdmc as sd
-from benchmarks.harness import machine, show
+from benchmarks.harness import machine
 from jaxsdmc.core.estimate import stack
 from jaxsdmc.driver.summary import rounding_error
-from jaxsdmc.numerics.compiling import briefly_compiled
+from jaxsdmc.numerics.compiling import compiled
 from tests.methods.problems import TIMES, asian_price, model
 from tests.references import case
 
@@ -38,7 +38,7 @@ METHODS = {
     "Weighted": sd.Weighted(),
     "Preintegrated": sd.Preintegrated(),
 }
-SAMPLES = {"small": 2**10, "large": 2**15}
+SAMPLES = {"small": 2**10, "large": 2**14}
 BUDGETS = [*SAMPLES, "tolerance"]
 SIGNIFICANCE = 0.01  # over all the cells together
 
@@ -62,6 +62,7 @@ class Cell(NamedTuple):
     misses: int
     warned: int
     rounded: bool
+    bias: float  # the mean error over the spread
 
     def verdict(self, cells):
         level = SIGNIFICANCE / cells / 2
@@ -71,12 +72,11 @@ class Cell(NamedTuple):
         return "high" if judged and stats.binom.cdf(self.misses, self.runs, 0.05) < level else ""
 
     def text(self, cells):
-        warned = f"({self.warned / self.runs:.0%} warn)" * bool(self.warned)
-        parts = (f"{100 * (1 - self.misses / self.runs):.1f}", warned, self.verdict(cells))
-        return " ".join(filter(None, parts))
+        covered, warned = 1 - self.misses / self.runs, self.warned / self.runs
+        return f"{covered:9.1%}{warned:8.0%}{self.bias:+7.2f}  {self.verdict(cells)}"
 
 
-@briefly_compiled
+@compiled
 def at_a_budget(market, product, plan, samples, keys):
     return jax.lax.map(
         lambda key: sd.price(market, product, key, method=plan, samples=samples), keys
@@ -104,7 +104,9 @@ def measure(method, problem, budgets, count):
         low, high = runs.interval()
         missed = ((truth < low - accuracy) | (truth > high + accuracy)) & runs.converged
         rounded = np.median(runs.stderr) < 3 * rounding_error(truth) + accuracy
-        yield Cell(count, int(missed.sum()), int((~runs.converged).sum()), rounded)
+        errors = np.asarray(runs.value, float) - truth
+        bias = errors.mean() / max(errors.std(), rounding_error(truth))
+        yield Cell(count, int(missed.sum()), int((~runs.converged).sum()), rounded, bias)
 
 
 def main():
@@ -118,14 +120,13 @@ def main():
     count, failures = np.prod([len(each) for each in axes]), 0
 
     print(machine())
-    for bits, name in itertools.product(options.bits, options.problems):
+    print(f"{'bits':6}{'method':20}{'problem':11}{'budget':10}  covered  warned   bias")
+    for bits, method, name in itertools.product(options.bits, options.methods, options.problems):
         jax.config.update("jax_enable_x64", bits == 64)
-        problem, rows = PROBLEMS[name](), []
-        for method in options.methods:
-            cells = list(measure(METHODS[method], problem, options.budgets, options.keys))
-            failures += sum(cell.verdict(count) == "LOW" for cell in cells)
-            rows.append([method, *(cell.text(count) for cell in cells)])
-        show(f"{name}, {bits} bits: % covered", ["method", *options.budgets], rows)
+        cells = measure(METHODS[method], PROBLEMS[name](), options.budgets, options.keys)
+        for budget, cell in zip(options.budgets, cells, strict=True):
+            failures += cell.verdict(count) == "LOW"
+            print(f"{bits:<6}{method:20}{name:11}{budget:10}{cell.text(count)}", flush=True)
     print(f"{failures} of {count} cells cover too little")
     return failures
 

@@ -24,7 +24,7 @@ def book(elapsed):
 
 outer, inner = jax.random.split(jax.random.key(0))
 market = sd.BlackScholes(SPOT, RATE, VOL)
-today = sd.price(market, book(0.0), inner, samples=2**16)
+today = sd.price(market, book(0.0), inner, samples=2**14)
 
 later = book(HORIZON)
 plans = sd.plan(market, later, inner)
@@ -34,7 +34,7 @@ def revalue(shocks):
     """The book's value in one scenario, and its error. The volatility rises as the spot falls."""
     spot = SPOT * jnp.exp(VOL * HORIZON**0.5 * shocks[0])
     vol = VOL * jnp.exp(0.8 * HORIZON**0.5 * (0.8 * shocks[1] - 0.6 * shocks[0]))
-    prices = sd.price(sd.BlackScholes(spot, RATE, vol), later, inner, method=plans, samples=2**10)
+    prices = sd.price(sd.BlackScholes(spot, RATE, vol), later, inner, method=plans, samples=2**8)
     replicates = QUANTITIES @ prices.replicates
     return QUANTITIES @ prices.value, replicates.std(ddof=1) / len(replicates) ** 0.5
 

@@ -20,7 +20,8 @@ from jaxsdmc.methods.plain import PlainPlan
 from jaxsdmc.numerics.arrays import matmul
 from jaxsdmc.numerics.types import Array
 
-_NEWTON_STEPS = 6
+_NEWTON_STEPS = 8
+_CLOSE = 1e-2  # a change in the log weights after which one more step is enough
 
 
 class Weighted(Method):
@@ -102,17 +103,23 @@ def repricing_weights(errors: Float[Array, "size n"], objective: str) -> Float[A
     For entropy they are `softmax(errors @ tilt)`. The last step is linear, and is all that least
     squares needs. It carries the derivative, and reprices even where no positive weights can.
     """
-    tilt = jnp.zeros_like(errors[0])
-    if objective == "entropy":
-        fixed = lax.stop_gradient(errors)
-
-        def improve(_: Array, tilt: Float[Array, " n"]) -> Float[Array, " n"]:
-            step, changes = _newton_step(fixed, jax.nn.softmax(matmul(fixed, tilt)))
-            return tilt + step / jnp.maximum(jnp.abs(changes).max(), 1.0)
-
-        tilt = lax.fori_loop(0, _NEWTON_STEPS, improve, tilt)
+    plain = objective == "least_squares"
+    tilt = jnp.zeros_like(errors[0]) if plain else _entropy_tilt(lax.stop_gradient(errors))
     weights = jax.nn.softmax(matmul(errors, tilt))
     return weights * (1 + _newton_step(errors, weights)[1])
+
+
+def _entropy_tilt(errors: Float[Array, "size n"]) -> Float[Array, " n"]:
+    """Newton's method, with steps short enough to change no weight by more than a factor of e."""
+
+    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        tilt, _, done = state
+        step, changes = _newton_step(errors, jax.nn.softmax(matmul(errors, tilt)))
+        change = jnp.abs(changes).max()
+        return tilt + step / jnp.maximum(change, 1.0), change, done + 1
+
+    start = (jnp.zeros_like(errors[0]), jnp.ones((), errors.dtype), jnp.int32(0))
+    return lax.while_loop(lambda s: (s[1] > _CLOSE) & (s[2] < _NEWTON_STEPS), improve, start)[0]
 
 
 def _newton_step(

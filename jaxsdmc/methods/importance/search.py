@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int
 
-from jaxsdmc.core.integrand import AbstractIntegrand, Transformed
+from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.product import Leg
 from jaxsdmc.directions.ghs_point import SHARP, ghs_evaluations, ghs_point
 from jaxsdmc.directions.softened import Softened
@@ -54,18 +54,22 @@ class _Search(NamedTuple):
     unfinished: Bool[Array, ""]
 
 
-class Unserved(Transformed):
-    """The base, less what it pays in the half-spaces that the shifts so far serve."""
+class Unserved(AbstractIntegrand):
+    """What `base` pays outside the half-spaces that the shifts so far serve."""
 
+    base: AbstractIntegrand
     peaks: Float[Array, "most dim"]
     found: Bool[Array, " most"]
 
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, "..."]:
-        return sum(leg.value() for leg in self.legs(z))
+        return self.base(z) * (self._margins(z) >= 0).all()
 
     def legs(self, z: Float[Array, " dim"]) -> list[Leg]:
-        short = (unit(self.peaks) * (self.peaks - z)).sum(axis=1) - _REACH
-        return [leg.only_if([jnp.where(self.found, short, 1.0)]) for leg in self.base.legs(z)]
+        return [leg.only_if([self._margins(z)]) for leg in self.base.legs(z)]
+
+    def _margins(self, z: Float[Array, " dim"]) -> Float[Array, " most"]:
+        short = (unit(self.peaks) * (self.peaks - z)).sum(axis=1)
+        return jnp.where(self.found, short - _REACH, 1.0)
 
 
 def _regions(integrand: AbstractIntegrand) -> _Search:
@@ -77,7 +81,7 @@ def _regions(integrand: AbstractIntegrand) -> _Search:
 
     def extend(search: _Search) -> _Search:
         peaks, found, count, _ = search
-        peak = ghs_point(Unserved(integrand, peaks, found))
+        peak = ghs_point(Unserved(integrand.dim, integrand, peaks, found))
         # It matters if it would add more to the second moment than the highest peak does.
         distance = jnp.where(found, ((peaks - peak) ** 2).sum(axis=1), jnp.inf).min()
         gain = 2 * (height(peak) - height(peaks[0])) + distance / 2
@@ -112,7 +116,8 @@ def _improved(law: ShiftedNormals, integrand: AbstractIntegrand, seed: Seed) -> 
         across = mean - shift - along
         noise = (integrand.dim + 3 * integrand.dim**0.5) * (masses**2).sum()
         move = along + across * jnp.maximum(1 - noise / (across**2).sum(), 0.0)
-        return jnp.nan_to_num(move / (1 + matmul(masses, matmul(z - mean, unit(move)) ** 2)))
+        offsets = matmul(z, unit(move)) - matmul(mean, unit(move))
+        return jnp.nan_to_num(move / (1 + matmul(masses, offsets**2)))
 
     # Between regions that do not overlap, the best shares go as the roots of the second moments.
     used = law.shares > 0
