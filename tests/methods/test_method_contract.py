@@ -49,7 +49,7 @@ STACKS = {
     "preintegrated, controlled": sd.Preintegrated(sd.ControlVariates()),
 }
 
-# In standard errors: what docs/methods.md allows a batch at this budget, and 12 Milstein steps.
+# In standard errors: the documented bias of a batch at this budget, and that of 12 Milstein steps.
 BIAS = dict.fromkeys(("MomentMatching", "Weighted", "mirrored moments", "shifted weights"), 0.3)
 BIAS["Multilevel"] = 0.1
 
