@@ -112,4 +112,5 @@ def _as_leg(term: Term, whole: Leg) -> Leg:
         else:
             conditions.append(-jnp.concatenate([each.reshape(-1) for each in test.margins]).min())
     weight = whole.weight * term.weight.array
-    return Leg(term.amount.array, [*conditions, *whole.conditions], whole.paid, weight=weight)
+    sharp, fading = whole.conditions[: whole.sharp], whole.conditions[whole.sharp :]
+    return Leg(term.amount.array, [*conditions, *sharp], whole.paid, weight=weight, fading=fading)

@@ -55,9 +55,11 @@ def _choose(integrand: AbstractIntegrand) -> Method:
     if extremes(integrand) and only_kinks(leg_forms(integrand)):
         return Hedged(Sobol(BrownianBridge()))
     if isinstance(integrand, Claim):
-        # Gradients say nothing of a payoff that jumps.
-        jumps = any(leg.amount == Form.JUMPING for leg in path_forms(integrand))
-        return Sobol(BrownianBridge()) if jumps else DetrendedSobol()
+        # The rougher a payoff is, the less a pilot's gradients say of its directions.
+        roughest = max(leg.amount for leg in path_forms(integrand))
+        if roughest == Form.JUMPING:
+            return Sobol(BrownianBridge())
+        return DetrendedSobol(BrownianBridge()) if roughest == Form.KINKED else DetrendedSobol()
     if integrand.form == Form.JUMPING and _pays_on(integrand) < _RARE:
         return ImportanceSampling(Sobol())
     return Sobol() if integrand.dim == 1 else Sobol(ActiveSubspace())

@@ -5,6 +5,7 @@ conditional mean is nearly that of a Brownian motion's, whose derivatives say wh
 adds. A hedge that is set before the shock has mean 0, however rough it is.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -28,7 +29,6 @@ from jaxsdmc.numerics.types import Array
 
 _OVERSHOOT = 0.5826  # −ζ(1/2) / √(2π), of Broadie, Glasserman and Kou (1997)
 _MANY = 24  # on fewer dates the hedge gains no more than it costs
-_RUN = 8
 _HEAD_STARTS = np.linspace(0.0, 2.0, 21)  # tried, in deviations of the whole path
 _UNEXPLAINED = 0.03  # the largest share of the variance that a hedge may leave and be kept
 
@@ -50,7 +50,7 @@ def extremes(integrand: AbstractIntegrand) -> tuple[int, ...]:
 def _long_extremes(jaxpr: core.Jaxpr) -> Iterator[int]:
     for step in (step for step in jaxpr.eqns if not is_vouched(step)):
         side = {"reduce_max": 1, "reduce_min": -1}.get(step.primitive.name)
-        if side is not None and step.invars[0].aval.size >= _MANY:
+        if side is not None and getattr(step.invars[0].aval, "size", 0) >= _MANY:
             yield side
         for inner in core.jaxprs_in_params(step.params):
             yield from _long_extremes(inner)
@@ -158,10 +158,9 @@ def _before(today: Array | float, later: Float[Array, " steps"]) -> Float[Array,
 
 
 def _running_max(x: Float[Array, " n"]) -> Float[Array, " n"]:
-    """`cummax`, on short runs at a time, which XLA runs faster."""
-    if len(x) <= _RUN:
-        return jnp.where(np.tri(len(x), dtype=bool), x, -np.inf).max(axis=1)
-    runs = jnp.pad(x, (0, -len(x) % _RUN), mode="edge").reshape(-1, _RUN)
-    within = jax.vmap(_running_max)(runs)
-    earlier = _before(-np.inf, _running_max(within[:, -1]))
+    """`cummax`, within runs and then across them, which XLA runs faster."""
+    run = math.isqrt(len(x))
+    runs = jnp.pad(x, (0, -len(x) % run), mode="edge").reshape(-1, 1, run)
+    within = jnp.where(np.tri(run, dtype=bool), runs, -np.inf).max(axis=-1)
+    earlier = jnp.where(np.tri(len(runs), k=-1, dtype=bool), within[:, -1], -np.inf).max(axis=-1)
     return jnp.maximum(within, earlier[:, None]).reshape(-1)[: len(x)]

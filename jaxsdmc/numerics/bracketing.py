@@ -62,7 +62,7 @@ def rising_roots(f: Callable[[Roots], Roots], probed: Float[Array, "3 n"]) -> Ro
 def _search(f: Callable[[Roots], Roots], probed: Float[Array, "3 n"]) -> Roots:
     above = probed[1] >= 0
     near, far = jnp.where(above, probed[0], probed[2]), jnp.where(above, probed[2], probed[0])
-    toward = jnp.where(above, *PROBES[::2]).astype(near.dtype)
+    toward = jnp.where(above, PROBES[0], PROBES[2]).astype(near.dtype)
     zero, unseen = jnp.zeros_like(near), reach() + 1
     bracket = (jnp.where(above, -unseen, zero), jnp.where(above, zero, unseen))
     start = _Search(-toward, zero, far, probed[1], *bracket, toward, zero + 1)

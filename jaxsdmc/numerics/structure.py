@@ -137,7 +137,7 @@ def _step(step: core.JaxprEqn, inputs: list[Dependence], cap: Form) -> list[Depe
     if name == "cond":
         branches = [follow(branch, inputs[1:], cap) for branch in params["branches"]]
         return [reduce(Dependence.join, each, inputs[0]) for each in zip(*branches, strict=True)]
-    if name == "jit" and params["name"] == as_rough_as.__name__:
+    if name == "jit" and params["name"] == "as_rough_as":
         witness = reduce(Dependence.join, inputs[len(step.outvars) :])
         rough = Dependence(witness.form, 0, witness.kinks, witness.jumps)
         values = inputs[: len(step.outvars)]

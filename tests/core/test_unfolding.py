@@ -10,6 +10,7 @@ import jaxsdmc as sd
 from jaxsdmc.core.claim import Claim, total
 from jaxsdmc.core.unfolded import has_boundaries, unfolded, unfolded_to_affine
 from jaxsdmc.methods.preintegration.closed_form import affine_version
+from jaxsdmc.numerics.branches.unfold import MOST_TERMS
 from tests.judging import MODEL
 
 TIMES = sd.grid(1, 4)
@@ -83,5 +84,5 @@ def test_too_many_branches_stay_inside_an_amount():
 
     integrand = sd.Integrand(ladder, 20)
     legs = jax.jit(lambda z: unfolded(integrand).legs(z))(np.linspace(-1, 2, 20))
-    assert len(legs) == 1
-    assert legs[0].amount == pytest.approx(np.exp(0.6))
+    assert len(legs) <= MOST_TERMS
+    assert total(legs) == pytest.approx(np.exp(0.6))

@@ -68,9 +68,15 @@ class Expansion(NamedTuple):
 @briefly_compiled
 def expand(claim: Claim) -> Expansion:
     zero = jnp.zeros(claim.dim)
-    origin, along = jax.linearize(lambda z: claim.simulate(z).log_growth.reshape(-1), zero)
+    origin, along = jax.linearize(lambda z: _log_path(claim, z), zero)
     loadings = jax.vmap(along)(jnp.eye(claim.dim)) if claim.dim * origin.size <= _LOADINGS else None
     return Expansion(affine_legs(claim), origin, loadings)
+
+
+def _log_path(claim: Claim, z: Float[Array, " dim"]) -> Float[Array, " entries"]:
+    log_growth = claim.simulate(z).log_growth
+    assert log_growth is not None
+    return log_growth.reshape(-1)
 
 
 def _slopes(line: Line) -> Float[Array, " entries"]:

@@ -34,7 +34,9 @@ def as_parts(legs: list[Leg], forms: list[Leg], vouched: bool) -> Parts:
 
 def only_kinks(forms: list[Leg]) -> bool:
     """Whether the legs are continuous: each pays nothing on its boundary, and has no other jump."""
-    others = [c for leg in forms for i, c in enumerate(leg.conditions) if i != leg.floor]
+    others = [
+        c for leg in forms for i, c in enumerate(leg.conditions[: leg.sharp]) if i != leg.floor
+    ]
     others += [rows for leg in forms for rows in leg.survival]
     return not any(others) and Form.JUMPING not in jax.tree.leaves(forms)
 

@@ -19,7 +19,8 @@ def switch(name: str, inputs: list[Value]) -> list[Term] | None:
         return None
     if name in _ORDERS:
         order, strict = _ORDERS[name]
-        return [Term(TRUE, when=dict([_comparison(*inputs[::order], strict=strict)]))]
+        high, low = inputs[::order]
+        return [Term(TRUE, when=dict([_comparison(high, low, strict)]))]
     if name == "abs":
         return [_excess(inputs[0], ZERO, ONE), _excess(ZERO, inputs[0], ONE)]
     if name in ("max", "min"):
@@ -44,7 +45,8 @@ def mask(name: str, inputs: list[Value]) -> Mask | None:
     """An array of booleans as margins, if it is made of comparisons alone."""
     if name in _ORDERS and _are_real(inputs):
         order, strict = _ORDERS[name]
-        return Mask([_margin(*inputs[::order], strict=strict)])
+        high, low = inputs[::order]
+        return Mask([_margin(high, low, strict)])
     masks = [each.mask for each in inputs if each.mask is not None]
     if len(masks) < len(inputs):
         return None

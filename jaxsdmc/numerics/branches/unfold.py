@@ -44,7 +44,7 @@ def _run(program: core.ClosedJaxpr, inputs: Sequence[Value], thorough: bool) -> 
 
     def read(atom: Any) -> Value:
         if isinstance(atom, core.Literal):
-            return Value(np.asarray(atom.val, atom.aval.dtype))
+            return Value(np.asarray(atom.val, _dtype(atom)))
         return known[atom]
 
     for step in jaxpr.eqns:
@@ -56,7 +56,7 @@ def _run(program: core.ClosedJaxpr, inputs: Sequence[Value], thorough: bool) -> 
 def _step(step: core.JaxprEqn, inputs: list[Value], thorough: bool) -> list[Value]:
     if is_vouched(step) or not any(each.random for each in inputs):
         return _bind(step, inputs)
-    inner = step.params.get("jaxpr", step.params.get("call_jaxpr"))
+    inner: Any = step.params.get("jaxpr", step.params.get("call_jaxpr"))
     if step.primitive.name == "jit" or _is_rectifier(inner):
         return _run(inner, inputs, thorough)
     outputs = _bind(step, inputs)
@@ -67,7 +67,10 @@ def _step(step: core.JaxprEqn, inputs: list[Value], thorough: bool) -> list[Valu
         with suppress(_TooManyError):
             expansion = _Expansion(step, thorough, inputs, outputs[0])
             terms = expansion.terms([each.as_terms() for each in inputs])
-            outputs[0].terms = terms if _has_tests(terms) else None
+            if _has_tests(terms):
+                outputs[0].terms = terms
+            elif len(terms) == 1 and terms[0].weight.is_known(1):  # a choice that was foregone
+                return [terms[0].amount]
     return outputs
 
 
@@ -88,6 +91,10 @@ def _bind(step: core.JaxprEqn, inputs: Sequence[Value]) -> list[Value]:
         found = step.primitive.bind(*arrays, **step.primitive.get_bind_params(step.params))
     random = any(each.random for each in inputs)
     return [Value(each, random) for each in (found if step.primitive.multiple_results else [found])]
+
+
+def _dtype(atom: Any) -> np.dtype:
+    return atom.aval.dtype
 
 
 def _has_tests(terms: list[Term]) -> bool:
@@ -137,7 +144,7 @@ class _Expansion:
 
     def _linear(self, operands: Operands) -> list[Term] | None:
         """The result where the step leaves its operands' tests as they are."""
-        name, dtype = self.step.primitive.name, self.step.outvars[0].aval.dtype
+        name, dtype = self.step.primitive.name, _dtype(self.step.outvars[0])
         tested = list(map(_has_tests, operands))
         if not any(tested) or not jnp.issubdtype(dtype, jnp.floating):
             return None
@@ -146,7 +153,7 @@ class _Expansion:
         if name in ("sub", "neg"):
             negated = [term.times(MINUS_ONE) for term in operands[-1]]
             return negated if name == "neg" else operands[0] + negated
-        if name == "convert_element_type" and self.step.invars[0].aval.dtype == dtype:
+        if name == "convert_element_type" and _dtype(self.step.invars[0]) == dtype:
             return operands[0]
         if name == "mul" and not all(tested):
             factor = self._sum(operands, tested.index(False))
@@ -185,13 +192,13 @@ class _Expansion:
 
     def _sum(self, operands: Operands, i: int) -> Value:
         """One operand as a plain value. The only tests left in it are its terms' own kinks."""
-        terms, aval = operands[i], self.step.invars[i].aval
+        terms, dtype = operands[i], _dtype(self.step.invars[i])
         if len(terms) == 1 and not terms[0].when and terms[0].weight.is_known(1):
             return terms[0].amount
         parts = [
             t.weight * (Value(jnp.maximum(t.amount.array, 0), True) if t.when else t.amount)
             for t in terms
         ]
-        total = sum((each.array for each in parts[1:]), parts[0].array if parts else 0)
-        total = total.astype(aval.dtype) if is_traced(total) else np.asarray(total, aval.dtype)
+        total: Any = sum((each.array for each in parts[1:]), parts[0].array if parts else 0)
+        total = total.astype(dtype) if is_traced(total) else np.asarray(total, dtype)
         return Value(total, any(each.random for each in parts))
