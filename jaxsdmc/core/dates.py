@@ -62,7 +62,7 @@ class Dates:
     def __float__(self) -> float:
         return float(np.asarray(self))
 
-    def __eq__(self, other: object) -> bool:
+    def __eq__(self, other: Any) -> bool:
         if isinstance(other, Dates):
             return (type(self), self.values, self.single) == (
                 type(other),

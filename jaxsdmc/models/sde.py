@@ -1,6 +1,7 @@
 """A user's own stochastic differential equation."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -146,7 +147,7 @@ def _commutes(model: SDE) -> Bool[Array, ""]:
         x = model.initial + offsets * jnp.where(model.initial == 0, 1.0, model.initial) / 2
         one, other = row[size:].reshape(2, -1)
         forth, back = (
-            along(lambda x, a=a: model._shock(t, x, a), x, model._shock(t, x, b))
+            along(partial(model._shock, t, dw=a), x, model._shock(t, x, b))
             for a, b in ((one, other), (other, one))
         )
         return ~(abs(forth - back).max() > tolerance * (abs(forth) + abs(back)).max())

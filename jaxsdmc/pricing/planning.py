@@ -4,6 +4,7 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
+from jaxsdmc.core.checks import instance
 from jaxsdmc.core.claim import Claim, integrand_and_rest
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Method, Plan, make_plan
@@ -37,8 +38,9 @@ def plan(
     """
     budget = Budget(samples, tol, rtol, max_samples)
     if isinstance(product, list | tuple):
+        single = instance("model", model, Model, "sd.BlackScholes(50, 0.05, 0.3)")
         return [
-            _plan(Claim(model, each), how, key, budget) for each, how in paired_up(product, method)
+            _plan(Claim(single, each), how, key, budget) for each, how in paired_up(product, method)
         ]
     integrand, (key,) = integrand_and_rest(model, product, key)
     return _plan(integrand, method, key, budget)

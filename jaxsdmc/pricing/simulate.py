@@ -27,5 +27,7 @@ def _draw(
     observer: Claim, seed: Seed, paths: int, valid: Array
 ) -> Float[Array, "paths times *assets"]:
     z = normals(seed, jnp.arange(paths, dtype=np.uint32), observer.dim)
-    values = jax.vmap(lambda z: observer.simulate(z).at(observer.product.times))(z)
+    payoff = observer.product
+    assert isinstance(payoff, Payoff)
+    values = jax.vmap(lambda z: observer.simulate(z).at(payoff.times))(z)
     return values * jnp.where(valid, 1.0, jnp.nan)

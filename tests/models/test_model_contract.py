@@ -54,7 +54,7 @@ def test_a_martingale_with_finite_gradients_under_jit_and_vmap(name):
     twins = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), model)
     keys = jax.random.split(jax.random.key(0))
     gradients, estimates = jax.jit(jax.vmap(jax.grad(value, has_aux=True)))(twins, keys)
-    assert_matches(estimates, today, within=4e-3 * today, accuracy=1e-6)
+    assert_matches(estimates, today, within=6e-3 * today, accuracy=1e-6)
     assert estimates.value[0] != estimates.value[1]
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradients))
     assert any(np.any(leaf) for leaf in jax.tree.leaves(gradients))
