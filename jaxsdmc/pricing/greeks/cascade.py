@@ -19,7 +19,7 @@ from jaxsdmc.numerics.arrays import is_traced, namespace, on_host
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.pricing.greeks.autodiff import Estimator
 from jaxsdmc.pricing.greeks.candidates import first_order, second_order
-from jaxsdmc.pricing.greeks.differences import Difference, difference, steps
+from jaxsdmc.pricing.greeks.differences import STEP, Difference, difference, steps
 from jaxsdmc.pricing.greeks.held import can_hold
 from jaxsdmc.pricing.greeks.problem import Problem
 from jaxsdmc.pricing.steps import settle
@@ -34,6 +34,7 @@ class Derivatives(NamedTuple):
     replicates: Float[Array, "entries replicates"]
     truncation: Float[Array, "entries replicates"]  # the error of a finite difference
     labels: np.ndarray
+    typical: Float[Array, " entries"]  # the size of the terms that may cancel in each
 
     def filled(self, where: np.ndarray, found: Difference, label: str) -> "Derivatives":
         """With these entries taken from `found`, unless they are known to be NaN there."""
@@ -44,6 +45,7 @@ class Derivatives(NamedTuple):
             xp.where(where[:, None], found.replicates, self.replicates),
             xp.where(where[:, None], found.truncation, self.truncation),
             np.where(where, label, self.labels),
+            self.typical,
         )
 
     @property
@@ -109,7 +111,7 @@ class Cascade:
         sizes = [leaf.size for leaf in problem.leaves]
         entries = np.arange(sum(sizes))
         wanted = np.isin(entries, entries if needed is None else needed)
-        found = self._by_autodiff(first_order(self.plan, problem), wanted)
+        found = self._by_autodiff(first_order(self.plan, problem), wanted, self._steps / STEP)
         mirrors = problem.split(entries)
         for i, domain in enumerate(domains_of(problem.fixed.model)):
             mirrors[i] = mirrors[i].T if domain.mirrored else mirrors[i]
@@ -128,7 +130,9 @@ class Cascade:
         """The second derivatives in the spot: a flattened matrix, perhaps only on its diagonal."""
         spots = self.problem.spot_entries
         candidates = second_order(self.plan, self.problem.fixed)
-        found = self._by_autodiff(candidates, np.ones(len(spots) ** 2, bool))
+        scales = self._steps[spots] / STEP
+        units = (scales[:, None] * scales).reshape(-1)
+        found = self._by_autodiff(candidates, np.ones(len(units), bool), units)
         rows, columns = np.divmod(np.arange(len(spots) ** 2), len(spots))
         wanted = found.missing & ((rows <= columns) if crossed else (rows == columns))
         for i, j in zip(rows[wanted], columns[wanted], strict=True):
@@ -143,11 +147,12 @@ class Cascade:
                 found = found.filled(here, entry, f"{DIFFERENCES} on {self.plan.name}")
         return found
 
-    def _by_autodiff(self, candidates: list[Estimator], wanted: np.ndarray) -> Derivatives:
+    def _by_autodiff(
+        self, candidates: list[Estimator], wanted: np.ndarray, units: Array
+    ) -> Derivatives:
         size, count = len(wanted), self.price.replicates.shape[-1]
-        found = Derivatives(
-            np.full((size, count), np.nan), np.zeros((size, count)), np.full(size, "")
-        )
+        zeros, typical = np.zeros((size, count)), abs(on_host(self.price.value)) / units
+        found = Derivatives(zeros + np.nan, zeros, np.full(size, ""), typical)
         may_hold = self.may_hold and can_hold(self.problem.fixed)
         for estimator in (each for each in candidates if self.only in (None, each.label)):
             if not (found.missing & wanted).any() or (estimator.holds and not may_hold):

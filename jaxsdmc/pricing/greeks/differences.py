@@ -12,7 +12,9 @@ from jaxsdmc.numerics.arrays import matmul, namespace
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.pricing.greeks.problem import Problem
 
-_STEP = 0.005  # of an input's scale
+STEP = 0.005
+"""Of an input's scale."""
+
 _LEAST_SCALE = 0.1  # for rates, volatilities and correlations, which may be near 0
 
 # Central, then one-sided for the edge of a domain. All but the first `_USED` measure the error.
@@ -36,7 +38,9 @@ def steps(problem: Problem) -> Float[Array, " entries"]:
     scales = xp.where(is_a_price, sizes, xp.maximum(sizes, _LEAST_SCALE))
     times = problem.fixed.times
     first = xp.where(times > 0, times, np.inf).min(initial=np.inf)
-    return xp.append(_STEP * scales, xp.minimum(_STEP * times.max(initial=1e-9), first / 8))
+    return xp.append(
+        STEP * scales, xp.minimum(STEP * (times[-1] if len(times) else 1.0), first / 8)
+    )
 
 
 def difference(

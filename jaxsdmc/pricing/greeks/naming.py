@@ -92,7 +92,8 @@ def _summed(found: Derivatives, entries: Entries, scale: Array, price: Estimate)
     value, count = replicates.mean(axis=-1), replicates.shape[-1]
     squared = truncations.mean(axis=-1) ** 2 - truncations.var(axis=-1, ddof=1) / count
     fixed = xp.maximum(squared, 0.0)
-    variance = replicates.var(axis=-1, ddof=1) / count + fixed + rounding_error(abs(value)) ** 2
+    rounding = rounding_error(abs(value) + scale * found.typical[entries].max(axis=0))
+    variance = replicates.var(axis=-1, ddof=1) / count + fixed + rounding**2
     # A tolerance, and the bias that goes with it, are the price's own affair.
     status = xp.where(price.status > Status.BIASED.value, price.status, Status.CONVERGED.value)
     labels = " and ".join(filter(None, np.unique(found.labels[entries]))) or "none"
