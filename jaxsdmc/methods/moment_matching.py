@@ -63,6 +63,7 @@ def _at_the_forward(claim: Claim, z: Float[Array, "size dim"]) -> Float[Array, "
     scales = forwards(claim) / means
 
     def payoff(path: Path) -> Float[Array, ""]:
+        assert path.log_growth is not None
         scaled = (path.values * scales, path.log_growth + jnp.log(scales))
         return total(claim.settle(eqx.tree_at(lambda p: (p.values, p.log_growth), path, scaled)))
 

@@ -54,7 +54,7 @@ class Layer(Method):
 
 def unstacked(method: Any) -> tuple[list[Method], Method]:
     """A stack's layers from the outside in, and the method beneath them."""
-    layers = []
+    layers: list[Method] = []
     while isinstance(method, Layer | Preintegrated):
         layers.append(method)
         method = method.inner

@@ -43,6 +43,7 @@ class Stated(eqx.Module):
 
     def bound(self, integrand: AbstractIntegrand) -> Control:
         """The control on the integrand's own normals."""
+        control: AbstractIntegrand
         if isinstance(self.control, Product):
             control = _on_the_path_of(_unshifted(integrand), self.control)
         elif isinstance(self.control, AbstractIntegrand):

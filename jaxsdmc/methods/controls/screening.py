@@ -11,7 +11,7 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.methods.controls.automatic import automatic_controls
 from jaxsdmc.methods.controls.control import Controls
-from jaxsdmc.methods.controls.given import Stated
+from jaxsdmc.methods.controls.given import Fixed, Stated
 from jaxsdmc.numerics.arrays import float_dtype, is_traced, matmul, namespace, on_host
 from jaxsdmc.numerics.compiling import briefly_compiled
 from jaxsdmc.numerics.programs import hoisted
@@ -52,7 +52,7 @@ def screened(
     prepared = controls.prepare(integrand)
     payoffs, values, means = on_host(_pilot(prepared, integrand, fold(seed_of(key), _STREAM)))
     xp = namespace(payoffs, values, means)
-    own = sum(part.mean.size for part in prepared.parts[: len(stated)])
+    own = sum(part.mean.size for part in prepared.parts if isinstance(part, Fixed))
     with np.errstate(all="ignore"):
         standard, scales = _standardised(values, means, own)
     whitening = scales[:, None] * whitener(standard)
