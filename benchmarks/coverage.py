@@ -105,7 +105,7 @@ def measure(method, problem, budgets, count):
         missed = ((truth < low - accuracy) | (truth > high + accuracy)) & runs.converged
         rounded = np.median(runs.stderr) < 3 * rounding_error(truth) + accuracy
         errors = np.asarray(runs.value, float) - truth
-        bias = errors.mean() / max(errors.std(), rounding_error(truth))
+        bias = errors.mean() / max(errors.std(), rounding_error(truth) + accuracy)
         yield Cell(count, int(missed.sum()), int((~runs.converged).sum()), rounded, bias)
 
 
