@@ -62,10 +62,15 @@ class Exercisable(Product):
     def choices(self, path: Path) -> Choices: ...
 
 
+def exercisable(claim: Claim) -> Exercisable:
+    assert isinstance(claim.product, Exercisable)
+    return claim.product
+
+
 def undecided_claim(integrand: PyTree) -> Claim | None:
     """The first claim within an integrand whose product still lacks its policy."""
     claims = (each for each in parts(integrand, Claim) if isinstance(each.product, Exercisable))
-    return next((each for each in claims if each.product.policy is None), None)
+    return next((each for each in claims if exercisable(each).policy is None), None)
 
 
 def with_policy(integrand: T, policy: PyTree) -> T:
@@ -80,7 +85,7 @@ def with_policy(integrand: T, policy: PyTree) -> T:
 @by_structure
 def training_paths(claim: Claim) -> int:
     observed = eqx.filter_eval_shape(_observe, claim, np.zeros(claim.dim))
-    return -(-claim.product.training_paths(observed) // _BLOCK) * _BLOCK
+    return -(-exercisable(claim).training_paths(observed) // _BLOCK) * _BLOCK
 
 
 @compiled
@@ -91,8 +96,8 @@ def fit_policy(claim: Claim, seed: Seed) -> PyTree:
     numbers = jnp.arange(training_paths(claim), dtype=np.uint32).reshape(-1, _BLOCK)
     with jax.default_matmul_precision("highest"):
         blocks = lax.map(hoisted(block, numbers[0]), numbers)
-        return claim.product.fit(jax.tree.map(lambda x: lax.collapse(x, 0, 2), blocks))
+        return exercisable(claim).fit(jax.tree.map(lambda x: lax.collapse(x, 0, 2), blocks))
 
 
 def _observe(claim: Claim, z: Float[Array, " dim"]) -> PyTree:
-    return claim.product.observe(claim.simulate(z))
+    return exercisable(claim).observe(claim.simulate(z))

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from contextlib import nullcontext
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -97,7 +97,7 @@ def _where_met(margin: Float[Array, "*#payments"], paid: Float[Array, "*payments
     return jnp.where(margin >= 0, paid, jnp.where(jnp.isnan(margin), jnp.nan, 0.0))
 
 
-def _as_tuple(arrays: ArrayLike | Sequence[ArrayLike]) -> tuple[ArrayLike, ...]:
+def _as_tuple(arrays: Any) -> tuple[ArrayLike, ...]:
     return tuple(arrays) if isinstance(arrays, list | tuple) else (arrays,)
 
 

@@ -47,7 +47,7 @@ class Subdivided(Model):
         share = (place - last) / jnp.maximum(coming - last, 1)
         path = self.model.path(z, known[last] + share * (known[coming] - known[last]))
 
-        def held(later: Array | None, today: Array | float) -> Array | None:
+        def held(later: Array | None, today: Array | float) -> Array:
             if later is None:
                 return None
             return jnp.concatenate([jnp.broadcast_to(today, (1, *later.shape[1:])), later])[last]

@@ -16,7 +16,7 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxsdmc.core.checks import instance, whole
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.estimate import Estimate
-from jaxsdmc.core.exercise import Choices, Exercisable
+from jaxsdmc.core.exercise import Choices, Exercisable, exercisable
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import ExercisingPlan, Plan
 from jaxsdmc.core.model import Model
@@ -87,7 +87,7 @@ class Dual(AbstractIntegrand):
 
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
         own, others = jnp.split(z.reshape(1 + self.branches, self.claim.dim), [1])
-        slots = np.asarray(self.claim.product.dates, int)
+        slots = np.array(exercisable(self.claim).dates.values)
 
         def value_of_waiting(date: Array) -> Float[Array, ""]:
             past = _steps_of_normals(self.claim) < jnp.asarray(slots)[date]
@@ -103,7 +103,7 @@ class Dual(AbstractIntegrand):
         return jnp.where(counts, exercise - martingale, -jnp.inf).max()
 
     def _choices(self, z: Float[Array, " dim"]) -> Choices:
-        return self.claim.product.choices(self.claim.simulate(z))
+        return exercisable(self.claim).choices(self.claim.simulate(z))
 
 
 class DualPlan(PlainPlan):
@@ -119,5 +119,6 @@ def _steps_of_normals(claim: Claim) -> np.ndarray:
 def _unfolds_in_order(claim: Claim) -> Array:
     """Whether the normals of the later steps leave the earlier values alone."""
     half, (z, other) = len(claim.times) // 2, pilot_points(claim.dim)[:2]
-    both = jax.vmap(claim.path)(jnp.stack([z, np.where(_steps_of_normals(claim) < half, z, other)]))
-    return jnp.allclose(*both[:, :half], equal_nan=True)
+    mixed = jnp.where(_steps_of_normals(claim) < half, z, other)
+    both = jax.vmap(claim.path)(jnp.stack([z, mixed]))[:, :half]
+    return jnp.allclose(both[0], both[1], equal_nan=True)

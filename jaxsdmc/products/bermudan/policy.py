@@ -67,7 +67,7 @@ class Policy(eqx.Module):
             return value, cls(basis, mean, waiting[:, None], holdings[..., None], layout)
 
         by_date = jax.tree.map(lambda x: x.swapaxes(0, -1), observed.periods)
-        _, policies = lax.scan(step_back, observed.final.payoff, by_date, reverse=True)
+        policies: Self = lax.scan(step_back, observed.final.payoff, by_date, reverse=True)[1]
         return jax.tree.map(lambda x: x.swapaxes(0, -1)[0], policies)
 
     def decide(self, periods: Period) -> tuple[Bool[Array, " periods"], Float[Array, " periods"]]:
