@@ -119,3 +119,6 @@ class Rotated(Transformed):
 
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, "..."]:
         return self.base(self.rotation(z))
+
+    def path(self, z: Float[Array, " dim"]) -> Float[Array, "..."]:
+        return self.base.path(self.rotation(z))
