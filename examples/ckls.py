@@ -17,13 +17,14 @@ def drift(t, r, p):
 
 
 def diffusion(t, r, p):
-    # A step may overshoot 0, where the power has no value.
-    return p["vol"] * jnp.maximum(r, 1e-12) ** p["gamma"]
+    # A step may overshoot 0, where the power has no value, and above gamma = 1 a rare path would
+    # explode without the cap.
+    return p["vol"] * jnp.clip(r, 1e-12, 0.5) ** p["gamma"]
 
 
 def ckls(gamma, today=0.04):
-    """Scaled so that today's rate moves by about 2% a year, whatever the power."""
-    params = {"kappa": 0.5, "theta": 0.05, "vol": 0.02 / today**gamma, "gamma": gamma}
+    """Scaled so that today's rate moves by about 1% a year, whatever the power."""
+    params = {"kappa": 0.5, "theta": 0.05, "vol": 0.01 / today**gamma, "gamma": gamma}
     return sd.ShortRate(sd.SDE(today, drift, diffusion, params))
 
 
@@ -32,5 +33,5 @@ for gamma in (0.5, 1.0, 1.5):
     estimate = sd.price(ckls(gamma), bond, key, tol=2e-5)
     print(f"gamma {gamma}: {estimate}, with a time-stepping bias of {estimate.bias:.0e}")
 
-exact = sd.CIR(0.04, 0, kappa=0.5, theta=0.05, vol=0.1).bond_price(0.04, 0.0, 3.0)
+exact = sd.CIR(0.04, 0, kappa=0.5, theta=0.05, vol=0.05).bond_price(0.04, 0.0, 3.0)
 print(f"closed form at gamma 0.5: {exact:.6f}")
