@@ -76,7 +76,12 @@ def affine_normals(integrand: AbstractIntegrand) -> Bool[np.ndarray, " dim"] | N
     """The normals in which the log path is affine, if there are any."""
     if not isinstance(integrand, Claim):
         return None
-    affine = integrand.model.affine_normals(len(integrand.times))
+    return _affine_normals(integrand.model, len(integrand.times))
+
+
+@by_structure
+def _affine_normals(model: Model, steps: int) -> Bool[np.ndarray, " dim"] | None:
+    affine = model.affine_normals(steps)
     return affine if affine is not None and affine.any() else None
 
 
