@@ -4,6 +4,16 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def compiled_code_is_shared(tmp_path_factory, worker_id):
+    """Compiling takes most of the time, so the workers of one run share what they compile."""
+    own = tmp_path_factory.getbasetemp()
+    if not jax.config.jax_compilation_cache_dir:
+        shared = own if worker_id == "master" else own.parent
+        jax.config.update("jax_compilation_cache_dir", str(shared / "compiled"))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
 @pytest.fixture
 def key():
     return jax.random.key(0)
