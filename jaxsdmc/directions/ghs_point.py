@@ -10,7 +10,7 @@ from jaxsdmc.core.integrand import AbstractIntegrand, leg_forms
 from jaxsdmc.core.pilot import PILOT, pilot_points
 from jaxsdmc.directions.gradients import antithetic_normals
 from jaxsdmc.directions.softened import Softened
-from jaxsdmc.numerics.arrays import matmul, on_host
+from jaxsdmc.numerics.arrays import constant, matmul, on_host
 from jaxsdmc.numerics.compiling import briefly_compiled
 from jaxsdmc.numerics.linalg import unit
 from jaxsdmc.numerics.structure import Form
@@ -65,13 +65,13 @@ def _hides_jumps(integrand: AbstractIntegrand) -> bool:
 @briefly_compiled
 def _search(integrand: AbstractIntegrand) -> Float[Array, " dim"]:
     log_value = Softened(integrand)
-    pilot = jnp.asarray(pilot_points(integrand.dim))
+    pilot = constant(pilot_points(integrand.dim))
 
     def from_pilot(spread: Array, widths: Array) -> tuple[Array, Array]:
         values = jax.vmap(log_value, (0, None))(spread * pilot, widths[0])
         return _sharpen(log_value, spread * pilot[values.argmax()], widths)
 
-    ends, heights = jax.vmap(from_pilot)(jnp.asarray(_SPREADS), jnp.asarray(_WIDTHS))
+    ends, heights = jax.vmap(from_pilot)(constant(_SPREADS), constant(_WIDTHS))
     point, height = ends[heights.argmax()], heights.max()
     if _hides_jumps(integrand):
         probed, reached = _probe(log_value, point)
@@ -82,7 +82,7 @@ def _search(integrand: AbstractIntegrand) -> Float[Array, " dim"]:
 @briefly_compiled
 def _from_starts(integrand: AbstractIntegrand, starts: Array) -> tuple[Array, Array]:
     log_value = Softened(integrand)
-    return jax.vmap(lambda start: _sharpen(log_value, start, jnp.asarray(_WIDTHS[-1])))(starts)
+    return jax.vmap(lambda start: _sharpen(log_value, start, constant(_WIDTHS[-1])))(starts)
 
 
 def _sharpen(log_value: Softened, start: Array, widths: Array) -> tuple[Array, Array]:
@@ -107,7 +107,7 @@ def _climb(log_value: Softened, start: Float[Array, " dim"], width: Array) -> tu
         height, gradient = jax.value_and_grad(_height, 1)(log_value, z, width)
         gradient = jnp.where(jnp.isfinite(gradient), gradient, 0.0)
         descent, remembered = memory.update(-gradient, remembered, z)
-        moves = jnp.stack([-descent, gradient])[:, None] * jnp.asarray(_STRIDES)[:, None]
+        moves = jnp.stack([-descent, gradient])[:, None] * constant(_STRIDES)[:, None]
         trials = z + moves.reshape(-1, len(z))
         heights = jax.vmap(_height, (None, 0, None))(log_value, trials, width)
         z = jnp.where(heights.max() > height, trials[heights.argmax()], z)
@@ -130,7 +130,7 @@ def _probe(log_value: Softened, start: Float[Array, " dim"]) -> tuple[Array, Arr
         w = w.reshape(_PROBES, -1)
         shares = jax.nn.softmax(jax.vmap(log_value, (0, None))(z + w, SHARP))
         slope = 0.7 * slope + unit(jnp.nan_to_num(matmul(shares, w)))
-        trials = jnp.asarray(_RADII)[:, None] * unit(slope)
+        trials = constant(_RADII)[:, None] * unit(slope)
         heights = jax.vmap(_height, (None, 0, None))(log_value, trials, SHARP)
         return (jnp.where(heights.max() > -jnp.inf, trials[heights.argmax()], z), slope), heights
 

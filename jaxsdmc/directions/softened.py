@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.pilot import pilot_points
 from jaxsdmc.core.product import Leg
+from jaxsdmc.numerics.arrays import constant
 from jaxsdmc.numerics.types import Array
 
 Margins = tuple[tuple[Array, ...], tuple[Array, ...]]
@@ -26,7 +27,7 @@ class Softened(eqx.Module):
             size = jnp.abs(margins).mean(axis=0)
             return jnp.where((size > 0) & (size < jnp.inf), size, 1.0)
 
-        legs = jax.vmap(integrand.legs)(jnp.asarray(pilot_points(integrand.dim)))
+        legs = jax.vmap(integrand.legs)(constant(pilot_points(integrand.dim)))
         self.integrand = integrand
         self.sizes = jax.tree.map(typical, [(leg.conditions, leg.survival) for leg in legs])
 

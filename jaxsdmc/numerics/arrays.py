@@ -58,6 +58,14 @@ def float_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
+def constant(table: Any) -> Float[Array, "..."]:
+    """A long-lived NumPy table, in the working precision.
+
+    JAX remembers how it converted an array, and would reuse that after the precision has changed.
+    """
+    return jnp.asarray(np.array(table, float_dtype()))
+
+
 def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
     """`a @ b` at full precision, which accelerators do not use unless asked."""
     if is_traced(a, b):

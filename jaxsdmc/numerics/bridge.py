@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
+from jaxsdmc.numerics.arrays import constant
 from jaxsdmc.numerics.structure import continuous, smooth
 from jaxsdmc.numerics.types import Array
 
@@ -76,7 +77,7 @@ def _lost_at_one(
     after = jnp.maximum(jnp.abs(end), _NEAREST)[..., None]
     # Given a hit, x = log(u / (1 − u)) − log(before / after) has a density that falls like
     # exp(−cosh x), on which the trapezoid rule converges geometrically.
-    half = _TIMES * lax.stop_gradient(jnp.arcsinh(3 * (before * after) ** -0.5))
+    half = constant(_TIMES) * lax.stop_gradient(jnp.arcsinh(3 * (before * after) ** -0.5))
     density = jnp.exp(-half - 2 * before * after * jnp.sinh(half) ** 2)
     share = before / (before + after * jnp.exp(-2 * half))
     lost = -jnp.expm1(-interest[..., None] * share)

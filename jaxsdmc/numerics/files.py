@@ -22,5 +22,9 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
+    except OSError as error:
+        if error.filename == str(draft):  # the user has never heard of the draft
+            error.filename = str(path)
+        raise
     finally:
         draft.unlink(missing_ok=True)

@@ -49,7 +49,9 @@ def test_preintegration_makes_second_derivatives_right(name, key):
         return sd.price(moved, product, key, samples=SAMPLES).value
 
     gamma = jax.jit(jax.grad(jax.grad(value)))(model.spot)
-    assert float(gamma) == pytest.approx(greeks["gamma"], rel=2e-4)
+    same = sd.greeks(model, product, key, samples=SAMPLES).gamma
+    assert_matches(same, greeks["gamma"], 1e-3 * greeks["gamma"], accuracy=1e-5 * greeks["gamma"])
+    assert float(gamma) == pytest.approx(float(same.value), rel=1e-8)
 
 
 def plain_value(product, key):

@@ -18,7 +18,7 @@ from jaxsdmc.core.pilot import PILOT, pilot_points
 from jaxsdmc.directions.linear_approximation import LinearApproximation
 from jaxsdmc.methods.controls.control import Control
 from jaxsdmc.methods.forwards import forwards, is_lognormal
-from jaxsdmc.numerics.arrays import matmul, on_host
+from jaxsdmc.numerics.arrays import constant, matmul, on_host
 from jaxsdmc.numerics.compiling import briefly_compiled
 from jaxsdmc.numerics.structure import continuous
 from jaxsdmc.numerics.types import Array
@@ -57,10 +57,14 @@ class LinePayoff(Control):
         return jnp.append(payoffs, jnp.stack([x, x * x]))
 
     def means(self, integrand: AbstractIntegrand) -> Float[Array, " n"]:
-        return jnp.append(matmul(_knot_masses(), self._table(integrand)), jnp.array([0.0, 1.0]))
+        return jnp.append(
+            matmul(constant(_knot_masses()), self._table(integrand)), jnp.array([0.0, 1.0])
+        )
 
     def _table(self, integrand: AbstractIntegrand) -> Float[Array, "knots outputs"]:
-        table = jax.vmap(integrand)(jnp.outer(_KNOTS, self.direction)).reshape(len(_KNOTS), -1)
+        table = jax.vmap(integrand)(jnp.outer(constant(_KNOTS), self.direction)).reshape(
+            len(_KNOTS), -1
+        )
         table = jnp.where(jnp.isfinite(table), table, 0.0)
         return table if table.shape[1] <= _MOST_OUTPUTS else table.sum(axis=1, keepdims=True)
 
@@ -105,6 +109,6 @@ def _portfolios(claim: Claim) -> Float[Array, "2 steps *assets"]:
 
         return jax.grad(payoff)(path.values)
 
-    found = jax.vmap(slopes)(jnp.asarray(pilot_points(claim.dim)))
+    found = jax.vmap(slopes)(constant(pilot_points(claim.dim)))
     hedge = jnp.where(jnp.isfinite(found), found, 0.0).mean(axis=0)
     return jnp.stack([hedge, jnp.zeros_like(hedge).at[-1].set(1.0)])
