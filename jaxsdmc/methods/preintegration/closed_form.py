@@ -26,6 +26,7 @@ from jaxsdmc.numerics.structure import Form, forms, smooth
 from jaxsdmc.numerics.types import Array
 
 _DENSE = 256  # past so many normals, running the model is cheaper than a matrix product
+_MOST_SUMS = 32  # of a large path; past so many, going through the model is cheaper
 _LOADINGS = 2**22  # the largest matrix of them that is ever formed
 _LEVEL = 1e-6  # a slope below this share of a condition's whole movement counts as none
 _NEGLIGIBLE = 12.0  # standard deviations
@@ -45,7 +46,7 @@ def affine_version(integrand: AbstractIntegrand) -> Claim | None:
 @by_structure
 def _is_affine(claim: Claim) -> bool:
     legs = path_forms(claim)
-    if any(form > Form.AFFINE for form in jax.tree.leaves(legs)):
+    if any(form > Form.AFFINE for form in jax.tree.leaves(legs)) or _has_many_sums(claim):
         return False
 
     def with_values_fixed(claim: Claim, z: Float[Array, " dim"]) -> list[Leg]:
@@ -55,6 +56,15 @@ def _is_affine(claim: Claim) -> bool:
     # Normals may reach the legs by other ways than the values, such as the discount factors.
     others = jax.tree.leaves(forms(with_values_fixed, claim, normal_like(claim)))
     return not any(others) and all(leg.weight == Form.CONSTANT for leg in legs)
+
+
+def _has_many_sums(claim: Claim) -> bool:
+    """Each sum is stored over the whole path, so one on every date would cost the path's square."""
+    if claim.dim <= _DENSE:
+        return False
+    shapes = eqx.filter_eval_shape(Claim.legs, claim, normal_like(claim))
+    pairs = zip(jax.tree.leaves(shapes), jax.tree.leaves(path_forms(claim)), strict=True)
+    return sum(each.size for each, form in pairs if form == Form.AFFINE) > _MOST_SUMS
 
 
 class Expansion(NamedTuple):
