@@ -112,7 +112,8 @@ class Compiled(Generic[T]):
 def placement(devices: tuple[jax.Device, ...]) -> jax.sharding.Sharding:
     """A copy on each of the devices."""
     if len(devices) == 1:
-        return jax.sharding.SingleDeviceSharding(devices[0])
+        newer = getattr(jax.sharding, "make_single_device_sharding", None)
+        return (newer or jax.sharding.SingleDeviceSharding)(devices[0])
     return NamedSharding(Mesh(devices, (_AXIS,)), PartitionSpec())
 
 

@@ -128,7 +128,13 @@ def follow(
 def _step(step: core.JaxprEqn, inputs: list[Dependence], cap: Form) -> list[Dependence]:
     name, params = step.primitive.name, step.params
     if name == "scan":
-        return _loop(params["jaxpr"], inputs, params["num_consts"], params["num_carry"], cap)
+        # Releases of JAX name the counts differently, but in all only what is scanned has an axis
+        # more outside the body than inside.
+        body = params["jaxpr"]
+        carried = _unscanned(step.outvars, body.jaxpr.outvars)
+        return _loop(
+            body, inputs, _unscanned(step.invars, body.jaxpr.invars) - carried, carried, cap
+        )
     if name == "while":
         skip, fixed = params["cond_nconsts"], params["body_nconsts"]
         carry = _loop(params["body_jaxpr"], inputs[skip:], fixed, len(step.outvars), cap)
@@ -168,6 +174,10 @@ def _form(step: core.JaxprEqn, random: list[bool], output: core.Var) -> Form:
     if name in _SUMS | _REDUCTIONS or (name == "dot_general" and sum(random) == 1):
         return Form.AFFINE
     return Form.SMOOTH
+
+
+def _unscanned(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+    return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outside, inside, strict=True))
 
 
 def _is_real(atom: Any) -> bool:
