@@ -19,13 +19,17 @@ PILOT = 256
 _SEED = np.array([0x70696C6F, 0x74000000], np.uint32)
 
 
-@lru_cache(maxsize=32)
 def pilot_points(dim: int) -> Float[np.ndarray, "points dim"]:
     """Normal points in antithetic pairs. Where there are enough, their covariance is exactly 1.
 
     They are the same for every key. A plan holds tuning only, so that adds no bias, and it keeps
     the noise of a pilot out of the spread between keys.
     """
+    return _points(dim).copy()  # JAX would remember the precision that a shared array last had
+
+
+@lru_cache(maxsize=32)
+def _points(dim: int) -> Float[np.ndarray, "points dim"]:
     half = PILOT // 2
     words = bits(_SEED, np.arange(PILOT, dtype=np.uint32), dim)
     radius, angle = np.split((np.asarray(words) + 0.5) / 2**32, 2)
