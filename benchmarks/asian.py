@@ -1,12 +1,11 @@
 """A 64-date Asian call, against its peers: `python -m benchmarks.asian [PART ...]`."""
 
-import sys
 from ast import literal_eval
 
 import jax
 
 import jaxsdmc as sd
-from benchmarks.harness import check, machine, peak_megabytes, process, race, show
+from benchmarks.harness import check, peak_megabytes, process, race, run_parts, show
 from benchmarks.peers import DATES, PRICE, RATE, SPOT, STRIKE, VOL
 
 TOL, SAMPLES = 1e-5, 2**19
@@ -99,8 +98,4 @@ def memory():
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    print(machine())
-    parts = {part.__name__: part for part in (warm, cold, plain, quantlib, memory)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    run_parts(warm, cold, plain, quantlib, memory)

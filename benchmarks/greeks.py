@@ -1,13 +1,11 @@
 """The accuracy and cost of Greeks: `python -m benchmarks.greeks [PART ...]`."""
 
-import sys
-
 import jax
 import numpy as np
 from scipy import stats
 
 import jaxsdmc as sd
-from benchmarks.harness import check, machine, peak_megabytes, race, show
+from benchmarks.harness import check, peak_megabytes, race, run_parts, show
 from tests.references import CASES, case
 
 FOUR = ("delta", "gamma", "vega", "rho")
@@ -96,8 +94,4 @@ jax.grad(value)(sd.BlackScholes(50, 0.05, 0.3)).spot.block_until_ready()
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    print(machine())
-    parts = {part.__name__: part for part in (accuracy, cost, quantlib, coverage, memory)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    run_parts(accuracy, cost, quantlib, coverage, memory)

@@ -64,3 +64,14 @@ def machine():
         f"{platform.machine()}, {os.cpu_count()} cores, {jax.devices()[0].device_kind}, "
         f"Python {platform.python_version()}, JAX {jax.__version__}"
     )
+
+
+def run_parts(*parts):
+    """Run the parts that the command line names, or all of them, in 64 bits."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    print(machine())
+    named = {part.__name__: part for part in parts}
+    for name in sys.argv[1:] or named:
+        named[name]()

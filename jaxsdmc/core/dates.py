@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxsdmc.core.checks import NON_NEGATIVE, POSITIVE, Numbers, numbers, whole, within
+from jaxsdmc.core.checks import NON_NEGATIVE, POSITIVE, Numbers, numbers, require, whole
 from jaxsdmc.numerics.arrays import is_traced
 
 T = TypeVar("T")
@@ -37,7 +37,7 @@ class Dates:
                 "them with sd.grid or NumPy, outside jit, vmap and grad"
             )
         array = np.asarray(numbers(name, times, ranks))
-        _require(NON_NEGATIVE, name, array)
+        require(NON_NEGATIVE, name, array)
         if array.ndim and len(late := np.flatnonzero(np.diff(array) <= 0)):
             i = late[0]
             raise ValueError(
@@ -93,15 +93,9 @@ class Slots(Dates):
 def grid(maturity: float, n: int) -> Float[np.ndarray, " n"]:
     """`n` equally spaced times: the first after 0, and the last at `maturity`."""
     last = float(Dates(maturity, "maturity", (0,)))
-    _require(POSITIVE, "maturity", np.asarray(last))
+    require(POSITIVE, "maturity", np.asarray(last))
     count = whole("n", n)
     return last * (np.arange(1, count + 1) / count)
-
-
-def _require(domain: Any, name: str, array: Any) -> None:
-    requirement = within(domain, name, array)
-    if not requirement.holds:
-        raise ValueError(requirement.complaint())
 
 
 def _is_dates(node: object) -> bool:
