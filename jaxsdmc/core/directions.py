@@ -12,10 +12,11 @@ from jaxsdmc.core.checks import numbers
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.numerics.arrays import is_traced, namespace, on_host
 from jaxsdmc.numerics.linalg import unit
+from jaxsdmc.numerics.module import Module
 from jaxsdmc.numerics.types import Array
 
 
-class Found(eqx.Module):
+class Found(Module):
     """Unit directions, and a record of the search for them."""
 
     rows: Float[Array, "count dim"]
@@ -23,7 +24,7 @@ class Found(eqx.Module):
     losses: Float[Array, " steps"] | None = None
 
 
-class Directions(eqx.Module):
+class Directions(Module):
     """A way to find the directions of `z` that matter. A subclass writes `find`."""
 
     @abstractmethod

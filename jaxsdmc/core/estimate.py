@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxsdmc.numerics.arrays import is_traced, namespace, on_host
+from jaxsdmc.numerics.module import Module
 from jaxsdmc.numerics.types import Array
 
 
@@ -38,7 +39,7 @@ _REASONS = {
 }
 
 
-class Estimate(eqx.Module):
+class Estimate(Module):
     """A Monte Carlo estimate. It prints as value ± error, to the digits that are known.
 
     Attributes:

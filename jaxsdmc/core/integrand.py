@@ -14,12 +14,13 @@ from jaxsdmc.core.checks import whole
 from jaxsdmc.core.product import Leg
 from jaxsdmc.numerics.arrays import float_dtype, on_host
 from jaxsdmc.numerics.linalg import Rotation
+from jaxsdmc.numerics.module import Module
 from jaxsdmc.numerics.programs import Program, by_structure
 from jaxsdmc.numerics.structure import Form, forms
 from jaxsdmc.numerics.types import Array
 
 
-class AbstractIntegrand(eqx.Module):
+class AbstractIntegrand(Module):
     """A function whose mean over standard normals is wanted, and what is known of its shape."""
 
     dim: int = eqx.field(static=True)

@@ -14,6 +14,8 @@ from jaxsdmc.core.exercise import fit_policy, training_paths, undecided_claim, w
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.timeline import parts
 from jaxsdmc.numerics.arrays import frozen, is_traced, on_host
+from jaxsdmc.numerics.blas import one_blas_thread
+from jaxsdmc.numerics.module import Module
 from jaxsdmc.numerics.random import Seed, fold, key_of, normals, seed_of
 from jaxsdmc.numerics.types import Array
 
@@ -26,7 +28,7 @@ PLANNING, SAMPLING, TRAINING = 0, 1, 0x706F6C69
 _SHOWN = ("steps", "strata", "allocation", "shift", "coefficients", "directions", "evaluations")
 
 
-class Block(eqx.Module):
+class Block(Module):
     """The samples that a plan is asked for at once: `size` consecutive ones of one replicate.
 
     A run at a tolerance adds samples in rounds. Each round must be unbiased by itself, so a plan
@@ -63,7 +65,7 @@ class Block(eqx.Module):
         return normals(self.seed, self.counters, dim)
 
 
-class Method(eqx.Module):
+class Method(Module):
     """A way to sample. A subclass holds its settings as fields and writes `plan`."""
 
     outermost: ClassVar[str] = ""
@@ -228,6 +230,7 @@ class ExercisingPlan(Wrapper):
         return self.inner.evaluations + self.paths
 
 
+@one_blas_thread()
 def make_plan(method: Method, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
     """Fit a plan on its own random stream. No derivative flows into it or out of it."""
     instance("method", method, Method, "sd.Plain()")

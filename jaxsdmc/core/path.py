@@ -8,13 +8,14 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsdmc.core.dates import Dates, Slots
+from jaxsdmc.numerics.module import Module
 from jaxsdmc.numerics.types import Array
 
 Level = Float[Array, "..."] | None
 """A barrier, or the lack of one."""
 
 
-class Path(eqx.Module):
+class Path(Module):
     """One simulated path. A model fills it in; a product reads it through `at`.
 
     Attributes:

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxsdmc.numerics.arrays import float_dtype, is_traced, namespace, on_host
 from jaxsdmc.numerics.compiling import briefly_compiled
+from jaxsdmc.numerics.programs import remembered
 from jaxsdmc.numerics.random import bits
 from jaxsdmc.numerics.types import Array
 
@@ -56,7 +57,13 @@ def values_and_gradients(
     return values, gradients
 
 
-def whole_value(integrand: Any, z: Float[Array, " dim"]) -> Float[Array, ""]:
+@remembered
+def on_pilot(integrand: Any) -> tuple[Float[Array, " points"], Float[Array, "points dim"]]:
+    """The integrand's value and gradient at each of the pilot's points."""
+    return values_and_gradients(_whole_value, integrand, pilot_points(integrand.dim))
+
+
+def _whole_value(integrand: Any, z: Float[Array, " dim"]) -> Float[Array, ""]:
     return integrand(z).sum()
 
 

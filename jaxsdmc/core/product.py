@@ -13,11 +13,12 @@ from jaxtyping import ArrayLike, Float
 from jaxsdmc.core.checks import Checked
 from jaxsdmc.core.dates import Dates
 from jaxsdmc.core.path import Path
+from jaxsdmc.numerics.module import Module
 from jaxsdmc.numerics.structure import continuous
 from jaxsdmc.numerics.types import Array
 
 
-class Leg(eqx.Module):
+class Leg(Module):
     """Pays `weight · amount` where every entry of every condition is at least 0.
 
     Keeping the conditions apart from the amount is what lets a method see where a payoff jumps or

@@ -3,7 +3,7 @@
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.core.pilot import PILOT, pilot_points, smooth_part, values_and_gradients, whole_value
+from jaxsdmc.core.pilot import PILOT, on_pilot, pilot_points, smooth_part, values_and_gradients
 from jaxsdmc.directions.counted import Ranked
 from jaxsdmc.directions.gradients import slope_from_values
 from jaxsdmc.numerics.arrays import otherwise
@@ -24,16 +24,14 @@ class ActiveSubspace(Ranked):
     """
 
     def find(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Float[Array, "count dim"]:
-        points = pilot_points(integrand.dim)
-
         def of_smooth_part() -> Float[Array, "points dim"]:
-            _, gradients = values_and_gradients(smooth_part, integrand, points)
+            _, gradients = values_and_gradients(smooth_part, integrand, pilot_points(integrand.dim))
             some = gradients.any()
             return otherwise(
                 some, gradients, lambda: gradients + slope_from_values(integrand, ~some)
             )
 
-        _, gradients = values_and_gradients(whole_value, integrand, points)
+        _, gradients = on_pilot(integrand)
         gradients = otherwise(gradients.any(axis=1).sum() >= _ENOUGH, gradients, of_smooth_part)
         return principal_directions(gradients, self.count_in(integrand.dim))
 

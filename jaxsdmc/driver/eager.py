@@ -2,10 +2,13 @@
 
 from collections.abc import Iterator
 from functools import cache
+from itertools import islice
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import UInt32
+from jax import lax
+from jaxtyping import Float, UInt32
 
 from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.integrand import AbstractIntegrand
@@ -17,21 +20,35 @@ from jaxsdmc.driver.kernel import Sums, blocks_per_job, sum_blocks
 from jaxsdmc.driver.progress import Progress
 from jaxsdmc.driver.summary import summarise
 from jaxsdmc.numerics.arrays import float_dtype
+from jaxsdmc.numerics.blas import one_blas_thread
 from jaxsdmc.numerics.compiling import block_size, compiled
 from jaxsdmc.numerics.fingerprints import Fingerprint, fingerprint
+from jaxsdmc.numerics.programs import hoisted
 from jaxsdmc.numerics.random import Seed, fold
-from jaxsdmc.numerics.spreading import Spread
+from jaxsdmc.numerics.spreading import Spread, batches
 from jaxsdmc.numerics.types import Array
 
 Seeds = UInt32[np.ndarray, "replicates 2"]
 
+_SLOTS = 8  # runs of blocks in one job, since a call costs as much as a short run
+
 
 @compiled
-def job(plan: Plan, integrand: AbstractIntegrand, size: int, words: UInt32[Array, "7"]) -> Array:
-    """One call's arguments travel as one array, and its sums as another, since each has a cost."""
-    replicate, start, first, points, count = words[2:]
-    block = Block(words[:2], replicate, start, first, points, size)
-    return jnp.stack(sum_blocks(plan, integrand, block, count))
+def job(
+    plan: Plan, integrand: AbstractIntegrand, size: int, runs: UInt32[Array, "slots 7"]
+) -> Float[Array, "slots 4 ..."]:
+    """The sums of each run of blocks. They travel as one array, since each array has a cost."""
+
+    def one_run(words: UInt32[Array, "7"]) -> Array:
+        replicate, start, first, points, count = words[2:]
+        block = Block(words[:2], replicate, start, first, points, size)
+        return jnp.stack(sum_blocks(plan, integrand, block, count))
+
+    body = hoisted(one_run, runs[0])
+    sums = jax.eval_shape(body, runs[0])
+    empty = jnp.zeros((len(runs), *sums.shape), sums.dtype)
+    used = jnp.count_nonzero(runs[:, -1])
+    return lax.fori_loop(0, used, lambda i, sums: sums.at[i].set(body(runs[i])), empty)
 
 
 def run_eagerly(
@@ -40,7 +57,8 @@ def run_eagerly(
     hosts = execution.hosts
     replicates, opening = budget.opening(plan, integrand.dim)
     seeds = fold(seed, np.arange(replicates))
-    sampler, sampled = plan.resolve(integrand)
+    with one_blas_thread():
+        sampler, sampled = plan.resolve(integrand)
 
     @cache
     def problem() -> Fingerprint:
@@ -61,12 +79,12 @@ def run_eagerly(
     if checkpoint and saved:
         checkpoint.verify(saved, problem())
     size = saved.block if saved else plan.batch(opening) or block_size(sampled.dim)
-    probe = _words(seeds[0], 0, 0, 0, opening, 1)
+    probe = _packed([(*seeds[0], 0, 0, 0, opening, 1)])
     kernel = Spread(job, (sampler, sampled, size), probe, hosts)
-    state = saved or State({}, size, np.zeros((replicates, *kernel.shapes[0])), 0, 0, opening)
+    state = saved or State({}, size, np.zeros((replicates, *kernel.shapes[0][1:])), 0, 0, opening)
     if checkpoint:
         # Code has no fingerprint, be it a user's model or another release, but its output does.
-        marks = problem() | fingerprint("the first block", kernel.here(probe)[:2], exact=False)
+        marks = problem() | fingerprint("the first block", kernel.here(probe)[0, :2], exact=False)
         checkpoint.verify(state, marks)
         state.problem = marks
 
@@ -88,20 +106,24 @@ def run_eagerly(
 
 
 def _finish_round(kernel: Spread[np.ndarray], seeds: Seeds, state: State) -> Iterator[int]:
-    """Add the rest of the round to the state. After each job, yield the count of samples so far.
+    """Add the rest of the round to the state. After each run of blocks, yield the samples so far.
 
-    Neither the jobs nor the order of their sums depend on the number of cores, devices or hosts.
+    Neither the runs nor the order of their sums depend on the number of cores, devices or hosts.
     """
     if state.reached == state.stop:
         return
     size, replicates, points = state.block, len(seeds), state.stop - state.first
     starts = range(state.reached // size * size, state.stop, size * blocks_per_job(size, points))
     spans = [(start, min(start + starts.step, state.stop)) for start in starts]
-    results = kernel.map(
-        _words(seed, i, start, state.first, points, -((start - end) // size))
+    runs = (
+        (*seed, i, start, state.first, points, -((start - end) // size))
         for start, end in spans
         for i, seed in enumerate(seeds)
     )
+    # Runs that are much shorter than a job share one, so long as no core is left without.
+    each = np.clip(min(starts.step // points, replicates // kernel.workers), 1, _SLOTS)
+    jobs = kernel.map(map(_packed, batches(runs, each)))
+    results = islice((sums for done in jobs for sums in done[:each]), len(spans) * replicates)
     for number, result in enumerate(results):
         span, replicate = divmod(number, replicates)
         with np.errstate(invalid="ignore"):
@@ -113,8 +135,8 @@ def _finish_round(kernel: Spread[np.ndarray], seeds: Seeds, state: State) -> Ite
         yield finished
 
 
-def _words(seed: Seed, *counts: int) -> UInt32[np.ndarray, "7"]:
-    return np.array([*seed, *counts], np.uint32)
+def _packed(runs: list[tuple[int, ...]]) -> UInt32[np.ndarray, "slots 7"]:
+    return np.array(runs + [(0,) * 7] * (_SLOTS - len(runs)), np.uint32)
 
 
 def _estimate(plan: Plan, sampled: AbstractIntegrand, state: State, budget: Budget) -> Estimate:

@@ -8,8 +8,6 @@ import jax
 from jaxsdmc.driver.checkpoint import Checkpoint, Filename
 from jaxsdmc.numerics.hosts import Devices, Hosts, checked_devices
 
-__all__ = ["Devices", "Execution", "Filename"]
-
 
 class Execution:
     """The `progress`, `devices` and `checkpoint` arguments of `price`.

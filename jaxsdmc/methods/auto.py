@@ -7,7 +7,7 @@ from jaxsdmc.core.claim import Claim, path_forms
 from jaxsdmc.core.directions import Found
 from jaxsdmc.core.integrand import AbstractIntegrand, leg_forms
 from jaxsdmc.core.method import Method, Plan
-from jaxsdmc.core.pilot import PILOT, pilot_points, values_and_gradients, whole_value
+from jaxsdmc.core.pilot import PILOT, on_pilot
 from jaxsdmc.core.unfolded import has_boundaries, unfolded
 from jaxsdmc.directions.active_subspace import ActiveSubspace
 from jaxsdmc.directions.brownian_bridge import BrownianBridge
@@ -88,7 +88,7 @@ def _pays_on(integrand: AbstractIntegrand) -> int:
     """How many pilot points pay. With no numbers to go by, all of them."""
     if is_traced(integrand):
         return PILOT
-    values, _ = values_and_gradients(whole_value, integrand, pilot_points(integrand.dim))
+    values, _ = on_pilot(integrand)
     return int(np.count_nonzero(values))
 
 

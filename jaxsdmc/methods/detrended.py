@@ -6,7 +6,7 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxsdmc.core.directions import Directions, DirectionsLike, as_directions
 from jaxsdmc.core.integrand import AbstractIntegrand, Transformed
 from jaxsdmc.core.method import Method, Plan, Wrapper
-from jaxsdmc.core.pilot import PILOT, pilot_points, values_and_gradients, whole_value
+from jaxsdmc.core.pilot import PILOT, on_pilot, pilot_points
 from jaxsdmc.directions.active_subspace import ActiveSubspace
 from jaxsdmc.methods.rotated import RotatedPlan
 from jaxsdmc.methods.sobol import SobolPlan
@@ -36,7 +36,7 @@ class DetrendedSobol(Method):
             SobolPlan(), self.directions.search(integrand, key), self.directions.name
         )
         points = pilot_points(integrand.dim)
-        values, gradients = values_and_gradients(whole_value, integrand, points)
+        values, gradients = on_pilot(integrand)
         along = rotated.directions.T
         trend = _fit(matmul(points, along), matmul(gradients, along))
         return eqx.tree_at(lambda plan: plan.inner, rotated, DetrendedPlan(widened(values), trend))

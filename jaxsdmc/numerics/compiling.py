@@ -45,7 +45,9 @@ def on_cpu() -> bool:
 def block_size(dim: int) -> int:
     """A power of two. It sets the speed, and has no effect on the result beyond rounding."""
     if on_cpu():
-        wanted = np.clip(_CPU_ELEMENTS // max(dim, 1), 32, 1024)
+        # A loop over time steps has a fixed cost for each, which a long path needs company to hide.
+        least = np.clip(16 * _CPU_ELEMENTS // max(dim, 1), 32, 256)
+        wanted = np.clip(_CPU_ELEMENTS // max(dim, 1), least, 1024)
     else:
         wanted = np.clip(_ACCELERATOR_ELEMENTS // max(dim, 1), 256, 2**18)
     return 1 << (int(wanted).bit_length() - 1)
@@ -70,26 +72,24 @@ class Compiled(Generic[T]):
     """
 
     def __init__(self, fn: Callable[..., T], cpu_options: Options) -> None:
-        fn = precisely(fn)
-        self._nested = eqx.filter_jit(fn)
+        self._fn, self._options = precisely(fn), cpu_options
+        self._nested = eqx.filter_jit(self._fn)
+        self._executable = by_structure(self._compile)
 
-        @by_structure
-        def executable(arguments: PyTree, default: Any, devices: tuple[jax.Device, ...]) -> Any:
-            arrays, rest = eqx.partition(arguments, eqx.is_array)
-            leaves, structure = jax.tree.flatten(arrays)
+    def _compile(self, arguments: PyTree, default: Any, devices: tuple[jax.Device, ...]) -> Any:
+        arrays, rest = eqx.partition(arguments, eqx.is_array)
+        leaves, structure = jax.tree.flatten(arrays)
 
-            def flat(*leaves: Any) -> T:
-                return fn(*eqx.combine(jax.tree.unflatten(structure, leaves), rest))
+        def flat(*leaves: Any) -> T:
+            return self._fn(*eqx.combine(jax.tree.unflatten(structure, leaves), rest))
 
-            flat.__name__ = fn.__name__
-            with jax.core.eval_context():
-                lowered = _lower(flat, leaves, devices)
-            if devices[0].platform == "cpu" if devices else on_cpu():
-                with suppress(jax.errors.JaxRuntimeError):  # options come and go between releases
-                    return lowered.compile(cpu_options)
-            return lowered.compile()
-
-        self._executable = executable
+        flat.__name__ = self._fn.__name__
+        with jax.core.eval_context():
+            lowered = _lower(flat, leaves, devices)
+        if devices[0].platform == "cpu" if devices else on_cpu():
+            with suppress(jax.errors.JaxRuntimeError):  # options come and go between releases
+                return lowered.compile(self._options)
+        return lowered.compile()
 
     def bind(
         self, *arguments: PyTree, devices: tuple[jax.Device, ...] = ()

@@ -1,6 +1,5 @@
 """Factoring correlation matrices, and rotating a space onto chosen directions."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +8,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
 from jaxsdmc.numerics.arrays import matmul, namespace
+from jaxsdmc.numerics.module import Module
 from jaxsdmc.numerics.types import Array
 
 DENSE = 128
@@ -71,7 +71,7 @@ def principal_directions(vectors: Float[Array, "n dim"], count: int) -> Float[Ar
     )
 
 
-class Rotation(eqx.Module):
+class Rotation(Module):
     """An orthogonal map that carries the first axes onto given orthonormal rows.
 
     It is `w ↦ w @ left @ right`, added to `w` with its first coordinates cleared, so that a few
@@ -95,7 +95,7 @@ class Rotation(eqx.Module):
         mirror = xp.linalg.solve(np.eye(count) + turned[:, :count], turned + axes)
         tail = turned * (np.arange(dim) >= count)
         factored = cls(xp.concatenate([axes, tail]).T, xp.concatenate([rows, -mirror]))
-        return factored if dim > DENSE else cls(factored(xp.eye(dim)), None)
+        return factored if dim > max(DENSE, 4 * count) else cls(factored(xp.eye(dim)), None)
 
     def __call__(self, w: Float[Array, "*batch dim"]) -> Float[Array, "*batch dim"]:
         if self.right is None:

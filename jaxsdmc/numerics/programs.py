@@ -1,7 +1,9 @@
 """Traced programs as values: comparing them, caching by them, and hoisting work out of them."""
 
+import weakref
 from collections.abc import Callable, Hashable, Iterator
 from functools import lru_cache, partial, wraps
+from threading import RLock
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -10,7 +12,8 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import PyTree
 
-from jaxsdmc.numerics.arrays import float_dtype
+from jaxsdmc.numerics.arrays import float_dtype, is_traced
+from jaxsdmc.numerics.module import Module
 from jaxsdmc.numerics.types import Array
 
 T = TypeVar("T")
@@ -33,23 +36,49 @@ class Keyed:
 
 
 def by_structure(fn: Callable[..., T]) -> Callable[..., T]:
-    """Cache a function of pytrees that reads their structure, shapes and types, but no number."""
+    """Cache a function of pytrees that reads their structure, shapes and types, but no number.
+
+    Of several threads that ask for one structure, one works and the others wait for it.
+    """
 
     @lru_cache(maxsize=512)
-    def cached(arguments: Keyed) -> T:
-        trees, arguments.value = arguments.value, None  # keep no arrays or tracers alive
-        return fn(*trees)
+    def entry(key: Hashable) -> tuple[RLock, list[T]]:
+        return RLock(), []
 
     @wraps(fn)
     def wrapper(*trees: PyTree) -> T:
         leaves, structure = jax.tree.flatten(trees)
         kinds = tuple((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
-        return cached(Keyed((structure, kinds, float_dtype()), trees))
+        lock, result = entry((structure, kinds, float_dtype()))
+        with lock:
+            if not result:
+                result.append(fn(*trees))
+        return result[0]
 
     return wrapper
 
 
-class Program(eqx.Module):
+def remembered(fn: Callable[[Any], T]) -> Callable[[Any], T]:
+    """Keep a function's concrete result for as long as its argument, that very object, lives.
+
+    The parts of one plan each ask for what they need, and only the first of them pays.
+    """
+    results: dict[tuple[int, np.dtype], T] = {}
+
+    @wraps(fn)
+    def wrapper(argument: Any) -> T:
+        key = (id(argument), float_dtype())
+        if key in results:
+            return results[key]
+        if not is_traced(result := fn(argument)):
+            results[key] = result
+            weakref.finalize(argument, results.pop, key, None)
+        return result
+
+    return wrapper
+
+
+class Program(Module):
     """A user's function, traced, with the arrays that it closes over as leaves.
 
     Two functions that compute the same thing share compiled code, a function whose globals have

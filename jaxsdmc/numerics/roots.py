@@ -81,8 +81,8 @@ def _rising_root(constant: Array, weights: Array, levels: Array, slopes: Array) 
 
     That function is nearly a straight line, so two steps are usually enough.
     """
-    signs = np.array([1.0, -1.0, 1.0, -1.0, 1.0, -1.0])[:, None]
-    powers = jnp.maximum(weights * signs, 0) * slopes ** np.array([0, 0, 1, 1, 2, 2])[:, None]
+    sides = jnp.maximum(weights * np.array([[1.0], [-1.0]]), 0)
+    powers = jnp.concatenate([sides, sides * slopes, sides * slopes**2])
     span = jnp.abs(slopes).max()
     eps = float(np.finfo(levels.dtype).eps)
     headroom = float(np.log(np.finfo(levels.dtype).max)) / 2

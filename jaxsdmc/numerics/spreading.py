@@ -23,8 +23,6 @@ from jaxsdmc.numerics.compiling import Compiled, placement
 from jaxsdmc.numerics.fingerprints import fingerprint
 from jaxsdmc.numerics.hosts import Devices, Hosts
 
-__all__ = ["Devices", "Spread", "spread"]
-
 T = TypeVar("T")
 
 Job = UInt32[np.ndarray, "..."]
@@ -53,6 +51,8 @@ class Spread(Generic[T]):
             self._threads = math.ceil(self._workers / self._width) + lead
         else:
             self._workers, self._threads = self._width, 2  # one call runs while the next is sent
+        self._crews: list[int] = hosts.each(self._workers)
+        self.workers = sum(self._crews)  # the cores or accelerators of all the hosts
 
     def here(self, job: Job) -> T:
         """One result, from this host alone."""
@@ -79,7 +79,7 @@ class Spread(Generic[T]):
         pool = _pool(self._threads, os.getpid())
         pending: deque[Future[list[Leaves]]] = deque()
         try:
-            for batch in _batches(jobs, self._width):
+            for batch in batches(jobs, self._width):
                 pending.append(pool.submit(self._call, batch))
                 if len(pending) >= ahead:
                     yield from pending.popleft().result()
@@ -91,10 +91,10 @@ class Spread(Generic[T]):
 
     def _together(self, jobs: Iterable[Job]) -> Generator[Leaves, None, None]:
         hosts = self._hosts
-        owners = _turns(hosts.each(self._workers)) * _WAVE
+        owners = _turns(self._crews) * _WAVE
         dealt, counted = tee(zip(jobs, cycle(owners)))
         with closing(self._locally(job for job, owner in dealt if owner == hosts.rank)) as mine:
-            for wave in _batches((owner for _, owner in counted), len(owners)):
+            for wave in batches((owner for _, owner in counted), len(owners)):
                 done = [tuple(leaves) for leaves in islice(mine, wave.count(hosts.rank))]
                 messages = hosts.gather(np.array(done, self._record).tobytes())
                 records = [iter(np.frombuffer(each, self._record)) for each in messages]
@@ -126,7 +126,7 @@ def _turns(workers: list[int]) -> list[int]:
     return [rank for _, rank in sorted(turns)]
 
 
-def _batches(items: Iterable[Any], size: int) -> Iterator[list[Any]]:
+def batches(items: Iterable[Any], size: int) -> Iterator[list[Any]]:
     items = iter(items)
     while batch := list(islice(items, size)):
         yield batch

@@ -18,7 +18,7 @@ from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.methods.plain import Plain
 from jaxsdmc.numerics.arrays import is_traced
-from jaxsdmc.numerics.spreading import Devices
+from jaxsdmc.numerics.hosts import Devices
 from jaxsdmc.pricing.comparison import Comparison, Trial
 from jaxsdmc.pricing.evaluate import evaluate
 from jaxsdmc.pricing.planning import plan

@@ -11,14 +11,17 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from jaxsdmc.core.estimate import Estimate
+from jaxsdmc.core.method import SAMPLING
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.product import Product
 from jaxsdmc.driver.budget import MAX_SAMPLES, Budget
-from jaxsdmc.driver.short import from_host, run_short
+from jaxsdmc.driver.eager import run_eagerly
+from jaxsdmc.driver.execution import Execution
+from jaxsdmc.driver.sharing import from_host
 from jaxsdmc.methods.sobol import SobolPlan
 from jaxsdmc.numerics.arrays import is_traced, on_host
 from jaxsdmc.numerics.hosts import Devices, Hosts
-from jaxsdmc.numerics.random import seed_of
+from jaxsdmc.numerics.random import fold, seed_of
 from jaxsdmc.pricing.lognormal.coefficients import lognormal
 from jaxsdmc.pricing.price import price
 from jaxsdmc.products.padding import padded
@@ -28,6 +31,7 @@ Problem = tuple[Model, Product, PRNGKeyArray]
 _AHEAD = 64  # problems begun before their turn
 _THREADS = 4  # Python runs on one at a time, so more of them would only wait
 _SHORT = 2**26  # normals: about a second's work, past which a tuned plan earns its cost
+_BLOCK = 256  # a first round has no more samples in a replicate
 _DEFAULT_RTOL, _DEFAULT_NORMALS = 1e-5, 2**24
 
 
@@ -35,6 +39,16 @@ class _Plan(SobolPlan):
     @property
     def name(self) -> str:
         return "Preintegrated(Sobol(PCA))"
+
+    def batch(self, points: int) -> int:
+        return _BLOCK
+
+
+class _Lenient(Budget):
+    """It stops at its tolerance, but leaves it to the user's own budget to judge the result."""
+
+    def judged(self, estimate: Estimate) -> Estimate:
+        return estimate
 
 
 def price_many(
@@ -67,11 +81,11 @@ def _in_turn(problems: Iterator[Problem], budget: Budget, devices: Devices) -> I
         name: getattr(budget, name) for name in ("tol", "rtol", "max_samples")
     }
     x64 = jax.enable_x64.value  # each thread has its own settings
-    device = jax.default_device.value if devices is None else hosts.local[0]
+    alone = Execution(progress=False, devices=hosts.local[0])
 
     def attempt(problem: Problem) -> Estimate | None:
-        with jax.enable_x64(x64), jax.default_device(device):
-            return _quickly(*problem, budget)
+        with jax.enable_x64(x64):
+            return _quickly(*problem, budget, alone)
 
     def finish(problem: Problem, rank: int, quick: Future[Estimate | None]) -> Estimate:
         if (estimate := from_host(hosts, rank, problem, quick.result)) is not None:
@@ -93,7 +107,9 @@ def _in_turn(problems: Iterator[Problem], budget: Budget, devices: Devices) -> I
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _quickly(model: Model, product: Product, key: PRNGKeyArray, budget: Budget) -> Estimate | None:
+def _quickly(
+    model: Model, product: Product, key: PRNGKeyArray, budget: Budget, execution: Execution
+) -> Estimate | None:
     """The estimate, if the problem has a lognormal form and a short run settles it."""
     if is_traced(model, product, key):
         raise ValueError("price_many needs concrete numbers: under jit, vmap or grad use price")
@@ -104,6 +120,6 @@ def _quickly(model: Model, product: Product, key: PRNGKeyArray, budget: Budget) 
     model.check(), product.check()
     normals = _SHORT if budget.has_tolerance else _DEFAULT_NORMALS
     rtol = budget.rtol if budget.has_tolerance else _DEFAULT_RTOL
-    short = Budget(None, budget.tol, rtol, min(normals // integrand.dim, budget.max_samples))
-    estimate = run_short(_Plan(), integrand, seed_of(key), short)
+    short = _Lenient(None, budget.tol, rtol, min(normals // integrand.dim, budget.max_samples))
+    estimate = run_eagerly(_Plan(), integrand, fold(seed_of(key), SAMPLING), short, execution)
     return estimate if budget.judged(estimate).converged else None

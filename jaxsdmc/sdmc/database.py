@@ -16,9 +16,9 @@ from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import REPLICATES
 from jaxsdmc.core.model import Model
 from jaxsdmc.numerics.arrays import float_dtype, frozen, is_traced, namespace, on_host
+from jaxsdmc.numerics.hosts import Devices
 from jaxsdmc.numerics.linalg import Rotation, orthonormal
 from jaxsdmc.numerics.random import fold, key_of, seed_of
-from jaxsdmc.numerics.spreading import Devices
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.sdmc import storage
 from jaxsdmc.sdmc.keys import Keys, OrderBy

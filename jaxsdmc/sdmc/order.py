@@ -7,8 +7,8 @@ from jaxtyping import Float, Float32, Int, UInt8, UInt32
 
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.numerics.compiling import compiled
+from jaxsdmc.numerics.hosts import Devices
 from jaxsdmc.numerics.linalg import unit
-from jaxsdmc.numerics.spreading import Devices
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.sdmc.keys import Keys
 from jaxsdmc.sdmc.monotone import NO_FINGERPRINT, fingerprint

@@ -11,8 +11,9 @@ from jaxtyping import Float, Float32, UInt32
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.numerics.arrays import is_traced, namespace, on_host
 from jaxsdmc.numerics.compiling import block_size, briefly_compiled, compiled
+from jaxsdmc.numerics.hosts import Devices
 from jaxsdmc.numerics.programs import hoisted
-from jaxsdmc.numerics.spreading import Devices, spread
+from jaxsdmc.numerics.spreading import spread
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.sdmc.keys import Keys
 from jaxsdmc.sdmc.noise import Draws, Noise

@@ -62,7 +62,7 @@ def kernel_faults(plan, integrand):
         sampler, sampled = compiling.precisely(type(plan).resolve)(plan, integrand)
         return job(sampler, sampled, plan.batch(1024) or 1024, words)
 
-    return faults(kernel, plan, integrand, np.zeros(7, np.uint32))
+    return faults(kernel, plan, integrand, np.zeros((8, 7), np.uint32))
 
 
 @pytest.mark.parametrize("kind", METHODS, ids=lambda kind: kind.__name__)

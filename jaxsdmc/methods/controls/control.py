@@ -3,15 +3,15 @@
 from abc import abstractmethod
 from typing import Self
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Float
 
 from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.numerics.module import Module
 from jaxsdmc.numerics.types import Array
 
 
-class Control(eqx.Module):
+class Control(Module):
     """Functions of `z` whose means are known exactly, at whatever parameters the integrand has."""
 
     @abstractmethod

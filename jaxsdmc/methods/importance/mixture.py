@@ -1,6 +1,5 @@
 """The law that importance sampling draws from: shifted normals, mixed."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,11 +10,12 @@ from jaxsdmc.core.integrand import Transformed
 from jaxsdmc.core.product import Leg
 from jaxsdmc.numerics.arrays import matmul, namespace
 from jaxsdmc.numerics.linalg import unit
+from jaxsdmc.numerics.module import Module
 from jaxsdmc.numerics.normal import cdf
 from jaxsdmc.numerics.types import Array
 
 
-class ShiftedNormals(eqx.Module):
+class ShiftedNormals(Module):
     """`Σ shares[k] · N(shifts[k], 1)`. A part whose share is 0 is never drawn."""
 
     shifts: Float[Array, "parts dim"]

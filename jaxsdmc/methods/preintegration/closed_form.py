@@ -14,6 +14,7 @@ from jaxsdmc.core.claim import Claim, path_forms, total
 from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
 from jaxsdmc.core.product import Leg
 from jaxsdmc.core.unfolded import unfolded_to_affine
+from jaxsdmc.methods.preintegration.entries import entries_of, steps_read
 from jaxsdmc.methods.preintegration.integral import crosses_once, leg_integral
 from jaxsdmc.methods.preintegration.line import DenseLine, Line, ModelLine, affine_normals
 from jaxsdmc.methods.preintegration.terms import AffineLeg, Terms, affine_legs
@@ -21,7 +22,7 @@ from jaxsdmc.numerics.arrays import float_dtype, frozen, is_traced, matmul, name
 from jaxsdmc.numerics.compiling import briefly_compiled
 from jaxsdmc.numerics.derivatives import spoil_past
 from jaxsdmc.numerics.linalg import Rotation
-from jaxsdmc.numerics.programs import by_structure
+from jaxsdmc.numerics.programs import by_structure, remembered
 from jaxsdmc.numerics.structure import Form, forms, smooth
 from jaxsdmc.numerics.types import Array
 
@@ -75,18 +76,19 @@ class Expansion(NamedTuple):
     loadings: Float[Array, "dim entries"] | None  # left out where it would be too large
 
 
-@briefly_compiled
+@remembered
 def expand(claim: Claim) -> Expansion:
-    zero = jnp.zeros(claim.dim)
-    origin, along = jax.linearize(lambda z: _log_path(claim, z), zero)
+    return on_host(_expand(claim))
+
+
+@briefly_compiled
+def _expand(claim: Claim) -> Expansion:
+    def log_path(z: Float[Array, " dim"]) -> Float[Array, " entries"]:
+        return entries_of(claim.simulate(z).log_growth, steps_read(claim))
+
+    origin, along = jax.linearize(log_path, jnp.zeros(claim.dim))
     loadings = jax.vmap(along)(jnp.eye(claim.dim)) if claim.dim * origin.size <= _LOADINGS else None
     return Expansion(affine_legs(claim), origin, loadings)
-
-
-def _log_path(claim: Claim, z: Float[Array, " dim"]) -> Float[Array, " entries"]:
-    log_growth = claim.simulate(z).log_growth
-    assert log_growth is not None
-    return log_growth.reshape(-1)
 
 
 def _slopes(line: Line) -> Float[Array, " entries"]:
@@ -113,27 +115,27 @@ class ClosedForm(AbstractIntegrand):
     continuous: bool = eqx.field(static=True)  # the payoff may kink, but does not jump
 
     def __init__(self, claim: Claim, direction: Float[Array, " dim"], continuous: bool) -> None:
-        legs, origin, loadings = on_host(expand(claim))
-        affine = affine_normals(claim)
+        legs, origin, loadings = expand(claim)
+        affine, steps = affine_normals(claim), steps_read(claim)
         assert affine is not None
         self.dim, self.affine_legs, self.continuous = claim.dim, legs, continuous
         if affine.all() and claim.dim <= _DENSE and loadings is not None:
             slopes = matmul(direction, loadings)
             self.line = DenseLine(direction, origin, loadings - direction[:, None] * slopes, slopes)
         else:
-            self.line = ModelLine(direction, claim.model, claim.times)
+            self.line = ModelLine(direction, claim.model, claim.times, steps)
             slopes = matmul(direction, loadings) if loadings is not None else _slopes(self.line)
 
         # How far each entry of the path moves. Only of an affine model does the origin tell.
         live = [leg.boundaries for leg in legs]
         if not affine.all():
-            reach = (claim.times > 0).repeat(len(origin) // len(claim.times)) * 1.0
+            reach = entries_of(claim.times > 0, steps).repeat(len(origin) // len(steps)) * 1.0
         elif loadings is not None:
             reach = (frozen(loadings) ** 2).sum(axis=0) ** 0.5
             live = [_live_boundaries(leg, origin, reach) for leg in legs]
         else:
             anywhere = np.cos(np.arange(claim.dim) ** 2 + 1.0)
-            reach = abs(_slopes(ModelLine(anywhere, claim.model, claim.times)))
+            reach = abs(_slopes(ModelLine(anywhere, claim.model, claim.times, steps)))
 
         once = crosses_once(legs, slopes)
         self.crosses_once = bool(affine.all()) and not is_traced(once) and bool(once)

@@ -17,7 +17,9 @@ from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg
+from jaxsdmc.methods.preintegration.entries import entries_of
 from jaxsdmc.numerics.arrays import matmul, running_sum
+from jaxsdmc.numerics.module import Module
 from jaxsdmc.numerics.programs import by_structure
 from jaxsdmc.numerics.structure import as_rough_as, forms, smooth
 from jaxsdmc.numerics.types import Array
@@ -30,7 +32,7 @@ class Section(NamedTuple):
     weight: Float[Array, ""] | float = 1.0  # the path's, which is the same all along the line
 
 
-class Line(eqx.Module):
+class Line(Module):
     direction: Float[Array, " dim"]
 
     @abstractmethod
@@ -56,6 +58,7 @@ class ModelLine(Line):
 
     model: Model
     times: Float[Array, " steps"]
+    steps: tuple[int, ...] = eqx.field(static=True)  # those that are read
 
     def through(self, z: Float[Array, " dim"]) -> Section:
         if (mixture := self.model.mixture(z, self.times)) is None:
@@ -67,9 +70,8 @@ class ModelLine(Line):
             leaning = self.direction[self.model.affine_normals(len(self.times))] * deviations
             leaning = leaning * lax.rsqrt((leaning * leaning).sum())
             slopes, position = running_sum(leaning * deviations), (leaning * normals).sum()
-        assert path.log_growth is not None
-        levels = path.log_growth - slopes * position
-        return Section(levels.reshape(-1), slopes.reshape(-1), position, path.weight)
+        log_growth, slopes = (entries_of(each, self.steps) for each in (path.log_growth, slopes))
+        return Section(log_growth - slopes * position, slopes, position, path.weight)
 
 
 def affine_normals(integrand: AbstractIntegrand) -> Bool[np.ndarray, " dim"] | None:

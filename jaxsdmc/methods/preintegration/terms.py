@@ -14,13 +14,15 @@ from jaxtyping import Float, Int
 
 from jaxsdmc.core.claim import Claim, path_forms
 from jaxsdmc.core.product import Leg
+from jaxsdmc.methods.preintegration.entries import entries_of, path_of, steps_read
 from jaxsdmc.numerics.arrays import matmul
+from jaxsdmc.numerics.module import Module
 from jaxsdmc.numerics.structure import Form
 from jaxsdmc.numerics.types import Array
 
 
-class Terms(eqx.Module):
-    """`constant + Σ weights · growth[entries]`, where `growth` is the flattened path over the spot.
+class Terms(Module):
+    """`constant + Σ weights · growth[entries]`, where `growth` is the path over the spot.
 
     A sum reads every entry, and has no `entries`. Otherwise each element reads one entry, or none.
     """
@@ -51,7 +53,7 @@ class Terms(eqx.Module):
         return self.constant + self.weigh(self.read(growth))
 
 
-class AffineLeg(eqx.Module):
+class AffineLeg(Module):
     """A discounted `Leg`, with `Terms` in place of its arrays."""
 
     amount: Terms
@@ -75,11 +77,11 @@ class AffineLeg(eqx.Module):
 
 
 def affine_legs(claim: Claim) -> list[AffineLeg]:
-    path = claim.simulate(jnp.zeros(claim.dim))
-    ones = jnp.ones(path.values.size)
+    path, steps = claim.simulate(jnp.zeros(claim.dim)), steps_read(claim)
+    ones = jnp.ones_like(entries_of(path.values, steps))
 
     def legs(growth: Float[Array, " entries"]) -> list[Leg]:
-        values = path.spot * growth.reshape(path.values.shape)
+        values = path.spot * path_of(growth, steps, path.values.shape)
         return claim.settle(eqx.tree_at(lambda path: path.values, path, values))
 
     constants, linear = jax.linearize(legs, 0 * ones)

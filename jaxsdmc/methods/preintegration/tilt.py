@@ -9,7 +9,7 @@ from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
 from jaxsdmc.methods.preintegration.closed_form import expand
 from jaxsdmc.methods.preintegration.integral import crosses_once
 from jaxsdmc.methods.preintegration.line import affine_normals
-from jaxsdmc.numerics.arrays import matmul, namespace, on_host, otherwise
+from jaxsdmc.numerics.arrays import matmul, namespace, otherwise
 from jaxsdmc.numerics.linalg import unit
 from jaxsdmc.numerics.programs import by_structure
 from jaxsdmc.numerics.types import Array
@@ -51,7 +51,7 @@ def steered(
 
 def across_boundaries(claim: Claim, wanted: Float[Array, " dim"]) -> Float[Array, " dim"]:
     """`wanted`, steered by the conditions of an affine claim as they are at the origin."""
-    legs, origin, loadings = on_host(expand(claim))
+    legs, origin, loadings = expand(claim)
     if loadings is None or sum(leg.boundaries for leg in legs) <= (legs[0].floor is not None):
         return wanted
     moves = (loadings * allowed_normals(claim)[:, None] * namespace(origin).exp(origin)).T
@@ -66,7 +66,7 @@ def across_boundaries(claim: Claim, wanted: Float[Array, " dim"]) -> Float[Array
 
 def steepest_affine(claim: Claim) -> Float[Array, " dim"] | None:
     """The linear approximation's direction, read off the expansion with nothing more to compile."""
-    legs, origin, loadings = on_host(expand(claim))
+    legs, origin, loadings = expand(claim)
     amounts = [leg.amount for leg in legs if leg.amount.weights.size]
     if loadings is None or not amounts or amounts[0].constant.ndim:
         return None
@@ -90,7 +90,7 @@ def tilted(claim: Claim, direction: Float[Array, " dim"]) -> Float[Array, " dim"
     other, and the direction is then left as it is.
     """
     affine = allowed_normals(claim)
-    legs, _, loadings = on_host(expand(claim))
+    legs, _, loadings = expand(claim)
     sums = [each for leg in legs for each in leg.conditions + leg.survival if each.is_sum]
     if loadings is None or not sums:
         return direction

@@ -2,7 +2,6 @@
 
 import math
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ from jaxsdmc.methods.stratification.tilts import tilts
 from jaxsdmc.numerics.arrays import materialised, matmul, namespace
 from jaxsdmc.numerics.intervals import Interval
 from jaxsdmc.numerics.linalg import orthonormal
+from jaxsdmc.numerics.module import Module
 from jaxsdmc.numerics.normal import FAR
 from jaxsdmc.numerics.random import Words, fold, threefry
 from jaxsdmc.numerics.types import Array
@@ -22,7 +22,7 @@ from jaxsdmc.numerics.types import Array
 _PARALLEL = 1e-12  # stands in for a direction's independent part when it has none
 
 
-class Cells(eqx.Module):
+class Cells(Module):
     """The product grid of intervals `edges[m][i] < directions[m] · z < edges[m][i + 1]`.
 
     The directions need not be orthogonal. Each coordinate of their Gram-Schmidt basis is drawn in

@@ -17,8 +17,8 @@ from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.methods.auto import Auto
 from jaxsdmc.numerics.arrays import on_host
+from jaxsdmc.numerics.hosts import Devices
 from jaxsdmc.numerics.random import fold, key_of, seed_of
-from jaxsdmc.numerics.spreading import Devices
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.pricing.calibration.coordinates import Coordinates
 from jaxsdmc.pricing.calibration.descent import Misfit, Point, descend

@@ -14,11 +14,12 @@ from jaxsdmc.core.method import Method
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.product import Product
 from jaxsdmc.driver.budget import MAX_SAMPLES, Budget
-from jaxsdmc.driver.execution import Execution, Filename
+from jaxsdmc.driver.checkpoint import Filename
+from jaxsdmc.driver.execution import Execution
 from jaxsdmc.methods.auto import Auto
 from jaxsdmc.numerics.arrays import frozen, is_traced
 from jaxsdmc.numerics.derivatives import refuse_past
-from jaxsdmc.numerics.spreading import Devices
+from jaxsdmc.numerics.hosts import Devices
 from jaxsdmc.pricing.greeks.cascade import Cascade
 from jaxsdmc.pricing.greeks.naming import name_greeks
 from jaxsdmc.pricing.greeks.problem import Problem
