@@ -37,7 +37,10 @@ METHODS = {
     "MomentMatching": sd.MomentMatching(),
     "Weighted": sd.Weighted(),
     "Preintegrated": sd.Preintegrated(),
+    "Multilevel": sd.Multilevel(),
+    "Richardson": sd.Richardson(sd.Sobol(LA)),
 }
+ON_STEPS = ("Multilevel", "Richardson")  # they leave an exact model to their inner method
 SAMPLES = {"small": 2**10, "large": 2**14}
 BUDGETS = [*SAMPLES, "tolerance"]
 SIGNIFICANCE = 0.01  # over all the cells together
@@ -47,6 +50,14 @@ def asian(strike, vol):
     return model(vol=vol), sd.Asian(strike, TIMES), asian_price(vol=vol, strike=strike), 1e-10
 
 
+def stepped(method):
+    """A call under CEV on 16 steps. Its truth is a long run, extrapolated if the method's is."""
+    problem = sd.CEV(1, 0.02, 0.3, 0.4, steps=16), sd.European(1, 1)
+    best = sd.Richardson() if method == "Richardson" else sd.Auto()
+    truth = sd.price(*problem, jax.random.key(1), method=best, samples=2**20, progress=False)
+    return *problem, float(truth.value), float(truth.stderr)
+
+
 PROBLEMS = {
     "asian": lambda: asian(50.0, 0.3),
     "rare": lambda: asian(85.0, 0.3),  # about one path in 100 pays
@@ -54,6 +65,8 @@ PROBLEMS = {
     "knock_out": lambda: case("up_and_out_monthly")[:4],
     "digital": lambda: case("digital_k105")[:4],
     "jumps": lambda: case("merton_dhalluin_put")[:4],
+    "continuous": lambda: case("barrier_down_in_call_k100")[:4],
+    "stepped": stepped,
 }
 
 
@@ -116,14 +129,18 @@ def main():
     parser.add_argument("--bits", nargs="+", type=int, choices=(64, 32), default=[64, 32])
     parser.add_argument("--keys", type=int, default=400)
     options = parser.parse_args()
-    axes = (options.bits, options.problems, options.methods, options.budgets)
-    count, failures = np.prod([len(each) for each in axes]), 0
+    pairs = itertools.product(options.methods, options.problems)
+    pairs = [
+        (method, name) for method, name in pairs if (method in ON_STEPS) == (name == "stepped")
+    ]
+    count, failures = len(options.bits) * len(pairs) * len(options.budgets), 0
 
     print(machine())
     print(f"{'bits':6}{'method':20}{'problem':11}{'budget':10}  covered  warned   bias")
-    for bits, method, name in itertools.product(options.bits, options.methods, options.problems):
+    for bits, (method, name) in itertools.product(options.bits, pairs):
         jax.config.update("jax_enable_x64", bits == 64)
-        cells = measure(METHODS[method], PROBLEMS[name](), options.budgets, options.keys)
+        problem = stepped(method) if name == "stepped" else PROBLEMS[name]()
+        cells = measure(METHODS[method], problem, options.budgets, options.keys)
         for budget, cell in zip(options.budgets, cells, strict=True):
             failures += cell.verdict(count) == "LOW"
             print(f"{bits:<6}{method:20}{name:11}{budget:10}{cell.text(count)}", flush=True)

@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxsdmc.core.checks import Numbers
 from jaxsdmc.core.dates import Dates, Slots
 from jaxsdmc.core.path import Level, Path
 from jaxsdmc.numerics.arrays import matmul, safe_sqrt
 from jaxsdmc.numerics.bridge import interest_lost, survival
+from jaxsdmc.numerics.derivatives import spoil_past
 from jaxsdmc.numerics.structure import smooth
 from jaxsdmc.numerics.types import Array
 
@@ -103,6 +104,7 @@ class Bridge(eqx.Module):
     interest: Float[Array, " steps"]
     corridor: Corridor
     logarithmic: bool = eqx.field(static=True)
+    abrupt: Bool[Array, ""] | None  # whether a path that may jump moves by jumps alone
 
     def __init__(self, path: Path, monitoring: Continuously) -> None:
         if path.variances is None:
@@ -117,6 +119,8 @@ class Bridge(eqx.Module):
         self.corridor = self._coordinates(*path.corridor)
         with smooth():
             least = np.finfo(self.ends.dtype).eps ** 2
+            jumps = path.bridge_order and path.logarithmic
+            self.abrupt = (path.variances <= least).all() if jumps else None
             self.deviations = jnp.sqrt(jnp.maximum(path.variances[: len(dates) - 1].T, least))
 
     @property
@@ -189,6 +193,8 @@ class Bridge(eqx.Module):
             for each in (self.points[..., :-1], self.ends)
         )
         width = None if lower is None or upper is None else (upper - lower) / self.deviations
+        if self.abrupt is not None:  # survival is then 0 or 1, and no path shows its derivative
+            end = end * spoil_past(0, end, self.abrupt)
         return start, end, width
 
     def _coordinates(self, *levels: Level) -> Corridor:

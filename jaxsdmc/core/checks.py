@@ -130,6 +130,14 @@ def numbers(name: str, value: Numbers, ranks: Collection[int] = (0,)) -> Float[A
     return array.astype(float_dtype() if is_traced(array) else np.float64)
 
 
+def finite_numbers(name: str, value: Numbers, ranks: Collection[int]) -> Float[Array, "..."]:
+    """`numbers`, for what no `Checked` object holds."""
+    array = numbers(name, value, ranks)
+    if not is_traced(array):
+        require(REAL, name, array)
+    return array
+
+
 def optional_numbers(
     name: str, value: Numbers, ranks: Collection[int] = (0,)
 ) -> Float[Array, "..."] | None:

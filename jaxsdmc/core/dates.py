@@ -15,6 +15,9 @@ T = TypeVar("T")
 TOLERANCE = 2e-7
 """Times this close, relative to a year or more, are one date: 6 seconds, or a float32 rounding."""
 
+_COARSEST = 8  # steps to the last date, before any is halved
+_OPENING = 64  # steps to a last date within four years
+
 
 @jax.tree_util.register_static
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -126,6 +129,18 @@ def cut(times: Float[np.ndarray, " dates"], parts: Any) -> Float[np.ndarray, " s
     """`times`, with each gap cut into so many equal parts: one count, or one for each gap."""
     ends = np.append(0, np.cumsum(np.broadcast_to(parts, times.shape)))
     return np.interp(np.arange(1, ends[-1] + 1), ends, np.append(0.0, times))
+
+
+def opening_timeline(times: Float[np.ndarray, " dates"]) -> Float[np.ndarray, " steps"]:
+    """The steps to try first, from the dates alone. Each has been halved, so bias can be measured.
+
+    There are at least 64, and twice as many for each fourfold of the last date past one year.
+    """
+    if not len(times):
+        return times
+    wanted = _OPENING << int(np.log2(max(times[-1], 1.0)) / 2)
+    coarse = divided(times, _COARSEST)
+    return cut(coarse, 1 << max(int(np.ceil(np.log2(wanted / len(coarse)))), 1))
 
 
 def placed(tree: T, times: Float[np.ndarray, " steps"]) -> T:

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsdmc.numerics.arrays import is_traced, namespace, on_host
+from jaxsdmc.numerics.arrays import frozen, is_traced, namespace, on_host
+from jaxsdmc.numerics.linalg import unit
 from jaxsdmc.numerics.module import Module
 from jaxsdmc.numerics.types import Array
 
@@ -47,7 +48,7 @@ class Estimate(Module):
         stderr: Its standard error, rounding included. Infinite if no sample paid anything.
         replicates: Independent means, on the last axis. Add those of several estimates that used
             one key, and their spread gives the error of the sum.
-        dof: The degrees of freedom of `stderr`.
+        dof: The degrees of freedom of `stderr`: fewer where replicates or samples are skewed.
         fixed_stderr: The part of `stderr` that no more samples would reduce, as a database's.
         bias: The estimated time-stepping bias: 0 where simulation is exact.
         status: A code for `converged` and `reason`.
@@ -114,6 +115,21 @@ class Estimate(Module):
             cells = np.vectorize(with_error, otypes=[object])(*on_host((self.value, self.stderr)))
         text = np.array2string(cells, separator=", ", formatter={"object": str})
         return f"{text} (not converged: {self.reason})" if self.reason else text
+
+
+def replicate_dof(replicates: Float[Array, "*shape replicates"]) -> Float[Array, "*shape"]:
+    """The degrees of freedom of their spread: one less than their number, and fewer if they skew.
+
+    A payoff's far tail skews the means of even points, and Student's interval then covers about
+    91%. Two-sided, that loss goes as the squared skewness over the count. The factor of 3 is the
+    one that brings 16 exponential draws to 94%, and leaves normal ones within half a point of 95%.
+    """
+    xp, count = namespace(replicates), replicates.shape[-1]
+    gaps = frozen(replicates - replicates.mean(axis=-1, keepdims=True))
+    skewness = count**0.5 * (unit(xp.where(xp.isfinite(gaps), gaps, 0.0)) ** 3).sum(axis=-1)
+    by_chance = 6 * (count - 2) / ((count + 1) * (count + 3))
+    loss = 3 * xp.maximum(skewness**2 - by_chance, 0.0) / count
+    return xp.maximum((count - 1) / (1 + (count - 1) * loss), min(count - 1, 2))
 
 
 def exactly(value: Float[Array, "*shape"]) -> Estimate:

@@ -65,6 +65,12 @@ class Block(Module):
         return normals(self.seed, self.counters, dim)
 
 
+def probe_block() -> Block:
+    """The smallest block, on which to trace a plan."""
+    zero = np.uint32(0)
+    return Block(np.zeros(2, np.uint32), zero, zero, zero, zero, size=2)
+
+
 class Method(Module):
     """A way to sample. A subclass holds its settings as fields and writes `plan`."""
 
@@ -159,13 +165,26 @@ class Plan(Method):
         return "\n".join([f"Plan {self.name}", *lines])
 
 
-class Wrapper(Plan):
+class Delegating(Plan):
+    """A plan that splits a budget as `inner` does."""
+
+    inner: Plan
+
+    def replicates(self, samples: int) -> int:
+        return self.inner.replicates(samples)
+
+    def points(self, wanted: int) -> int:
+        return self.inner.points(wanted)
+
+    def batch(self, points: int) -> int | None:
+        return self.inner.batch(points)
+
+
+class Wrapper(Delegating):
     """A plan that changes the integrand, and leaves the sampling to another.
 
     It shows the inner plan's tuning as its own, so `plan.strata` works through any stack.
     """
-
-    inner: Plan
 
     @abstractmethod
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
@@ -199,15 +218,6 @@ class Wrapper(Plan):
     @property
     def first_round(self) -> int:
         return self.inner.first_round
-
-    def replicates(self, samples: int) -> int:
-        return self.inner.replicates(samples)
-
-    def points(self, wanted: int) -> int:
-        return self.inner.points(wanted)
-
-    def batch(self, points: int) -> int | None:
-        return self.inner.batch(points)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "inner":

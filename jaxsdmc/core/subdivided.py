@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
-from jaxsdmc.core.dates import cut, divided
+from jaxsdmc.core.dates import opening_timeline
 from jaxsdmc.core.model import Model, Stepping
 from jaxsdmc.core.path import Path
 from jaxsdmc.numerics.types import Array
@@ -35,8 +35,7 @@ class Subdivided(Model):
         return self.model.affine_normals(steps)
 
     def refine(self, times: Float[np.ndarray, " dates"]) -> Float[np.ndarray, " steps"]:
-        coarse = divided(times, 16)
-        return cut(coarse, 4 if len(coarse) < 32 else 2)
+        return opening_timeline(times)
 
     def path(self, z: Float[Array, " dim"], times: Float[Array, " steps"]) -> Path:
         """Where times repeat, it runs on the even steps that were joined, and skips their ends."""

@@ -43,11 +43,7 @@ def steepest(
     slopes = untaken(gradients)
 
     def around() -> Float[Array, " dim"]:
-        mean = slopes.mean(axis=0)
-        # A symmetric payoff's gradients cancel, but still lie along a line.
-        agree = xp.abs(mean).sum() > _ONE_SIDED * xp.abs(slopes).sum(axis=1).mean()
-        found = otherwise(agree, mean, lambda: principal_directions(slopes, 1)[0])
-        return otherwise(xp.abs(slopes).max() > 8 * noise, found, without_gradients)
+        return otherwise(xp.abs(slopes).max() > 8 * noise, shared(slopes), without_gradients)
 
     def without_gradients() -> Float[Array, " dim"]:
         slope = untaken(unit(slope_from_values(integrand, ~gradients.any())))
@@ -58,6 +54,13 @@ def steepest(
 
     # The second projection takes out what rounding left of the first.
     return unit(untaken(untaken(unit(otherwise(abs(slopes[0]).max() > noise, slopes[0], around)))))
+
+
+def shared(gradients: Float[Array, "points dim"]) -> Float[Array, " dim"]:
+    """Their mean. A symmetric payoff's cancel, but still lie along a line, which is then given."""
+    mean = gradients.mean(axis=0)
+    agree = abs(mean).sum() >= _ONE_SIDED * abs(gradients).sum(axis=1).mean()
+    return otherwise(agree, mean, lambda: principal_directions(gradients, 1)[0])
 
 
 def slope_from_values(

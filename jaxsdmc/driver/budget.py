@@ -80,16 +80,19 @@ class Budget:
         # Where samples cancel, a relative target follows the noise, and so proves nothing.
         certain = (self.rtol or 0.0) < rounding_error(1.0)
         lost = (floor > target) & np.isfinite(floor) & certain
-        if lost.any():
-            remedy = (
-                'set jax.config.update("jax_enable_x64", True)'
-                if float_dtype() == np.float32
-                else "ask for less"
-            )
-            raise ValueError(
-                f"a standard error of {target[lost].min():.2g} is below the rounding error of "
-                f"{float_dtype()}, here {floor[lost].max():.2g}: {remedy}"
-            )
+        if not lost.any():
+            return
+        if (estimate.status == Status.FEW_SAMPLES_MATTER)[lost].any():
+            remedy = "a few samples are huge, so check that the model and the payoff do not explode"
+        elif float_dtype() == np.float32:
+            remedy = 'set jax.config.update("jax_enable_x64", True)'
+        else:
+            remedy = "ask for less"
+        raise ValueError(
+            f"a standard error of {target[lost].min():.2g} is below the rounding error of "
+            f"{float_dtype()}, here {floor[lost].max():.2g} on samples of about "
+            f"{magnitude[lost].max():.2g}: {remedy}"
+        )
 
     def judged(self, estimate: Estimate) -> Estimate:
         """The last estimate, marked where it missed the tolerance, with the reason."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxsdmc.core.estimate import Estimate, Status
+from jaxsdmc.core.estimate import Estimate, Status, replicate_dof
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Plan
 from jaxsdmc.driver.kernel import Sums
@@ -38,7 +38,7 @@ def summarise(plan: Plan, integrand: AbstractIntegrand, sums: Sums, points: int)
         dof = xp.clip(3 * pairs - 2, 1.0, samples / 2)
     else:
         variance = ((means - value) ** 2).sum(axis=0) / (count * (count - 1))
-        dof = xp.full_like(value, count - 1)
+        dof = replicate_dof(xp.moveaxis(means, 0, -1))
 
     # Samples that all agree prove nothing, unless the integrand is known to be constant.
     rounding = rounding_error(magnitude)

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, PyTree, UInt32
 
 from jaxsdmc.core.estimate import Estimate, Status
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.core.method import Block, Plan
+from jaxsdmc.core.method import Block, Plan, probe_block
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.driver.kernel import Sums, sum_blocks
@@ -97,9 +97,9 @@ def _sum_replicates(
 @by_structure
 def sample_dependence(plan: Plan, integrand: AbstractIntegrand) -> Dependence:
     """Which of the integrand's arrays move a kink or a jump of what the plan samples."""
-    zero = np.uint32(0)
-    block = Block(np.zeros(2, np.uint32), zero, zero, zero, zero, size=2)
-    return dependence(lambda both, block: both[1].sample(both[0], block), (integrand, plan), block)
+    return dependence(
+        lambda both, block: both[1].sample(both[0], block), (integrand, plan), probe_block()
+    )
 
 
 def _guard(plan: Plan, integrand: AbstractIntegrand) -> Float[Array, ""]:

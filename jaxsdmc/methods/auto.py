@@ -11,6 +11,9 @@ from jaxsdmc.core.pilot import PILOT, on_pilot
 from jaxsdmc.core.unfolded import has_boundaries, unfolded
 from jaxsdmc.directions.active_subspace import ActiveSubspace
 from jaxsdmc.directions.brownian_bridge import BrownianBridge
+from jaxsdmc.methods.controls.automatic import LinePayoff
+from jaxsdmc.methods.controls.control import Controls
+from jaxsdmc.methods.controls.variates import ControlVariatesPlan
 from jaxsdmc.methods.detrended import DetrendedSobol
 from jaxsdmc.methods.hedged import Hedged, extremes
 from jaxsdmc.methods.importance.method import ImportanceSampling
@@ -29,14 +32,15 @@ from jaxsdmc.numerics.linalg import DENSE
 from jaxsdmc.numerics.structure import Form
 
 _FEW, _RARE = 16, 4  # pilot points that pay
+_ACROSS = 1e-8  # a share of the squared gradients that is as good as none
 
 
 class Auto(Method):
     """Preintegration, controls, rotation and Sobol points, each wherever it pays.
 
-    The choice is read from the traced program, so it costs no samples and is the same under `jit`.
-    Only whether a payoff seldom pays takes a pilot's numbers, and a traced call assumes that it
-    pays often. `Estimate.method` names the result.
+    Most of the choice is read from the traced program. A pilot shows whether a payoff seldom pays,
+    and whether it moves along one line; a traced call assumes neither. `Estimate.method` names the
+    result.
     """
 
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
@@ -100,8 +104,25 @@ class Surveyed(Method):
 
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
         survey, inner = Survey(unfolded(integrand)), SobolPlan()
+        if _is_a_line(integrand, survey):
+            rotated = RotatedPlan(inner, Found(survey.direction[None]), "Gradients")
+            whole = np.array([1.0, 0.0, 0.0])  # the payoff on the line, and neither x nor x²
+            control = Controls((LinePayoff(survey.direction),))
+            return ControlVariatesPlan(rotated, control, whole, PILOT)
         if integrand.dim == 1:
             return PreintegratedPlan(inner, survey.direction, PILOT)
         rows = Found(survey.basis(ActiveSubspace().count_in(integrand.dim)))
         sampler = widened(survey.values) if isinstance(integrand, Claim) else inner
-        return PreintegratedPlan(RotatedPlan(sampler, rows, "Gradients"), survey.direction, PILOT)
+        rotated = RotatedPlan(sampler, rows, "Gradients")
+        return PreintegratedPlan(rotated, survey.direction, PILOT, shared=True)
+
+
+def _is_a_line(integrand: AbstractIntegrand, survey: Survey) -> bool:
+    """Whether a continuous payoff, which often pays, moves along one direction alone.
+
+    Its table along that line then leaves less variance than a search for roots, for far less work.
+    """
+    if is_traced(survey.values) or not isinstance(integrand, Claim):
+        return False
+    often = int(np.count_nonzero(survey.values)) >= _FEW
+    return often and survey.share_across < _ACROSS and only_kinks(leg_forms(unfolded(integrand)))

@@ -8,8 +8,9 @@ from jaxtyping import Float
 from jaxsdmc.core.checks import NON_NEGATIVE, Numbers, Requirement, numbers
 from jaxsdmc.core.path import Path
 from jaxsdmc.models.curve import Curve, Term, accrued, term
+from jaxsdmc.models.decay import decayed_time
 from jaxsdmc.models.schemes.scheme import Equation, Scheme
-from jaxsdmc.models.square_root import Reversion, decayed_time, stays_off_zero, truncated_root
+from jaxsdmc.models.square_root import Reversion, stays_off_zero, truncated_root
 from jaxsdmc.models.stepped import TINY, Scalar, SteppedModel, Steps
 from jaxsdmc.numerics.types import Array
 

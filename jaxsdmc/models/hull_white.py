@@ -1,7 +1,5 @@
 """The Hull-White model of the short rate."""
 
-import math
-
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float
@@ -10,13 +8,9 @@ from jaxsdmc.core.checks import NON_NEGATIVE, Numbers, numbers
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.path import Path
 from jaxsdmc.models.curve import Curve, Term, accrued, step_starts, term
+from jaxsdmc.models.decay import decayed_time, squared_decay
 from jaxsdmc.numerics.arrays import running_sum
-from jaxsdmc.numerics.elementary import polynomial
 from jaxsdmc.numerics.types import Array
-
-# Taylor series of the two integrals below, whose closed forms cancel near 0.
-_DECAY = [(-1) ** k / math.factorial(k + 1) for k in range(20)]
-_SQUARED = [(-1) ** k * (2 ** (k + 2) - 2) / math.factorial(k + 3) for k in range(20)]
 
 
 class HullWhite(Model):
@@ -49,11 +43,11 @@ class HullWhite(Model):
     def path(self, z: Float[Array, " dim"], times: Float[Array, " steps"]) -> Path:
         shocks = z.reshape(len(times), 2)
         lengths = times - step_starts(times)
-        duration = _decay(self.kappa, lengths)
+        duration = decayed_time(self.kappa, lengths)
         # The Cholesky factor of a step's covariance, at a volatility of 1.
-        own = jnp.sqrt(_decay(2 * self.kappa, lengths))
+        own = jnp.sqrt(decayed_time(2 * self.kappa, lengths))
         shared = duration**2 / (2 * own)
-        apart = jnp.sqrt(_squared_decay(self.kappa, lengths) - shared**2)
+        apart = jnp.sqrt(squared_decay(self.kappa, lengths) - shared**2)
 
         def step(excess: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
             kept, move = inputs
@@ -63,7 +57,7 @@ class HullWhite(Model):
         _, excess = lax.scan(step, jnp.zeros((), z.dtype), moves)
         noise = self.vol * (shared * shocks[:, 0] + apart * shocks[:, 1])
         area = running_sum(duration * jnp.append(0.0, excess)[:-1] + noise)
-        convexity = self.vol**2 * _squared_decay(self.kappa, times) / 2
+        convexity = self.vol**2 * squared_decay(self.kappa, times) / 2
         return Path(
             times,
             spot=self._mean(jnp.zeros(())),
@@ -81,35 +75,16 @@ class HullWhite(Model):
     ) -> Float[Array, ""]:
         """The price at `start`, where the short rate is `rate`, of 1 paid at `end`."""
         before, after = accrued(self.rate, jnp.stack([start, end]))
-        duration = _decay(self.kappa, end - start)
-        variance = self.vol**2 * _decay(2 * self.kappa, start)
+        duration = decayed_time(self.kappa, end - start)
+        variance = self.vol**2 * decayed_time(2 * self.kappa, start)
         surprise = rate - self._forward(start)
         return jnp.exp(before - after - duration * surprise - duration**2 * variance / 2)
 
     def _mean(self, times: Float[Array, "*steps"]) -> Float[Array, "*steps"]:
-        return self._forward(times) + (self.vol * _decay(self.kappa, times)) ** 2 / 2
+        return self._forward(times) + (self.vol * decayed_time(self.kappa, times)) ** 2 / 2
 
     def _forward(self, times: Float[Array, "*steps"]) -> Float[Array, "*steps"]:
         if not isinstance(self.rate, Curve):
             return jnp.asarray(self.rate)
         passed = (jnp.asarray(times)[..., None] > self.rate.times[:-1]).sum(axis=-1)
         return jnp.asarray(self.rate.values)[passed]
-
-
-def _decay(kappa: Float[Array, ""], t: Float[Array, "*steps"]) -> Float[Array, "*steps"]:
-    """The integral of `exp(−kappa s)` up to `t`."""
-    near, small, large = _split(kappa * t)
-    return t * jnp.where(near, polynomial(_DECAY, small), -jnp.expm1(-large) / large)
-
-
-def _squared_decay(kappa: Float[Array, ""], t: Float[Array, "*steps"]) -> Float[Array, "*steps"]:
-    """The integral of `_decay(kappa, s)²` up to `t`."""
-    near, small, large = _split(kappa * t)
-    closed = (large + 2 * jnp.expm1(-large) - jnp.expm1(-2 * large) / 2) / large**3
-    return t**3 * jnp.where(near, polynomial(_SQUARED, small), closed)
-
-
-def _split(x: Float[Array, "*steps"]) -> tuple[Array, Array, Array]:
-    """Whether a series serves, and arguments that keep the unused branch finite."""
-    near = jnp.abs(x) < 0.75
-    return near, jnp.where(near, x, 0.0), jnp.where(near, 1.0, x)

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsdmc.core.checks import Requirement
+from jaxsdmc.models.decay import decayed_time
 from jaxsdmc.models.schemes.scheme import Scheme
 from jaxsdmc.models.stepped import TINY, Scalar
 from jaxsdmc.numerics.arrays import float_dtype, safe_sqrt
@@ -45,14 +46,6 @@ class Reversion(NamedTuple):
         kept = self.decay * v
         deviation = vol * jnp.sqrt(self.span * (kept + self.inflow / 2) + TINY)
         return ClippedSquare.matching(kept + self.inflow, deviation)
-
-
-def decayed_time(rate: Scalar, lengths: Float[Array, "*steps"]) -> Float[Array, "*steps"]:
-    """`(1 − exp(−rate · length)) / rate`, with its derivatives right down to a rate of 0."""
-    x = rate * lengths
-    small = abs(x) < 0.01
-    series = polynomial([(-1) ** k / math.factorial(k + 1) for k in range(7)], x)
-    return lengths * jnp.where(small, series, -jnp.expm1(-x) / jnp.where(small, 1.0, x))
 
 
 class ClippedSquare(NamedTuple):

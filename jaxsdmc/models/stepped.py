@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Bool, Float, PyTree
 
 from jaxsdmc.core.checks import instance, whole
-from jaxsdmc.core.dates import cut, divided
+from jaxsdmc.core.dates import divided, opening_timeline
 from jaxsdmc.core.model import Model, Stepping
 from jaxsdmc.models.curve import step_starts
 from jaxsdmc.models.schemes.scheme import Equation, Scheme, State
@@ -25,9 +25,6 @@ Scalar = Float[Array, ""]
 
 TINY = 1e-20
 """Added under a root or to a divisor, so that 0 has finite derivatives, in 32 bits too."""
-
-_COARSEST = 8  # steps to the last date, before any is halved
-_OPENING = 64  # steps to a last date within four years
 
 
 class SteppedModel(Model):
@@ -51,18 +48,6 @@ class SteppedModel(Model):
 
     def refine(self, times: Float[np.ndarray, " dates"]) -> Float[np.ndarray, " steps"]:
         return opening_timeline(times) if self.steps is None else divided(times, self.steps)
-
-
-def opening_timeline(times: Float[np.ndarray, " dates"]) -> Float[np.ndarray, " steps"]:
-    """The steps to try first, from the dates alone. Each has been halved, so bias can be measured.
-
-    There are at least 64, and twice as many for each fourfold of the last date past one year.
-    """
-    if not len(times):
-        return times
-    wanted = _OPENING << int(np.log2(max(times[-1], 1.0)) / 2)
-    coarse = divided(times, _COARSEST)
-    return cut(coarse, 1 << max(int(np.ceil(np.log2(wanted / len(coarse)))), 1))
 
 
 class Steps(NamedTuple):

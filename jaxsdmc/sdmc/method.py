@@ -160,8 +160,9 @@ class SDMCPlan(AllottedPlan):
         axis = estimate.value.ndim - 1
         sampled = jax.tree.map(lambda leaf: leaf.take(0, axis=axis), estimate)
         stderr = namespace(sampled).where(sampled.stderr < np.inf, sampled.stderr, 0.0)
-        variance = self.error.variance(estimate.value[..., 1:], stderr**2 * float(sampled.samples))
-        return widened(sampled, variance, self.error.dof)
+        means = estimate.value[..., 1:]
+        variance = self.error.variance(means, stderr**2 * float(sampled.samples))
+        return widened(sampled, variance, self.error.dof(means))
 
     @property
     def census(self) -> CensusPlan:

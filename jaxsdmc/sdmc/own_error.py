@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsdmc.core.estimate import Estimate
+from jaxsdmc.core.estimate import Estimate, replicate_dof
 from jaxsdmc.numerics.arrays import namespace
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.sdmc.noise import Noise
@@ -54,9 +54,9 @@ class OwnError(eqx.Module):
     ) -> Float[Array, "*shape"]:
         """From the columns' means, and the variance for each sample that sampling has left."""
 
-    @property
     @abstractmethod
-    def dof(self) -> int: ...
+    def dof(self, means: Float[Array, "*shape columns"]) -> Float[Array, "*shape"] | int:
+        """The degrees of freedom of `variance`."""
 
 
 def own_error(noise: Noise, order: Order, partition: Partition) -> OwnError:
@@ -80,10 +80,9 @@ class IndependentPaths(OwnError):
         return sample.ratio * jnp.stack([gap, gap * gap], axis=-1)
 
     def variance(self, means: Float[Array, "*shape 2"], within: Array) -> Float[Array, "*shape"]:
-        return namespace(means).maximum(means[..., 1] - means[..., 0] ** 2, 0.0) / self.dof
+        return namespace(means).maximum(means[..., 1] - means[..., 0] ** 2, 0.0) / (self.size - 1)
 
-    @property
-    def dof(self) -> int:
+    def dof(self, means: Float[Array, "*shape 2"]) -> int:
         return self.size - 1
 
 
@@ -122,11 +121,10 @@ class Replicates(OwnError):
         )
 
     def variance(self, means: Float[Array, "*shape replicates"], within: Array) -> Array:
-        return (means**2).mean(axis=-1) / self.dof + within / self.size
+        return (means**2).mean(axis=-1) / (means.shape[-1] - 1) + within / self.size
 
-    @property
-    def dof(self) -> int:
-        return self.surplus.shape[-1] - 1
+    def dof(self, means: Float[Array, "*shape replicates"]) -> Float[Array, "*shape"]:
+        return replicate_dof(means)
 
 
 def widened(estimate: Estimate, variance: Float[Array, "*shape"], dof: Array | int) -> Estimate:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxsdmc.core.checks import REAL, numbers, within
+from jaxsdmc.core.checks import finite_numbers
 from jaxsdmc.core.claim import Claim, asset_shape
 from jaxsdmc.core.dates import is_after, placed, timeline
 from jaxsdmc.core.integrand import AbstractIntegrand, Integrand, normal_like
@@ -16,7 +16,7 @@ from jaxsdmc.core.model import Model
 from jaxsdmc.core.product import Product
 from jaxsdmc.methods.controls.control import Control
 from jaxsdmc.methods.importance.mixture import Shifted
-from jaxsdmc.numerics.arrays import frozen, is_traced, on_host
+from jaxsdmc.numerics.arrays import frozen, on_host
 from jaxsdmc.numerics.structure import Form
 from jaxsdmc.numerics.types import Array
 
@@ -74,11 +74,7 @@ def _is_pair(entry: Any) -> bool:
 
 
 def _checked_mean(mean: Any) -> Float[Array, "..."]:
-    array = numbers("a control's mean", mean, (0, 1, 2))
-    finite = within(REAL, "a control's mean", array)
-    if not is_traced(array) and not finite.holds:
-        raise ValueError(finite.complaint())
-    return array
+    return finite_numbers("a control's mean", mean, (0, 1, 2))
 
 
 def _unshifted(integrand: AbstractIntegrand) -> AbstractIntegrand:

@@ -12,6 +12,7 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxsdmc.core.checks import one_of
 from jaxsdmc.core.integrand import AbstractIntegrand, Transformed
 from jaxsdmc.core.method import Block, Method, Plan, Wrapper
+from jaxsdmc.core.timeline import parts
 from jaxsdmc.methods.batches import BatchPlan
 from jaxsdmc.methods.controls.control import Controls
 from jaxsdmc.methods.controls.given import ControlsLike, Stated, stated_controls
@@ -87,9 +88,9 @@ class Reweighting(BatchPlan):
     def sample(self, integrand: AbstractIntegrand, block: Block) -> Float[Array, "size ..."]:
         z = block.normals(integrand.dim)
         values = jax.vmap(integrand)(z)
-        if not isinstance(integrand, WithControls):
+        if not (known := parts(integrand, WithControls)):
             return values
-        weights = block.size * repricing_weights(jax.vmap(integrand.errors)(z), self.objective)
+        weights = block.size * repricing_weights(jax.vmap(known[0].errors)(z), self.objective)
         return values * weights.reshape(-1, *[1] * (values.ndim - 1))
 
     @property

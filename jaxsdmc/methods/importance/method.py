@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxsdmc.core.checks import REAL, numbers, within
+from jaxsdmc.core.checks import finite_numbers
 from jaxsdmc.core.directions import Directions
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Method, Plan, Wrapper
@@ -17,7 +17,7 @@ from jaxsdmc.methods.importance.mixture import Shifted, ShiftedNormals
 from jaxsdmc.methods.importance.search import fitted_law
 from jaxsdmc.methods.plain import Plain
 from jaxsdmc.methods.stacking import Layer
-from jaxsdmc.numerics.arrays import is_traced, namespace
+from jaxsdmc.numerics.arrays import namespace
 from jaxsdmc.numerics.linalg import unit
 from jaxsdmc.numerics.random import fold, seed_of
 from jaxsdmc.numerics.types import Array
@@ -45,7 +45,8 @@ class ImportanceSampling(Layer):
 
     def __init__(self, inner: Method = Plain(), shift: Any = None) -> None:
         self.inner = inner
-        self.shift = shift if shift is None or isinstance(shift, GHS) else _checked(shift)
+        found = shift is None or isinstance(shift, GHS)
+        self.shift = shift if found else finite_numbers("shift", shift, (0, 1, 2))
 
     def plan_layer(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
         law, spent = self._law(integrand, key)
@@ -69,14 +70,6 @@ class ImportanceSampling(Layer):
                 f"{self.shift.shape}"
             )
         return ShiftedNormals(shifts, np.full(len(shifts), 1 / len(shifts))), 0
-
-
-def _checked(shift: Any) -> Float[Array, "*parts dim"]:
-    array = numbers("shift", shift, (0, 1, 2))
-    finite = within(REAL, "shift", array)
-    if not is_traced(array) and not finite.holds:
-        raise ValueError(finite.complaint())
-    return array
 
 
 class Unshifted(Directions):

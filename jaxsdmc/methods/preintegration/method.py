@@ -94,16 +94,18 @@ class PreintegratedPlan(Wrapper):
 
     direction: Float[Array, " dim"]
     pilot: int = eqx.field(static=True)
+    shared: bool = eqx.field(static=True, default=False)  # it is the inner plan's first too
 
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
         return preintegrated(integrand, self.direction)
 
     @property
     def directions(self) -> Float[Array, "count dim"]:
-        rows = [self.direction[None]] + (
-            [] if self.inner.directions is None else [self.inner.directions]
-        )
-        return namespace(rows).concatenate(rows)[: len(self.direction)]
+        own, inner = self.direction[None], self.inner.directions
+        if inner is None:
+            return own
+        rows = namespace(own, inner).concatenate([own, inner[int(self.shared) :]])
+        return rows[: len(self.direction)]
 
     @property
     def evaluations(self) -> int:

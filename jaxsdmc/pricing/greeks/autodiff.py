@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, PyTree, UInt32
 
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.estimate import exactly
-from jaxsdmc.core.method import Block, Plan
+from jaxsdmc.core.method import Block, Delegating, Plan, probe_block
 from jaxsdmc.driver.kernel import SummingPlan, Sums, accumulate, block_sums
 from jaxsdmc.numerics.arrays import float_dtype, frozen
 from jaxsdmc.numerics.programs import by_structure, staged
@@ -27,10 +27,9 @@ Count = UInt32[Array, ""] | int
 Move = Float[Array, " assets"]
 
 
-class Estimator(SummingPlan):
+class Estimator(Delegating, SummingPlan):
     """Samples as `inner` does, but sums derivatives: a flat array of them for each replicate."""
 
-    inner: Plan
     label: ClassVar[str]
     holds: ClassVar[bool] = False  # whether it needs the likelihood ratio
 
@@ -47,15 +46,6 @@ class Estimator(SummingPlan):
 
     def sample(self, problem: Problem, block: Block) -> Array:  # type: ignore[override]
         return jnp.zeros(block.size)
-
-    def replicates(self, samples: int) -> int:
-        return self.inner.replicates(samples)
-
-    def points(self, wanted: int) -> int:
-        return self.inner.points(wanted)
-
-    def batch(self, points: int) -> int | None:
-        return self.inner.batch(points)
 
 
 def _total(plan: Plan, claim: Claim, block: Block) -> Float[Array, ""]:
@@ -74,9 +64,7 @@ def _gradient(total: PyTree, parameters: PyTree, block: Block, count: Count) -> 
 
 
 def _dependence(total: PyTree, parameters: PyTree, rest: PyTree) -> Dependence:
-    zero = np.uint32(0)
-    block = Block(np.zeros(2, np.uint32), zero, zero, zero, zero, size=2)
-    return dependence(lambda both, block: total(*both, block), (parameters, rest), block)
+    return dependence(lambda both, block: total(*both, block), (parameters, rest), probe_block())
 
 
 class Pathwise(Estimator):

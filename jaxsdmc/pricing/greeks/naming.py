@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxsdmc.core.checks import domains_of
-from jaxsdmc.core.estimate import Estimate, Status, as_jax
+from jaxsdmc.core.estimate import Estimate, Status, as_jax, replicate_dof
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.product import Product
 from jaxsdmc.core.refinement import weak_order
@@ -101,7 +101,7 @@ def _summed(found: Derivatives, entries: Entries, scale: Array, price: Estimate)
         value=value,
         stderr=xp.where(status == Status.NOTHING_PAID.value, np.inf, xp.sqrt(variance)),
         replicates=replicates,
-        dof=xp.full_like(value, count - 1),
+        dof=replicate_dof(replicates),
         fixed_stderr=xp.sqrt(fixed),
         bias=xp.zeros_like(value),
         status=xp.maximum(status, ~xp.isfinite(value) * Status.NO_DERIVATIVE.value),
