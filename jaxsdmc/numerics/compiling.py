@@ -22,13 +22,18 @@ _AXIS = "devices"
 _CPU_ELEMENTS = 2**14  # a few arrays of this many floats fit a core's second-level cache
 _ACCELERATOR_ELEMENTS = 2**22  # enough to fill one, and to hide the cost of a launch
 
-# A block is too small to split between threads, and XLA's own loops beat its vendor library on it.
+# A block is too small to split between threads, and XLA's own loops beat its vendor library on it
+# in all but matrix products.
 _SMALL_ARRAYS: Options = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
-_FOR_HOT_LOOPS: Options = {**_SMALL_ARRAYS, "xla_cpu_prefer_vector_width": 512}
+_FOR_HOT_LOOPS: Options = {
+    **_SMALL_ARRAYS,
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_cpu_prefer_vector_width": 512,
+}
 _FOR_PLANNING: Options = {
     **_SMALL_ARRAYS,
     "xla_cpu_use_fusion_emitters": False,
