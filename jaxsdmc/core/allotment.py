@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Float, Int
 
 from jaxsdmc.core.method import REPLICATES, Block, Plan
-from jaxsdmc.numerics.arrays import materialised
+from jaxsdmc.numerics.arrays import look_up, materialised
 from jaxsdmc.numerics.types import Array
 
 
@@ -39,11 +39,6 @@ def allot_pairs(
         found = jnp.where(look_up(starts, found + step) <= pair, found + step, found)
     stratum = materialised(lambda: jnp.minimum(found, strata - 1), block.start)
     return stratum, look_up(jnp.diff(ends, prepend=0).astype(float) / pairs, stratum)
-
-
-def look_up(table: Shaped[Array, " entries"], index: Int[Array, " n"]) -> Shaped[Array, " n"]:
-    """`table[index]`, without the checks that an index known to be in range does not need."""
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 class AllottedPlan(Plan):

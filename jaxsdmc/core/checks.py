@@ -167,3 +167,11 @@ def instance(name: str, value: Any, kind: type, example: str) -> Any:
         shown = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
         raise ValueError(f"{name} must be a {kind.__name__}, such as {example}, but is {shown}")
     return value
+
+
+def optional_optimizer(value: Any) -> Any:
+    if value is not None and not all(hasattr(value, part) for part in ("init", "update")):
+        raise ValueError(
+            f"optimizer must be one of optax's, such as optax.adam(0.02), but is {value!r}"
+        )
+    return value

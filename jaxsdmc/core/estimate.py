@@ -8,10 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsdmc.numerics.arrays import frozen, is_traced, namespace, on_host
+from jaxsdmc.numerics.arrays import float_dtype, frozen, is_traced, namespace, on_host
 from jaxsdmc.numerics.linalg import unit
 from jaxsdmc.numerics.module import Module
 from jaxsdmc.numerics.types import Array
+
+ROUNDINGS = 32
+"""The rounding that all samples share, in units of the last place of a typical one."""
 
 
 class Status(IntEnum):
@@ -117,6 +120,10 @@ class Estimate(Module):
         return f"{text} (not converged: {self.reason})" if self.reason else text
 
 
+def rounding_error(magnitude: Array) -> Array:
+    return ROUNDINGS * float(np.finfo(float_dtype()).eps) * magnitude
+
+
 def replicate_dof(replicates: Float[Array, "*shape replicates"]) -> Float[Array, "*shape"]:
     """The degrees of freedom of their spread: one less than their number, and fewer if they skew.
 
@@ -129,7 +136,7 @@ def replicate_dof(replicates: Float[Array, "*shape replicates"]) -> Float[Array,
     skewness = count**0.5 * (unit(xp.where(xp.isfinite(gaps), gaps, 0.0)) ** 3).sum(axis=-1)
     by_chance = 6 * (count - 2) / ((count + 1) * (count + 3))
     loss = 3 * xp.maximum(skewness**2 - by_chance, 0.0) / count
-    return xp.maximum((count - 1) / (1 + (count - 1) * loss), min(count - 1, 2))
+    return xp.maximum((count - 1) / (1 + (count - 1) * loss), min(count - 1, 3))
 
 
 def exactly(value: Float[Array, "*shape"]) -> Estimate:

@@ -94,9 +94,8 @@ def fit_policy(claim: Claim, seed: Seed) -> PyTree:
         return jax.vmap(lambda z: _observe(claim, z))(normals(seed, numbers, claim.dim))
 
     numbers = jnp.arange(training_paths(claim), dtype=np.uint32).reshape(-1, _BLOCK)
-    with jax.default_matmul_precision("highest"):
-        blocks = lax.map(hoisted(block, numbers[0]), numbers)
-        return exercisable(claim).fit(jax.tree.map(lambda x: lax.collapse(x, 0, 2), blocks))
+    blocks = lax.map(hoisted(block, numbers[0]), numbers)
+    return exercisable(claim).fit(jax.tree.map(lambda x: lax.collapse(x, 0, 2), blocks))
 
 
 def _observe(claim: Claim, z: Float[Array, " dim"]) -> PyTree:

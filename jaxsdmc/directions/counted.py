@@ -12,7 +12,7 @@ from jaxsdmc.core.checks import whole
 from jaxsdmc.core.directions import Directions, Found
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.numerics.arrays import float_dtype, is_traced
-from jaxsdmc.numerics.linalg import DENSE
+from jaxsdmc.numerics.linalg import usual_count
 from jaxsdmc.numerics.types import Array
 
 
@@ -53,7 +53,7 @@ class Ranked(Directions):
         self.count = None if count is None else whole("count", count)
 
     def count_in(self, dim: int) -> int:
-        return min(self.count or (dim if dim <= DENSE else DENSE // 2), dim)
+        return min(self.count or usual_count(dim), dim)
 
     def for_strata(self, count: int, allocation: str) -> Self:
         return type(self)(self.count or count)

@@ -26,8 +26,7 @@ _WIDTHS = np.geomspace((1.0, 0.3, 0.03, 0.03), SHARP, 7, axis=1)
 _STEPS = 10  # at each width
 _STRIDES = np.array([16, 4, 2, 1, 0.5, 0.25, 2**-4, 2**-6, 2**-9, 2**-12])
 
-CLIMB = _WIDTHS.shape[1] * _STEPS * (2 * len(_STRIDES) + 1)
-"""How many evaluations one start costs."""
+_CLIMB = _WIDTHS.shape[1] * _STEPS * (2 * len(_STRIDES) + 1)  # evaluations for one start
 
 _ROUNDS, _PROBES = 6, 4096  # of the search that needs no gradient
 _RADII = np.linspace(0.0, 12.0, 512)
@@ -42,20 +41,10 @@ def ghs_point(integrand: AbstractIntegrand) -> Float[Array, " dim"]:
     return on_host(_search(integrand)) if integrand.dim else np.zeros(0)
 
 
-def ghs_points(
-    integrand: AbstractIntegrand, starts: Float[Array, "n dim"]
-) -> tuple[Float[Array, "n dim"], Float[Array, " n"]]:
-    """The local maximum nearest each start, and its height: −∞ where the climb found no pay.
-
-    A payoff with several paying regions has one in each. Each start costs `CLIMB` evaluations.
-    """
-    return on_host(_from_starts(integrand, starts))
-
-
 def ghs_evaluations(integrand: AbstractIntegrand) -> int:
     """How often `ghs_point` evaluates the integrand or its gradient."""
     probes = _ROUNDS * (_PROBES + len(_RADII)) * _hides_jumps(integrand)
-    return PILOT + len(_SPREADS) * (PILOT + CLIMB) + probes
+    return PILOT + len(_SPREADS) * (PILOT + _CLIMB) + probes
 
 
 def _hides_jumps(integrand: AbstractIntegrand) -> bool:
@@ -77,12 +66,6 @@ def _search(integrand: AbstractIntegrand) -> Float[Array, " dim"]:
         probed, reached = _probe(log_value, point)
         point, height = jnp.where(reached > height, probed, point), jnp.maximum(reached, height)
     return jnp.where(height > -jnp.inf, point, 0.0)
-
-
-@briefly_compiled
-def _from_starts(integrand: AbstractIntegrand, starts: Array) -> tuple[Array, Array]:
-    log_value = Softened(integrand)
-    return jax.vmap(lambda start: _sharpen(log_value, start, constant(_WIDTHS[-1])))(starts)
 
 
 def _sharpen(log_value: Softened, start: Array, widths: Array) -> tuple[Array, Array]:

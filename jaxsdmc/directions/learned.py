@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxsdmc.core.checks import one_of, whole
+from jaxsdmc.core.checks import one_of, optional_optimizer, whole
 from jaxsdmc.core.directions import Found
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.pilot import PILOT
@@ -49,12 +49,8 @@ class Learned(Counted):
         pilot: int = 2**15,
         allocation: str | None = None,
     ) -> None:
-        if optimizer is not None and not all(hasattr(optimizer, x) for x in ("init", "update")):
-            raise ValueError(
-                f"optimizer must be one of optax's, such as optax.adam(0.02), but is {optimizer!r}"
-            )
         self.count = whole("count", count)
-        self.optimizer = optimizer
+        self.optimizer = optional_optimizer(optimizer)
         self.steps = whole("steps", steps)
         self.pilot = whole("pilot", pilot, 256)
         self.allocation = (

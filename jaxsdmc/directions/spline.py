@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float, Int
 
-from jaxsdmc.core.allotment import look_up
+from jaxsdmc.numerics.arrays import look_up
 from jaxsdmc.numerics.types import Array
 
 _REACH = 5.0  # knots span this many standard deviations each way, and the spline is flat beyond

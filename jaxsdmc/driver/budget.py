@@ -7,9 +7,8 @@ import equinox as eqx
 import numpy as np
 
 from jaxsdmc.core.checks import numbers, whole
-from jaxsdmc.core.estimate import Estimate, Status
+from jaxsdmc.core.estimate import Estimate, Status, rounding_error
 from jaxsdmc.core.method import Plan
-from jaxsdmc.driver.summary import rounding_error
 from jaxsdmc.numerics.arrays import float_dtype, is_traced
 
 MAX_SAMPLES = 2**26

@@ -4,7 +4,8 @@ from jaxtyping import PRNGKeyArray
 
 from jaxsdmc.core.estimate import Estimate, as_jax
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.core.method import SAMPLING, Method, make_plan
+from jaxsdmc.core.method import SAMPLING, Method
+from jaxsdmc.core.planning import make_plan
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.eager import run_eagerly
 from jaxsdmc.driver.execution import Execution

@@ -2,18 +2,11 @@
 
 import numpy as np
 
-from jaxsdmc.core.estimate import Estimate, Status, replicate_dof
+from jaxsdmc.core.estimate import ROUNDINGS, Estimate, Status, replicate_dof, rounding_error
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Plan
 from jaxsdmc.driver.kernel import Sums
-from jaxsdmc.numerics.arrays import float_dtype, frozen, is_traced, namespace
-from jaxsdmc.numerics.types import Array
-
-_ROUNDINGS = 32  # rounding shared by all samples, in units of the last place of a typical one
-
-
-def rounding_error(magnitude: Array) -> Array:
-    return _ROUNDINGS * float(np.finfo(float_dtype()).eps) * magnitude
+from jaxsdmc.numerics.arrays import frozen, is_traced, namespace
 
 
 def summarise(plan: Plan, integrand: AbstractIntegrand, sums: Sums, points: int) -> Estimate:
@@ -42,7 +35,7 @@ def summarise(plan: Plan, integrand: AbstractIntegrand, sums: Sums, points: int)
 
     # Samples that all agree prove nothing, unless the integrand is known to be constant.
     rounding = rounding_error(magnitude)
-    blind = variance <= (rounding / _ROUNDINGS) ** 2
+    blind = variance <= (rounding / ROUNDINGS) ** 2
     blind |= xp.maximum(variance, squares / float(samples)) <= rounding**2
     if is_traced(blind) or blind.any():
         blind = blind & ~integrand.is_settled()

@@ -18,8 +18,9 @@ from jaxsdmc.methods.detrended import DetrendedSobol
 from jaxsdmc.methods.hedged import Hedged, extremes
 from jaxsdmc.methods.importance.method import ImportanceSampling
 from jaxsdmc.methods.plain import Plain
-from jaxsdmc.methods.preintegration.closed_form import ClosedForm, affine_version
+from jaxsdmc.methods.preintegration.closed_form import ClosedForm
 from jaxsdmc.methods.preintegration.drawn import Drawn
+from jaxsdmc.methods.preintegration.expansion import affine_version
 from jaxsdmc.methods.preintegration.line import affine_normals
 from jaxsdmc.methods.preintegration.method import Preintegrated, PreintegratedPlan
 from jaxsdmc.methods.preintegration.parts import only_kinks
@@ -32,6 +33,7 @@ from jaxsdmc.numerics.linalg import DENSE
 from jaxsdmc.numerics.structure import Form
 
 _FEW, _RARE = 16, 4  # pilot points that pay
+_TAME = 7.0  # a pilot's largest payment over its mean one: past it, a table's ends cut off too much
 _ACROSS = 1e-8  # a share of the squared gradients that is as good as none
 
 
@@ -118,11 +120,12 @@ class Surveyed(Method):
 
 
 def _is_a_line(integrand: AbstractIntegrand, survey: Survey) -> bool:
-    """Whether a continuous payoff, which often pays, moves along one direction alone.
+    """Whether a continuous payoff moves along one direction alone, pays often, and grows tamely.
 
     Its table along that line then leaves less variance than a search for roots, for far less work.
     """
     if is_traced(survey.values) or not isinstance(integrand, Claim):
         return False
-    often = int(np.count_nonzero(survey.values)) >= _FEW
-    return often and survey.share_across < _ACROSS and only_kinks(leg_forms(unfolded(integrand)))
+    paid = abs(survey.values[survey.values != 0])
+    tame = len(paid) >= _FEW and paid.max() < _TAME * paid.mean()
+    return tame and survey.share_across < _ACROSS and only_kinks(leg_forms(unfolded(integrand)))

@@ -39,7 +39,9 @@ class DetrendedSobol(Method):
         values, gradients = on_pilot(integrand)
         along = rotated.directions.T
         trend = _fit(matmul(points, along), matmul(gradients, along))
-        return eqx.tree_at(lambda plan: plan.inner, rotated, DetrendedPlan(widened(values), trend))
+        pilot = 0 if isinstance(self.directions, ActiveSubspace) else PILOT  # or else it was shared
+        inner = DetrendedPlan(widened(values), trend, pilot)
+        return eqx.tree_at(lambda plan: plan.inner, rotated, inner)
 
 
 def _fit(w: Float[Array, "n count"], slopes: Float[Array, "n count"]) -> Float[Array, "2 count"]:
@@ -61,6 +63,7 @@ class DetrendedIntegrand(Transformed):
 
 class DetrendedPlan(Wrapper):
     trend: Float[Array, "2 count"]
+    pilot: int = eqx.field(static=True)
 
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
         return DetrendedIntegrand(integrand, self.trend)
@@ -71,4 +74,4 @@ class DetrendedPlan(Wrapper):
 
     @property
     def evaluations(self) -> int:
-        return PILOT
+        return self.pilot

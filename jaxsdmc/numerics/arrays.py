@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Bool, Float, PyTree, UInt32
+from jaxtyping import Bool, Float, Int, PyTree, Shaped, UInt32
 
 from jaxsdmc.numerics.types import Array
 
@@ -71,6 +71,11 @@ def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."
     if is_traced(a, b):
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
     return np.asarray(a) @ np.asarray(b)
+
+
+def look_up(table: Shaped[Array, " entries"], index: Int[Array, " n"]) -> Shaped[Array, " n"]:
+    """`table[index]`, without the checks that an index known to be in range does not need."""
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def otherwise(usable: Bool[Array, ""], value: T, fallback: Callable[[], T]) -> T:

@@ -15,6 +15,11 @@ DENSE = 128
 """Up to this dimension one dense matrix is the fastest way to rotate."""
 
 
+def usual_count(dim: int) -> int:
+    """How many directions are worth a rotation's cost: all of them in a small space."""
+    return dim if dim <= DENSE else DENSE // 2
+
+
 @jax.custom_jvp
 def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The lower factor of a correlation matrix. A dependent variable gets a column of zeros."""

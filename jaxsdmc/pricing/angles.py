@@ -10,8 +10,9 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxsdmc.core.claim import integrand_and_rest
 from jaxsdmc.core.directions import Directions, DirectionsLike, as_directions
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.core.method import Method, Plan, make_plan
+from jaxsdmc.core.method import Method, Plan
 from jaxsdmc.core.model import Model
+from jaxsdmc.core.planning import make_plan
 from jaxsdmc.core.product import Product
 from jaxsdmc.methods.plain import PlainPlan
 from jaxsdmc.methods.rotated import DirectedPlan

@@ -7,8 +7,9 @@ from jaxtyping import PRNGKeyArray
 from jaxsdmc.core.checks import instance
 from jaxsdmc.core.claim import Claim, integrand_and_rest
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.core.method import Method, Plan, make_plan
+from jaxsdmc.core.method import Method, Plan
 from jaxsdmc.core.model import Model
+from jaxsdmc.core.planning import make_plan
 from jaxsdmc.core.refinement import has_open_steps
 from jaxsdmc.driver.budget import MAX_SAMPLES, Budget
 from jaxsdmc.driver.execution import Execution

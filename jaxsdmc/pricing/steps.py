@@ -10,7 +10,8 @@ from jaxtyping import PRNGKeyArray
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.core.method import Method, Plan, Wrapper, make_plan
+from jaxsdmc.core.method import Method, Plan, Wrapper
+from jaxsdmc.core.planning import make_plan
 from jaxsdmc.core.refinement import coarsened, depth, halved, has_open_steps, weak_order
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.execution import Execution

@@ -18,9 +18,10 @@ from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.exercise import Choices, Exercisable, exercisable
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.core.method import ExercisingPlan, Plan
+from jaxsdmc.core.method import Plan
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.pilot import pilot_points
+from jaxsdmc.core.planning import ExercisingPlan
 from jaxsdmc.core.timeline import parts
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.execution import Execution

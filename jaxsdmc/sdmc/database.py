@@ -11,11 +11,12 @@ from jaxtyping import Float, Float32, Int, PRNGKeyArray, PyTree
 from jaxsdmc.core.checks import Numbers, one_of, whole
 from jaxsdmc.core.claim import integrand_and_rest
 from jaxsdmc.core.directions import DirectionsLike, as_directions
+from jaxsdmc.core.estimate import rounding_error
 from jaxsdmc.core.exercise import fit_policy, undecided_claim, with_policy
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import REPLICATES
 from jaxsdmc.core.model import Model
-from jaxsdmc.numerics.arrays import float_dtype, frozen, is_traced, namespace, on_host
+from jaxsdmc.numerics.arrays import frozen, is_traced, namespace, on_host
 from jaxsdmc.numerics.hosts import Devices
 from jaxsdmc.numerics.linalg import Rotation, orthonormal
 from jaxsdmc.numerics.random import fold, key_of, seed_of
@@ -199,7 +200,7 @@ class Database(eqx.Module):
         edges = np.unique(np.rint(cuts * self.size).astype(np.int64))
         ends = self._values(integrand, np.append(edges[:-1], edges[1:] - 1)).reshape(2, -1)
         shares = np.diff(edges) / self.size
-        rounding = 32 * float(np.finfo(float_dtype()).eps) * np.abs(ends).max()
+        rounding = rounding_error(np.abs(ends).max())
         low, high = ends.min(axis=0) @ shares, ends.max(axis=0) @ shares
         return float(low - rounding), float(high + rounding)
 

@@ -13,7 +13,7 @@ from jaxsdmc.core.integrand import AbstractIntegrand, leg_forms, normal_like
 from jaxsdmc.core.pilot import pilot_points, values_and_gradients
 from jaxsdmc.core.timeline import parts
 from jaxsdmc.core.unfolded import has_boundaries, unfolded
-from jaxsdmc.numerics.linalg import DENSE, principal_directions, unit
+from jaxsdmc.numerics.linalg import principal_directions, unit, usual_count
 from jaxsdmc.numerics.programs import Program, by_structure
 from jaxsdmc.numerics.structure import Form
 from jaxsdmc.numerics.types import Array
@@ -66,8 +66,7 @@ class Keys(eqx.Module):
         except (ValueError, NotImplementedError):  # a callback, or a loop of unknown length
             return None
         rows = np.concatenate(gradients).reshape(-1, dim).astype(np.float64)
-        count = dim if dim <= DENSE else DENSE // 2
-        return principal_directions(rows, count) if rows.any() else None
+        return principal_directions(rows, usual_count(dim)) if rows.any() else None
 
 
 def with_conditions(integrand: AbstractIntegrand) -> AbstractIntegrand:

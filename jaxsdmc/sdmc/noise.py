@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, UInt32
 
-from jaxsdmc.core.checks import NON_NEGATIVE, REAL, Numbers, numbers, within
+from jaxsdmc.core.checks import NON_NEGATIVE, Numbers, finite_numbers, numbers, require
 from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.linalg import Rotation
 from jaxsdmc.numerics.programs import Program
@@ -95,13 +95,12 @@ class GivenNoise(Noise):
 
     @classmethod
     def checked(cls, dim: int, vectors: Numbers, weights: Numbers | None) -> Self:
-        vectors = numbers("vectors", vectors, (2,))
+        vectors = finite_numbers("vectors", vectors, (2,))
         if vectors.shape[1] != dim or len(vectors) < 2:
             raise ValueError(
                 f"vectors must be at least 2 rows of length {dim}, one entry for each normal, but "
                 f"have shape {vectors.shape}"
             )
-        requirements = [within(REAL, "vectors", vectors)]
         if weights is not None:
             weights = numbers("weights", weights, (1,))
             if len(weights) != len(vectors):
@@ -113,10 +112,7 @@ class GivenNoise(Noise):
                     "weights must be likelihood ratios, which average about 1, but they add up to "
                     f"1: multiply them by {len(weights):,}"
                 )
-            requirements.append(within(NON_NEGATIVE, "weights", weights))
-        for requirement in requirements:
-            if not requirement.holds:
-                raise ValueError(requirement.complaint())
+            require(NON_NEGATIVE, "weights", weights)
         return cls(dim, vectors, weights)
 
     def draw(self, indices: UInt32[Array, " n"]) -> Draws:

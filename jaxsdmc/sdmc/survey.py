@@ -41,9 +41,8 @@ def _job(
     noise: Noise, keys: Keys, block: int, length: int, start: UInt32[Array, ""]
 ) -> tuple[Float[Array, "blocks block keys"], Float32[Array, "blocks block"]]:
     def one_block(start: UInt32[Array, ""]) -> tuple[Array, Array]:
-        with jax.default_matmul_precision("highest"):
-            z, weights = noise.draw_block(start, block)
-            found, values = jax.vmap(lambda z: (keys(z), keys.integrand(z).sum()))(z)
+        z, weights = noise.draw_block(start, block)
+        found, values = jax.vmap(lambda z: (keys(z), keys.integrand(z).sum()))(z)
         return found, (weights * values).astype(np.float32)
 
     return lax.map(hoisted(one_block, start), start + np.arange(0, length, block, dtype=np.uint32))
@@ -79,8 +78,7 @@ def _draws(noise: Noise, indices: UInt32[Array, " n"]) -> Draws:
 def _values(
     integrand: AbstractIntegrand, z: Array, weights: Array, scale: Array, shift: Array
 ) -> Float[Array, "n ..."]:
-    with jax.default_matmul_precision("highest"):
-        return jax.vmap(lambda z, weight: weight * integrand(scale * z + shift))(z, weights)
+    return jax.vmap(lambda z, weight: weight * integrand(scale * z + shift))(z, weights)
 
 
 def _in_chunks(fn: Callable[[Array], Any], indices: UInt32[Array, " n"], traced: bool) -> Any:

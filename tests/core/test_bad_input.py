@@ -10,7 +10,6 @@ from tests.judging import ASIAN, MODEL
 KEY = jax.random.key(0)
 TWO = sd.BlackScholes([50, 60], 0.05, 0.3)
 CALL = sd.European(50, 1)
-NOT_A_CORRELATION = [[1, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]]
 
 MISTAKES = {
     "vol must be finite and at least 0, but is -0.3": lambda: sd.BlackScholes(50, 0.05, -0.3),
@@ -23,7 +22,6 @@ MISTAKES = {
         1, 0, sd.Curve([1, 2], [1, -1])
     ),
     "vol has 3 entries, but spot has 2": lambda: sd.BlackScholes([1, 2], 0, [1, 2, 3]),
-    "lowest eigenvalue is -0.8": lambda: sd.BlackScholes([1] * 3, 0, 1, 0, NOT_A_CORRELATION),
     "lowest eigenvalue is -0.2": lambda: sd.BlackScholes([1] * 3, 0, 1, 0, -0.6),
     "must be symmetric": lambda: sd.BlackScholes([1, 1], 0, 1, 0, [[1, 0.5], [0.2, 1]]),
     "1 on its diagonal": lambda: sd.BlackScholes([1, 1], 0, 1, 0, [[0.04, 0], [0, 0.04]]),

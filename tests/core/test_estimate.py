@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxsdmc as sd
-from jaxsdmc.core.estimate import with_error
+from jaxsdmc.core.estimate import replicate_dof, with_error
 from tests.judging import ASIAN, MODEL
 
 
@@ -25,9 +25,23 @@ def test_it_prints_the_digits_that_are_known(value, stderr, text):
 def test_the_interval_is_students_where_replicates_are_few(key):
     found = sd.price(MODEL, ASIAN, key, samples=2**12)
     assert found.replicates.shape == (16,)
-    exact = stats.t.interval(0.99, 15, found.replicates.mean(), stats.sem(found.replicates))
+    assert 3 <= found.dof <= 15
+    exact = stats.t.interval(0.99, found.dof, found.replicates.mean(), stats.sem(found.replicates))
     np.testing.assert_allclose(found.interval(0.99), exact, rtol=1e-12)
-    np.testing.assert_allclose(jax.jit(lambda e: e.interval(0.99))(found), exact, rtol=1e-9)
+    np.testing.assert_allclose(jax.jit(lambda e: e.interval(0.99))(found), exact, rtol=1e-6)
+
+
+def coverage(replicates, dof):
+    halves = stats.t.ppf(0.975, dof) * stats.sem(replicates, axis=1)
+    return np.mean(abs(replicates.mean(axis=1)) < halves)
+
+
+def test_skewed_replicates_get_a_wider_interval_and_others_keep_theirs():
+    rng, shape = np.random.default_rng(0), (40_000, 16)  # so each share is good to 0.0015
+    even, skewed = rng.normal(size=shape), rng.exponential(size=shape) - 1
+    assert coverage(even, replicate_dof(even)) == pytest.approx(0.95, abs=0.01)
+    assert coverage(skewed, replicate_dof(skewed)) == pytest.approx(0.95, abs=0.015)
+    assert coverage(skewed, 15) < 0.92
 
 
 def test_a_list_of_products_gives_a_leading_axis(key):

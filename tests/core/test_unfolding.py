@@ -9,7 +9,7 @@ from jax import lax
 import jaxsdmc as sd
 from jaxsdmc.core.claim import Claim, total
 from jaxsdmc.core.unfolded import has_boundaries, unfolded, unfolded_to_affine
-from jaxsdmc.methods.preintegration.closed_form import affine_version
+from jaxsdmc.methods.preintegration.expansion import affine_version
 from jaxsdmc.numerics.branches.unfold import MOST_TERMS
 from tests.judging import MODEL
 

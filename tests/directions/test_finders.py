@@ -5,7 +5,7 @@ import pytest
 
 import jaxsdmc as sd
 from jaxsdmc.core.claim import Claim
-from jaxsdmc.directions.ghs_point import ghs_point, ghs_points
+from jaxsdmc.directions.ghs_point import ghs_point
 from tests.judging import ASIAN, MODEL, TIMES
 
 LA = sd.LinearApproximation()
@@ -74,14 +74,6 @@ def test_a_rare_jump_in_a_bare_function_is_found_from_values():
     rare = sd.Integrand(lambda z: z @ AXIS > 4.5, 16)
     assert np.linalg.norm(ghs_point(rare) - 4.5 * AXIS) < 0.4
     assert rows(LA, rare)[0] @ AXIS > 0.99
-
-
-def test_each_paying_region_has_its_own_point():
-    strangle = sd.Integrand(lambda z: jnp.maximum(abs(z[0]) - 3, 0), 2)
-    points, heights = ghs_points(strangle, np.array([[5.0, 1.0], [-4.0, 2.0], [0.0, 0.0]]))
-    peak = (3 + 13**0.5) / 2
-    np.testing.assert_allclose(points[:2], [[peak, 0], [-peak, 0]], atol=1e-5)
-    assert heights[2] == -np.inf
 
 
 def test_pca_gives_the_singular_vectors_of_the_paths_jacobian():

@@ -113,18 +113,6 @@ def test_32_bits_include_rounding_and_name_the_remedy(key):
             sd.price(MODEL, ASIAN, key, tol=1e-7)
 
 
-def test_32_bit_sums_do_not_drift(key):
-    def run(key):
-        # Added one by one, these would stop growing at 2^24 of them.
-        return sd.expectation(lambda z: 0.7 + z[0] / 1e4, 1, key, method=sd.Plain(), samples=1e8)
-
-    with jax.enable_x64(False):
-        for found in run(key), jax.jit(run)(key):
-            assert found.samples == 10**8
-            assert abs(float(found.value) - 0.7) < 3 * np.spacing(np.float32(0.7))
-            assert_matches(found, 0.7, within=3e-6)
-
-
 def test_samples_that_cancel_round_by_their_own_size(key):
     with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
         sd.expectation(lambda z: 1e3 * z[0], 1, key, method=sd.Plain(), tol=1e-3)

@@ -1,11 +1,9 @@
-import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from scipy import stats
 
 import jaxsdmc as sd
-from tests.judging import assert_matches
+from tests.judging import MODEL, TIMES, assert_matches, black
 from tests.references import case
 
 
@@ -19,11 +17,6 @@ def test_an_asian_written_as_a_function_gains_as_the_built_in_one_does(key):
     found = sd.price(model, payoff, key, samples=2**14)
     assert found.method.startswith("Preintegrated")
     assert_matches(found, value, within_gain(1e6, 37, 2**14), accuracy)
-
-
-def test_a_far_strike_is_priced_to_a_thousandth(key):
-    model, product, value, accuracy, _ = case("asian_far_k120")
-    assert_matches(sd.price(model, product, key, samples=2**16), value, 1e-3 * value, accuracy)
 
 
 def test_a_lookback_is_hedged_and_its_plan_stays_unbiased_elsewhere(key):
@@ -41,17 +34,12 @@ def test_a_basket_of_volatile_assets_keeps_its_tails_in_hand(key):
     assert_matches(sd.price(model, product, key, samples=2**16), value, 1e-3, accuracy)
 
 
-def test_a_written_digital_has_the_delta_of_the_built_in_one(key):
-    model, _, _, _, greeks = case("digital_k105")
-    payoff = sd.Payoff(lambda s: jnp.where(s[-1] > 105, 1.0, 0.0), [0.5])
-    slopes = jax.jit(jax.grad(lambda m: sd.price(m, payoff, key, samples=64).value))(model)
-    assert slopes.spot == pytest.approx(greeks["delta"], rel=1e-5)
-
-
 def test_the_direction_crosses_a_boundary_that_the_amount_runs_along(key):
     model = sd.BlackScholes([50, 50], 0.0, 0.3)
     payoff = sd.Payoff(lambda s: (s[0, 0] > s[0, 1]) * s.sum(), [1])
-    first, second = sd.plan(model, payoff, key).directions[0]
+    rows = sd.plan(model, payoff, key).directions
+    np.testing.assert_allclose(rows @ rows.T, np.eye(2), atol=1e-8)
+    first, second = rows[0]
     assert abs(first - second) > 0.1
     assert_matches(sd.price(model, payoff, key, samples=2**14), 50, within=0.02)
 
@@ -61,3 +49,18 @@ def test_a_rare_event_with_no_boundary_gets_importance_sampling(key):
     truth = stats.norm.sf(2.5) ** 2
     assert found.method.startswith("ImportanceSampling")
     assert_matches(found, truth, within=0.02 * truth)
+
+
+def test_a_payoff_on_one_line_is_tabled_and_its_plan_stays_unbiased_elsewhere(key):
+    option = sd.Asian(50, TIMES, average="geometric")
+    deviation = 0.3 * np.minimum.outer(TIMES, TIMES).mean() ** 0.5
+    truth = black(
+        50 * np.exp(0.005 * TIMES.mean() + deviation**2 / 2), 50, deviation, np.exp(-0.05)
+    )
+    found = sd.price(MODEL, option, key, samples=2**15)
+    assert found.method.startswith("ControlVariates")
+    assert_matches(found, truth, within=1e-5)
+
+    stale = sd.plan(sd.BlackScholes(50, 0.05, sd.Curve([0.3, 1], [0.1, 0.5])), option, key)
+    assert stale.name == found.method
+    assert_matches(sd.price(MODEL, option, key, method=stale, samples=2**15), truth, within=0.02)

@@ -4,6 +4,8 @@ import pytest
 from scipy import integrate, stats
 
 import jaxsdmc as sd
+from jaxsdmc.core.claim import Claim
+from jaxsdmc.methods.preintegration.entries import steps_read
 from tests.judging import ASIAN, MODEL, assert_agree, assert_matches, black
 from tests.references import case
 
@@ -67,3 +69,22 @@ def test_the_quadratic_control_cuts_the_error(key):
     )
     assert_agree(with_it, without, within=1e-4)
     assert with_it.stderr < without.stderr / 2
+
+
+class EveryStep(sd.Product):
+    """Reads the whole path, and not just its own date."""
+
+    maturity: sd.Dates
+
+    def legs(self, path):
+        gain = path.values.mean() - 50
+        return [sd.Leg(gain, gain)]
+
+
+def test_the_closed_form_keeps_the_steps_between_dates_if_they_are_read(key):
+    model = sd.Heston(50, 0.05, 0.09, 1.5, 0.09, 0.3, -0.5, steps=4)
+    assert steps_read(Claim(model, sd.Asian(50, [0.5, 1]))) == (1, 3)
+    found = sd.price(model, EveryStep(sd.Dates(1.0)), key, samples=2**12)
+    plain = sd.price(model, sd.Asian(50, sd.grid(1, 4)), key, method=sd.Plain(), samples=2**18)
+    assert found.method.startswith("Preintegrated")
+    assert_agree(found, plain, within=0.02)

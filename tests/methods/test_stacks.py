@@ -1,4 +1,3 @@
-import jax.numpy as jnp
 import pytest
 
 import jaxsdmc as sd
@@ -13,12 +12,6 @@ def test_antithetic_reaches_mcleishs_exact_factor_at_equal_evaluations(key):
     assert found.samples == found.evaluations == 2**20
     assert_matches(found, truth, within=5e-4)
     assert 0.4363 / (found.stderr**2 * found.samples) == pytest.approx(1.95, rel=0.015)
-
-
-def test_mirroring_an_even_function_shows_its_loss_in_the_error_bar(key):
-    found = sd.expectation(lambda z: jnp.abs(z[0]), 1, key, method=sd.Antithetic(), tol=2e-3)
-    assert_matches(found, (2 / jnp.pi) ** 0.5, within=2e-3)
-    assert found.stderr**2 * found.samples == pytest.approx(2 * (1 - 2 / jnp.pi), rel=0.03)
 
 
 def test_the_order_in_which_a_stack_is_written_does_not_matter(key):

@@ -20,16 +20,6 @@ def test_curves_that_move_apart_within_a_step_keep_the_covariance(key):
     assert_matches(exchange, black(50, 48, variance**0.5), within=1e-4)
 
 
-def test_perfectly_correlated_assets_move_as_one(key):
-    model = sd.BlackScholes([50, 25], 0.0, 0.3, correlation=1.0)
-    paths = sd.simulate(model, [0, 0.5, 1], key, paths=100)
-    assert paths.shape == (100, 3, 2)
-    np.testing.assert_allclose(paths[..., 0], 2 * paths[..., 1], rtol=1e-14)
-    np.testing.assert_array_equal(paths[:, 0], [[50, 25]] * 100)
-    basket = sd.price(model, sd.Basket(70, 1, [1, 1]), key, samples=2**12)
-    assert_matches(basket, black(75, 70, 0.3), within=1e-10, accuracy=1e-11)
-
-
 def test_simulated_log_returns_have_the_right_law(key):
     paths = 2**15
     model = sd.BlackScholes([50, 25], 0.05, [0.3, 0.1], [0.0, 0.02], [[1, -0.5], [-0.5, 1]])

@@ -1,10 +1,12 @@
+import weakref
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
 
-from jaxsdmc.numerics.programs import Program, hoisted
+from jaxsdmc.numerics.programs import Program, hoisted, remembered
 from jaxsdmc.numerics.structure import Form, dependence, forms, smooth
 
 X = np.ones(3)
@@ -66,3 +68,13 @@ def test_hoisting_moves_constant_work_out_of_the_loop():
     steps = jax.make_jaxpr(run)(1.0).eqns
     assert "sin" in [step.primitive.name for step in steps]
     np.testing.assert_allclose(run(1.0), np.sin(1.0) * np.arange(3))
+
+
+def test_a_result_is_remembered_for_one_object_and_only_while_it_lives():
+    double = remembered(lambda x: 2 * x)
+    first, twin = np.ones(2), np.ones(2)
+    assert double(first) is double(first)
+    assert double(twin) is not double(first)
+    result = weakref.ref(double(first))
+    del first
+    assert result() is None

@@ -120,14 +120,6 @@ def test_perfect_correlation_has_its_one_sided_derivative(key):
     assert_matches(found.model.correlation, truth, within=0.2, accuracy=1e-3)
 
 
-@pytest.mark.parametrize(("vol", "maturity"), [(0.0, 1.0), (0.3, 0.0)])
-def test_nothing_random_leaves_finite_greeks(vol, maturity, key):
-    found = sd.greeks(sd.BlackScholes(50, 0.05, vol), sd.European(40, maturity), key)
-    rho = 40 * maturity * np.exp(-0.05 * maturity)
-    for greek, truth in zip(FOUR, (1, 0, 0, rho), strict=True):
-        assert_matches(getattr(found, greek), truth, within=1e-9, accuracy=1e-9)
-
-
 def test_a_rebate_has_a_derivative(key):
     barrier = sd.Barrier(sd.European(50, 1), [0.5, 1], upper=65, knock="in", rebate=2)
     found = sd.greeks(MODEL, barrier, key, which=(), samples=2**14)

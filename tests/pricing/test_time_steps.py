@@ -123,3 +123,15 @@ def test_multilevel_saves_work_and_reports_its_bias(key):
 def test_an_exact_model_is_left_to_the_inner_method(method, key):
     model = sd.BlackScholes(50, 0.05, 0.3)
     assert sd.plan(model, sd.European(50, 1), key, method=method).name == "Plain"
+
+
+def test_richardson_keeps_the_weights_of_its_inner_method(key):
+    method = sd.Richardson(sd.Weighted("least_squares"))
+    found = sd.price(growth(steps=4), FORWARD, key, method=method, samples=2**14)
+    assert_matches(found, 2 * euler_mean(8) - euler_mean(4), within=1e-3)  # unweighted it is 6e-3
+
+
+def test_a_model_that_explodes_is_not_blamed_on_rounding(key):
+    wild = sd.SDE(1.0, lambda t, x, p: 0 * x, lambda t, x, p: 3 * x**2, steps=6, scheme=sd.Euler())
+    with pytest.raises(ValueError, match="do not explode"):
+        sd.price(wild, FORWARD, key, method=sd.Plain(), tol=1e-3)

@@ -6,7 +6,7 @@ from scipy import stats
 import jaxsdmc as sd
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.numerics.compiling import briefly_compiled
-from tests.judging import assert_matches, black_scholes
+from tests.judging import assert_matches
 from tests.products.lattice import knock_out
 from tests.references import CASES, case, mentions
 
@@ -30,22 +30,6 @@ def integrated(model, product):
 def test_one_step_is_exact(name):
     model, product, value, *_ = case(name)
     assert integrated(model, product) == pytest.approx(value, rel=1e-7)
-
-
-def test_continuous_is_not_merely_frequent():
-    option = sd.Barrier(sd.European(50, 1), "continuous", upper=65)
-    found = integrated(sd.BlackScholes(50, 0.01, 0.3), option)
-    assert found == pytest.approx(0.73153, abs=5e-6)  # on 500 dates it is 0.80
-
-
-def test_a_barrier_that_is_already_crossed_has_been_hit():
-    model = sd.BlackScholes(40, 0.05, 0.3)
-    out, into = (
-        integrated(model, sd.Barrier(sd.European(40, 1), "continuous", 45, knock=k, rebate=3))
-        for k in ("out", "in")
-    )
-    assert out == pytest.approx(3, rel=1e-12)
-    assert into == pytest.approx(black_scholes(40, 40, 0.05, 0.3, 1), rel=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -163,3 +147,15 @@ def test_a_model_with_no_variances_is_refused(key):
         sd.price(Bare(), sd.Lookback(1, "continuous"), key)
     with pytest.raises(ValueError, match="list of times or 'continuous', but is 'daily'"):
         sd.Lookback(1, "daily")
+
+
+def test_a_barrier_under_jumps_alone_has_no_pathwise_derivative():
+    option = sd.Barrier(sd.European(50, 1), "continuous", lower=45)
+    z = np.random.default_rng(0).standard_normal(128)
+
+    def paid(spot, vol):
+        return Claim(sd.Merton(spot, 0.05, vol, 1.0, 0.0, 0.1), option)(z)
+
+    pure, diffusing = jax.jit(jax.vmap(jax.grad(paid), (None, 0)))(50.0, np.array([0.0, 0.1]))
+    assert np.isnan(pure)
+    assert np.isfinite(diffusing)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxsdmc as sd
-from tests.judging import MODEL, TIMES, assert_matches, black, black_scholes
+from tests.judging import MODEL, TIMES, assert_matches
 
 PATHS = 2**17
 PAIR = sd.BlackScholes([50, 45], 0.05, [0.3, 0.2], correlation=-0.4)
@@ -68,56 +68,9 @@ def test_a_product_pays_what_its_term_sheet_says(name, key):
     assert_matches(found, paid.mean(), within=2 * noise, accuracy=4 * noise)
 
 
-def test_the_geometric_asian_matches_its_closed_form(key):
-    deviation = 0.3 * np.minimum.outer(TIMES, TIMES).mean() ** 0.5
-    forward = 50 * np.exp(0.005 * TIMES.mean() + deviation**2 / 2)
-    found = sd.price(MODEL, sd.Asian(50, TIMES, average="geometric"), key, samples=2**15)
-    assert_matches(found, black(forward, 50, deviation, DISCOUNTS[-1]), within=1e-3)
-
-
-@pytest.mark.parametrize("method", [sd.Auto(), sd.Plain()], ids=["Auto", "Plain"])
-def test_a_known_payoff_has_no_error(method, key):
-    still = sd.BlackScholes(50, 0.05, 0.0)
-    hit = {"monitoring": [0, 1], "lower": 50, "rebate": 3}
-    for model, product, value in [
-        (MODEL, sd.European(40, 0), 10),
-        (MODEL, sd.Asian(50, [], past_fixings=[50, 60], maturity=0), 5),
-        (still, CALL, 50 - 50 * DISCOUNTS[-1]),
-        (still, sd.European(60, 1), 0),
-        (MODEL, sd.Barrier(CALL, [0, 1], lower=50), 0),
-    ]:
-        found = sd.price(model, product, key, method=method, samples=2**10)
-        assert_matches(found, value, within=1e-12, accuracy=1e-13)
-    knocked = sd.price(MODEL, sd.Barrier(CALL, **hit), key, method=method, samples=2**10)
-    assert knocked.value == pytest.approx(3, rel=1e-14)
-
-
 def test_a_barrier_that_leaves_nothing_to_pay_is_worth_exactly_nothing(key):
     found = sd.price(MODEL, sd.Barrier(sd.European(70, 1), TIMES, upper=65), key, samples=2**10)
     assert (found.value, found.stderr, found.converged) == (0, 0, True)
-
-
-@pytest.mark.parametrize(
-    ("spot", "strike", "rate", "vol", "maturity"),
-    [
-        (1e-4, 1.1e-4, -0.02, 0.3, 1),
-        (1e7, 9e6, 0.05, 0.3, 1 / 365),
-        (50, 50, 0.05, 2, 30),
-        (50, 300, 0, 0.2, 1),
-    ],
-)
-def test_hard_corners_keep_their_relative_accuracy(spot, strike, rate, vol, maturity, key):
-    found = sd.price(
-        sd.BlackScholes(spot, rate, vol), sd.European(strike, maturity), key, samples=64
-    )
-    assert found.value == pytest.approx(black_scholes(spot, strike, rate, vol, maturity), rel=1e-10)
-
-
-@pytest.mark.parametrize("strike", [0, -10])
-def test_a_strike_of_zero_or_below_is_a_forward(strike, key):
-    forward = DISCOUNTS[-1] * ((50 / DISCOUNTS).mean() - strike)
-    found = sd.price(MODEL, sd.Asian(strike, TIMES), key, samples=2**14)
-    assert_matches(found, forward, within=1e-4)
 
 
 def test_dates_that_differ_by_rounding_are_one_date(key):

@@ -11,8 +11,9 @@ from jaxsdmc.core.method import Method, Plan, Wrapper
 from jaxsdmc.core.pilot import PILOT
 from jaxsdmc.core.unfolded import unfolded
 from jaxsdmc.directions.active_subspace import ActiveSubspace
-from jaxsdmc.methods.preintegration.closed_form import ClosedForm, affine_version
+from jaxsdmc.methods.preintegration.closed_form import ClosedForm
 from jaxsdmc.methods.preintegration.drawn import Drawn
+from jaxsdmc.methods.preintegration.expansion import affine_version
 from jaxsdmc.methods.preintegration.parts import only_kinks
 from jaxsdmc.methods.preintegration.survey import Survey
 from jaxsdmc.methods.preintegration.tilt import (

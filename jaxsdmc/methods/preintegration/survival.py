@@ -8,7 +8,7 @@ from jaxtyping import Float
 from jaxsdmc.core.claim import asset_shape, path_forms
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Wrapper
-from jaxsdmc.methods.preintegration.closed_form import affine_version, expand
+from jaxsdmc.methods.preintegration.expansion import affine_version, expand
 from jaxsdmc.methods.preintegration.line import affine_normals
 from jaxsdmc.methods.preintegration.terms import AffineLeg
 from jaxsdmc.numerics.normal import FAR, mass, truncated

@@ -6,7 +6,7 @@ from jaxtyping import Float
 
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
-from jaxsdmc.methods.preintegration.closed_form import expand
+from jaxsdmc.methods.preintegration.expansion import expand
 from jaxsdmc.methods.preintegration.integral import crosses_once
 from jaxsdmc.methods.preintegration.line import affine_normals
 from jaxsdmc.numerics.arrays import matmul, namespace, otherwise

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsdmc.core.allotment import AllottedPlan, allot_pairs, look_up
+from jaxsdmc.core.allotment import AllottedPlan, allot_pairs
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Block
 from jaxsdmc.methods.stratification.tilts import tilts
-from jaxsdmc.numerics.arrays import materialised, matmul, namespace
+from jaxsdmc.numerics.arrays import look_up, materialised, matmul, namespace
 from jaxsdmc.numerics.intervals import Interval
 from jaxsdmc.numerics.linalg import orthonormal
 from jaxsdmc.numerics.module import Module

@@ -8,7 +8,17 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxsdmc.core.checks import POSITIVE, REAL, Domain, Numbers, instance, numbers, require, whole
+from jaxsdmc.core.checks import (
+    POSITIVE,
+    REAL,
+    Domain,
+    Numbers,
+    instance,
+    numbers,
+    optional_optimizer,
+    require,
+    whole,
+)
 from jaxsdmc.core.estimate import Estimate, as_jax
 from jaxsdmc.core.method import Method
 from jaxsdmc.core.model import Model
@@ -93,10 +103,7 @@ def calibrate(
     pairs = paired_up(products, method)
     quotes = _one_for_each("prices", np.atleast_1d(numbers("prices", prices, (0, 1))), REAL, pairs)
     scales = _one_for_each("weights", numbers("weights", weights, (0, 1)), POSITIVE, pairs)
-    if optimizer is not None and not hasattr(optimizer, "update"):
-        raise ValueError(
-            f"optimizer must be one of optax's, such as optax.adam(0.05), not {optimizer!r}"
-        )
+    optional_optimizer(optimizer)
     coordinates, max_steps = Coordinates(model, free), whole("max_steps", max_steps)
     budget, execution = Budget(samples), Execution(False, devices)
     runs = [Cascade.begin(Problem.of(model, p), how, key, budget, execution) for p, how in pairs]

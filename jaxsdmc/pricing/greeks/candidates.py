@@ -6,7 +6,7 @@ from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.directions import Found
 from jaxsdmc.core.method import Plan
 from jaxsdmc.core.timeline import parts
-from jaxsdmc.methods.preintegration.closed_form import affine_version
+from jaxsdmc.methods.preintegration.expansion import affine_version
 from jaxsdmc.methods.preintegration.method import PreintegratedPlan
 from jaxsdmc.methods.preintegration.survival import SurvivalPlan, can_survive
 from jaxsdmc.methods.rotated import RotatedPlan

@@ -10,7 +10,8 @@ from jaxtyping import Float, Int, PRNGKeyArray
 from jaxsdmc.core.checks import domains_of
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.estimate import Estimate
-from jaxsdmc.core.method import Method, Plan, make_plan
+from jaxsdmc.core.method import Method, Plan
+from jaxsdmc.core.planning import make_plan
 from jaxsdmc.core.refinement import coarsened, has_open_steps
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.execution import Execution

@@ -8,11 +8,10 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxsdmc.core.checks import domains_of
-from jaxsdmc.core.estimate import Estimate, Status, as_jax, replicate_dof
+from jaxsdmc.core.estimate import Estimate, Status, as_jax, replicate_dof, rounding_error
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.product import Product
 from jaxsdmc.core.refinement import weak_order
-from jaxsdmc.driver.summary import rounding_error
 from jaxsdmc.models.curve import Curve
 from jaxsdmc.numerics.arrays import namespace, on_host
 from jaxsdmc.numerics.types import Array

@@ -1,0 +1,65 @@
+"""What the coefficients of affine legs prove of their boundaries, with no sample drawn."""
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxsdmc.methods.preintegration.terms import AffineLeg, Terms
+from jaxsdmc.numerics.arrays import float_dtype, namespace
+from jaxsdmc.numerics.types import Array
+
+_LEVEL = 1e-6  # a slope below this share of a condition's whole movement counts as none
+_NEGLIGIBLE = 12.0  # standard deviations
+_HUGE = 1e25  # stands for no cap on the growth
+
+
+def misses_a_boundary(legs: list[AffineLeg], slopes: Array, reach: Array) -> Bool[Array, ""]:
+    """Whether the terms of some random condition all grow alike, so that its sign never changes."""
+    xp = namespace(legs, slopes, reach)
+
+    def is_missed(c: Terms) -> Bool[Array, ""]:
+        tie_break = abs(c.constant) < np.finfo(float_dtype()).tiny ** 0.5
+        signs = xp.concatenate([c.weights, xp.where(tie_break, 0.0, c.constant)[..., None]], -1)
+        rates = xp.broadcast_to(c.read(slopes), c.weights.shape)
+        rates = xp.concatenate([rates, 0 * signs[..., :1]], -1)
+        spread = sum(xp.where(signs != 0, r, -np.inf).max(axis=-1) for r in (rates, -rates))
+        moves = ((c.weights != 0) * c.read(reach)).sum(axis=-1)
+        opposed = (signs > 0).any(axis=-1) & (signs < 0).any(axis=-1)
+        return (opposed & (spread < _LEVEL * moves / max(c.weights.shape[-1], 1))).any()
+
+    missed = [is_missed(c) for leg in legs for c in leg.conditions + leg.survival]
+    return xp.asarray([False, *missed]).any()
+
+
+def live_boundaries(leg: AffineLeg, origin: Array, deviations: Array) -> Int[Array, ""]:
+    """How many of a leg's conditions fail on more than a negligible share of what paths pay."""
+    xp = namespace(leg, origin, deviations)
+    widest = deviations * (_NEGLIGIBLE + deviations.max())
+    floors, caps = (xp.exp(xp.minimum(origin + by, np.log(_HUGE))) for by in (-widest, widest))
+    worst = [
+        c.constant + c.weigh(xp.where(c.weights > 0, c.read(floors), c.read(caps)))
+        for c in leg.conditions + leg.survival
+    ]
+    return xp.asarray([0, *((each < 0).sum() for each in worst)]).sum()
+
+
+def never_pays(legs: list[AffineLeg], origin: Array, reach: Array) -> Bool[Array, ""]:
+    """Whether every leg has a condition that no path meets, given those on single dates."""
+    xp = namespace(legs, origin, reach)
+    entries = np.arange(len(origin))
+
+    def is_dead(leg: AffineLeg) -> Bool[Array, ""]:
+        floors = xp.where(reach == 0, xp.exp(origin), 0.0)
+        caps = xp.where(reach == 0, floors, _HUGE)
+        for c in leg.conditions:
+            if c.entries is not None and c.entries.size:
+                weights, read = c.weights.reshape(-1, 1), c.entries.reshape(-1, 1) == entries
+                bounds = -c.constant.reshape(-1, 1) / xp.where(weights == 0, 1.0, weights)
+                floors = xp.maximum(floors, xp.where(read & (weights > 0), bounds, 0.0).max(axis=0))
+                caps = xp.minimum(caps, xp.where(read & (weights < 0), bounds, _HUGE).min(axis=0))
+        best = [
+            c.constant + c.weigh(xp.where(c.weights > 0, c.read(caps), c.read(floors)))
+            for c in leg.conditions
+        ]
+        return xp.asarray([(floors > caps).any(), *((each < 0).any() for each in best)]).any()
+
+    return xp.asarray([is_dead(leg) for leg in legs]).all()

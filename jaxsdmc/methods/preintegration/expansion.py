@@ -1,0 +1,83 @@
+"""Whether a claim has a closed form, and the arrays that it is made from."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from jaxsdmc.core.claim import Claim, path_forms
+from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
+from jaxsdmc.core.product import Leg
+from jaxsdmc.core.unfolded import unfolded_to_affine
+from jaxsdmc.methods.preintegration.entries import entries_of, steps_read
+from jaxsdmc.methods.preintegration.line import affine_normals
+from jaxsdmc.methods.preintegration.terms import AffineLeg, affine_legs
+from jaxsdmc.numerics.arrays import on_host
+from jaxsdmc.numerics.compiling import briefly_compiled
+from jaxsdmc.numerics.programs import by_structure, remembered
+from jaxsdmc.numerics.structure import Form, forms
+from jaxsdmc.numerics.types import Array
+
+DENSE_NORMALS = 256  # past so many normals, running the model is cheaper than a matrix product
+_MOST_SUMS = 32  # of a large path; past so many, going through the model is cheaper
+_LOADINGS = 2**22  # the largest matrix of them that is ever formed
+
+
+def affine_version(integrand: AbstractIntegrand) -> Claim | None:
+    """The integrand as a claim with a closed form, with its payoff unfolded if that makes one."""
+    if not isinstance(integrand, Claim) or affine_normals(integrand) is None:
+        return None
+    if _is_affine(integrand):
+        return integrand
+    unfolded = unfolded_to_affine(integrand)
+    return unfolded if _is_affine(unfolded) else None
+
+
+@by_structure
+def _is_affine(claim: Claim) -> bool:
+    legs = path_forms(claim)
+    if any(form > Form.AFFINE for form in jax.tree.leaves(legs)) or _has_many_sums(claim):
+        return False
+
+    def with_values_fixed(claim: Claim, z: Float[Array, " dim"]) -> list[Leg]:
+        path = claim.simulate(z)
+        return claim.settle(replace(path, values=jnp.ones_like(path.values)))
+
+    # Normals may reach the legs by other ways than the values, such as the discount factors.
+    others = jax.tree.leaves(forms(with_values_fixed, claim, normal_like(claim)))
+    return not any(others) and all(leg.weight == Form.CONSTANT for leg in legs)
+
+
+def _has_many_sums(claim: Claim) -> bool:
+    """Each sum is stored over the whole path, so one on every date would cost the path's square."""
+    if claim.dim <= DENSE_NORMALS:
+        return False
+    shapes = eqx.filter_eval_shape(Claim.legs, claim, normal_like(claim))
+    pairs = zip(jax.tree.leaves(shapes), jax.tree.leaves(path_forms(claim)), strict=True)
+    return sum(each.size for each, form in pairs if form == Form.AFFINE) > _MOST_SUMS
+
+
+class Expansion(NamedTuple):
+    """A claim's legs, and its log path about `z = 0`."""
+
+    legs: list[AffineLeg]
+    origin: Float[Array, " entries"]
+    loadings: Float[Array, "dim entries"] | None  # left out where it would be too large
+
+
+@remembered
+def expand(claim: Claim) -> Expansion:
+    return on_host(_expand(claim))
+
+
+@briefly_compiled
+def _expand(claim: Claim) -> Expansion:
+    def log_path(z: Float[Array, " dim"]) -> Float[Array, " entries"]:
+        return entries_of(claim.simulate(z).log_growth, steps_read(claim))
+
+    origin, along = jax.linearize(log_path, jnp.zeros(claim.dim))
+    loadings = jax.vmap(along)(jnp.eye(claim.dim)) if claim.dim * origin.size <= _LOADINGS else None
+    return Expansion(affine_legs(claim), origin, loadings)
