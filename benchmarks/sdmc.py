@@ -104,7 +104,7 @@ def grid():
         show(f"{name}, over 100 keys", (*columns, "adaptive's", "order quality"), rows)
 
 
-def coverage(databases=200, size=2**14):
+def coverage(databases=400, size=2**14):
     cases = [case(f"asian_k{strike}") for strike in (45, 50, 55)]
     model, nominal = sd.BlackScholes(50.0, 0.05, 0.3), sd.Asian(50.0, TIMES)
     uses = (None, "control", "importance")

@@ -1,7 +1,16 @@
+import gc
+import os
+
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+
+# Tracing and compiling make small objects by the million. Each of these saves a few percent of the
+# run: fewer collections, no tracebacks in compiled code, and a larger malloc cache in the workers.
+gc.set_threshold(100_000, 20, 20)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+os.environ.setdefault("GLIBC_TUNABLES", "glibc.malloc.tcache_count=4096")
 
 
 @pytest.fixture(scope="session", autouse=True)
