@@ -39,7 +39,7 @@ class State:
 
     problem: Fingerprint
     block: int
-    sums: Float[np.ndarray, "replicates 4 ..."]
+    sums: Float[np.ndarray, "replicates 5 ..."]
     first: int
     reached: int
     stop: int

@@ -36,7 +36,7 @@ _SLOTS = 8  # runs of blocks in one job, since a call costs as much as a short r
 @compiled
 def job(
     plan: Plan, integrand: AbstractIntegrand, size: int, runs: UInt32[Array, "slots 7"]
-) -> Float[Array, "slots 4 ..."]:
+) -> Float[Array, "slots 5 ..."]:
     """The sums of each run of blocks. They travel as one array, since each array has a cost."""
 
     def one_run(words: UInt32[Array, "7"]) -> Array:

@@ -33,6 +33,7 @@ class Sums(NamedTuple):
     magnitudes: Float[Array, "..."]
     squares: Float[Array, "..."]  # of the differences within pairs
     fourths: Float[Array, "..."]
+    moments: Float[Array, "..."]  # the squares of the values themselves
 
 
 class SummingPlan(Plan):
@@ -70,7 +71,7 @@ def block_sums(plan: Plan, integrand: AbstractIntegrand, block: Block) -> Sums:
     counts = (block.positions < block.points).reshape(-1, *[1] * (values.ndim - 1))
     values = jnp.where(counts, values, 0.0)
     gaps = (values[:-1:2] - values[1::2]) ** 2
-    return Sums(*(each.sum(axis=0) for each in (values, abs(values), gaps, gaps**2)))
+    return Sums(*(each.sum(axis=0) for each in (values, abs(values), gaps, gaps**2, values**2)))
 
 
 def accumulate(term: Callable[[Block], T], block: Block, count: UInt32[Array, ""] | int) -> T:

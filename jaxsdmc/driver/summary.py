@@ -39,13 +39,16 @@ def summarise(plan: Plan, integrand: AbstractIntegrand, sums: Sums, points: int)
     blind |= xp.maximum(variance, squares / float(samples)) <= rounding**2
     if is_traced(blind) or blind.any():
         blind = blind & ~integrand.is_settled()
-    one_unseen = xp.where(magnitude == 0, np.inf, 1.5 * magnitude / float(samples))
+    # Up to three samples' worth may then be hidden, each as large as those that paid.
+    mass, moment = frozen((sums.magnitudes.sum(axis=0), sums.moments.sum(axis=0)))
+    paid = xp.where(moment < np.inf, moment, 0.0) / xp.where(mass == 0, 1.0, mass)
+    one_unseen = xp.where(mass == 0, np.inf, 1.5 * xp.maximum(paid, magnitude) / float(samples))
     total = variance + rounding**2
     stderr = xp.where(total == 0, 0.0, xp.sqrt(xp.where(total == 0, 1.0, total)))
     stderr = xp.where(blind, xp.maximum(one_unseen, stderr), stderr)
 
     # Too few are 16 effective samples, or 256 where about two pairs carry the variance.
-    mass, spread = sums.magnitudes.sum(axis=0), xp.sqrt(frozen(squares))
+    spread = xp.sqrt(frozen(squares))
     few = (mass < 4 * spread) | ((mass < 16 * spread) & (pairs < 3))
     status = xp.where(few, Status.FEW_SAMPLES_MATTER.value, Status.CONVERGED.value)
     status = xp.where(blind & (magnitude == 0), Status.NOTHING_PAID.value, status)

@@ -161,3 +161,17 @@ def test_planning_and_a_gradient_work_under_jit_in_32_bits():
 def test_mistakes_are_named(message, method, key):
     with pytest.raises(ValueError, match=message):
         sd.price(MODEL, ASIAN, key, method=method(), samples=1000)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_a_jump_that_hides_at_the_edge_of_a_stratum_is_within_the_error_bar(x64, key):
+    def rare(z):
+        return 1.0 * (z[0] > stats.norm.ppf(0.9 - 1e-4))  # 1.6 samples are expected in the sliver
+
+    with jax.enable_x64(x64):
+        plan = sd.plan(sd.Integrand(rare, 1), key, method=sd.Stratified([1.0], 10, "optimal"))
+        keys = np.arange(400, dtype=np.uint32).reshape(200, 2)
+        runs = [sd.expectation(rare, 1, each, method=plan, samples=2**14) for each in keys]
+        low, high = np.transpose([each.interval() for each in runs])
+    assert np.mean((low < 0.1001) & (high > 0.1001)) > 0.95 - 4 * 0.0154
+    assert np.median(high - low) < 2e-3

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Float, UInt32
 
 from jaxsdmc.core.allotment import allot_pairs
+from jaxsdmc.core.estimate import rounding_error
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Block
 from jaxsdmc.methods.stratification.cells import Cells, CellsPlan
@@ -106,7 +107,9 @@ def _observe(
         block = Block(seed, zero, start, zero, points, _BLOCK)
         cell, fraction = allot_pairs(plan.allocation, block)
         values = plan.sample(integrand, block).reshape(len(cell), 2, -1)
-        gaps = (((values[:, 0] - values[:, 1]) * fraction[:, None] * plan.strata) ** 2).sum(axis=1)
+        apart = values[:, 0] - values[:, 1]
+        apart *= abs(apart) > rounding_error(abs(values[:, 0]))  # rounding must draw no samples
+        gaps = ((apart * fraction[:, None] * plan.strata) ** 2).sum(axis=1)
         counts = block.positions[::2] < points
         return cell, jnp.where(counts, jnp.stack([jnp.ones_like(gaps), gaps]), 0.0)
 

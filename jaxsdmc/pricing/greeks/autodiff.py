@@ -42,7 +42,7 @@ class Estimator(Delegating, SummingPlan):
 
     def sums(self, problem: Problem, block: Block, count: Count) -> Sums:  # type: ignore[override]
         values = self.derivatives(frozen(problem), block, count).reshape(-1)
-        return Sums(values, abs(values), jnp.zeros_like(values), jnp.zeros_like(values))
+        return Sums(values, abs(values), *[jnp.zeros_like(values)] * 3)
 
     def sample(self, problem: Problem, block: Block) -> Array:  # type: ignore[override]
         return jnp.zeros(block.size)
