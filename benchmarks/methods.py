@@ -1,25 +1,26 @@
 """Every method on many problems: `python -m benchmarks.methods [PROBLEM ...] [--only METHOD ...]`.
 
-Each method gets about the same processor time, once compiled, with a plan made beforehand. Its cost
-is its squared error times that time: the time to a fixed error, if the error falls as 1/√n from
-there. The table has plain sampling's cost over each method's. An error comes from 3 runs, so a
-figure is good to about 20%. A name selects all the problems that begin with it.
+The error to reach is the one that `Auto` has after about 0.05 s. Each method is run, once compiled
+and with a plan made beforehand, at a budget that takes about so long and at a sixteenth of it. That
+gives its time for a sample, and the power at which its error falls, and so its time to that error.
+A name selects all the problems that begin with it.
 """
 
 import argparse
 import time
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxsdmc as sd
-from benchmarks.harness import machine, show
+from benchmarks.harness import machine
 from tests.references import case
 
 jax.config.update("jax_enable_x64", True)
 
-SECONDS, KEYS, TRIAL = 0.07, 3, 2**14
+SECONDS, KEYS, LEAST, STEP = 0.05, 4, 2**12, 16
 
 MODEL, DATES = sd.BlackScholes(50, 0.05, 0.3), sd.grid(1, 16)
 CIR = sd.CIR(100, 0.05, 1.5, 100, 8, steps=16, scheme=sd.Euler())
@@ -92,36 +93,52 @@ METHODS = {
 }
 
 
+class Curve(NamedTuple):
+    """A method's variance and seconds at `samples`, and the same at a sixteenth of them."""
+
+    value: float
+    samples: int
+    variances: np.ndarray
+    seconds: np.ndarray
+
+    def time_to(self, variance):
+        # Below the smaller budget nothing is known, so no method is credited with less time.
+        power = np.clip(np.log(self.variances[0] / self.variances[1]) / np.log(STEP), 1, 3)
+        share = max((self.variances[1] / variance) ** (1 / power), 1 / STEP)
+        slope = max(self.seconds[1] - self.seconds[0], self.seconds[1] / 4) / (1 - 1 / STEP)
+        return float(self.seconds[1] + slope * (share - 1))
+
+
 def measure(model, product, method):
-    """The method's value, the standard error of that, and its cost."""
     plan = sd.plan(model, product, jax.random.key(0), method=method)
 
     def run(seed, samples):
-        began = time.process_time()
+        began = time.perf_counter()
         key = jax.random.key(seed)
         found = sd.price(model, product, key, method=plan, samples=samples, progress=False)
-        return float(found.value), float(found.stderr) ** 2, time.process_time() - began
+        return float(found.value), float(found.stderr) ** 2, time.perf_counter() - began
 
-    run(0, TRIAL)
-    samples = max(TRIAL << max(round(np.log2(SECONDS / run(0, TRIAL)[2])), 0), TRIAL)
-    values, variances, seconds = zip(*(run(1 + i, samples) for i in range(KEYS)), strict=True)
-    return np.mean(values), (np.mean(variances) / KEYS) ** 0.5, np.mean(variances) * min(seconds)
+    samples = STEP * LEAST
+    run(0, samples)
+    samples <<= max(round(np.log2(SECONDS / min(run(0, samples)[2] for _ in range(3)))), 0)
+    runs = np.array([[run(1 + i, n) for n in (samples // STEP, samples)] for i in range(KEYS)])
+    return Curve(runs[:, 1, 0].mean(), samples, runs[..., 1].mean(axis=0), runs[..., 2].min(axis=0))
 
 
 def compare(name, methods):
-    results = {}
-    for label in methods:
-        try:
-            results[label] = measure(*PROBLEMS[name], METHODS[label])
-        except ValueError as refusal:
-            print(f"{name}: {label} is refused: {refusal}")
-    value, stderr, cost = results["Auto"]
-    for label, (other, error, _) in results.items():
-        if not abs(other - value) <= 5 * np.hypot(stderr, error):
-            raise SystemExit(f"{name}: {label} gave {other} ± {error}, and Auto {value} ± {stderr}")
-    plain, best = results["Plain"][2], min(each[2] for each in results.values())
-    gains = (float(plain / results[label][2]) if label in results else "" for label in methods)
-    return name, float(cost / best), *gains
+    model, product = PROBLEMS[name]
+    # An exact model has no levels, and would only repeat `Plain`.
+    labels = [each for each in methods if each != "Multilevel" or model.stepping]
+    curves = {label: measure(model, product, METHODS[label]) for label in labels}
+    auto = curves["Auto"]
+    for label, curve in curves.items():
+        stderr = np.sqrt((curve.variances[1] + auto.variances[1]) / KEYS)
+        if not abs(curve.value - auto.value) <= 5 * stderr:
+            raise SystemExit(f"{name}: {label} gave {curve.value} and Auto {auto.value} ± {stderr}")
+    times = {label: curve.time_to(auto.variances[1]) for label, curve in curves.items()}
+    return name, *(
+        f"{times[each] / times['Auto']:.2g}" if each in times else "" for each in methods
+    )
 
 
 if __name__ == "__main__":
@@ -130,9 +147,9 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="*", choices=METHODS, default=METHODS)
     given = parser.parse_args()
     print(machine())
-    labels = list(dict.fromkeys(["Plain", "Auto", *given.only]))
-    show(
-        "Plain's time to a fixed error over each method's",
-        ("problem", "Auto / best", *labels),
-        [compare(name, labels) for name in PROBLEMS if name.startswith(tuple(given.problems))],
-    )
+    labels = list(dict.fromkeys(["Auto", *given.only]))
+    print("Each method's time to a fixed error over Auto's")
+    print("problem", *labels, sep=" | ")
+    for name in PROBLEMS:
+        if name.startswith(tuple(given.problems)):
+            print(*compare(name, labels), sep=" | ", flush=True)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -80,7 +81,8 @@ class Drawn(Transformed):
     def _along(self, start: Float[Array, " dim"]) -> Along:
         legs = legs_along(self.base, start, jnp.asarray(self.direction, start.dtype))
         forms, vouched = leg_forms(self.base), self._follows_roots
-        return jax.vmap(jax.jit(lambda x: as_parts(legs(x), forms, vouched)))
+        # One point at a time, so that the samples of a block stay on the axis that vectorises.
+        return partial(lax.map, jax.jit(lambda x: as_parts(legs(x), forms, vouched)))
 
     def _blind(self, probed: Float[Array, "3 parts most"]) -> Bool[Array, ""]:
         """Whether a condition is level along the line, at a height that other normals move."""
