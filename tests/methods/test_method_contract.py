@@ -84,6 +84,9 @@ def keeps_the_contract(method, market=model, bias=0.0, reverse=False):
     assert is_centred(deltas, asian_delta(SPOT, VOL), bias), "the derivative is biased"
     low, high = stats.chi2.ppf([1e-5, 1 - 1e-5], KEYS - 1) / (KEYS - 1)
     assert low < runs.value.var(ddof=1) / np.mean(runs.stderr**2) < high, "the error bar is wrong"
+    low, high = runs.interval()
+    misses = np.count_nonzero((asian_price(SPOT, VOL) < low) | (asian_price(SPOT, VOL) > high))
+    assert stats.binomtest(misses, KEYS, 0.05).pvalue > 1e-5, "the intervals do not cover 95%"
 
     alone = sd.price(market(SPOT, VOL), ASIAN, keys[1], method=plan, samples=SAMPLES)
     assert alone.value == pytest.approx(runs.value[1], rel=1e-10)
