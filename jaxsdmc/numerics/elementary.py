@@ -11,7 +11,9 @@ from numpy.polynomial import Chebyshev, Polynomial
 from jaxsdmc.numerics.types import Array
 
 
-def polynomial(coefficients: Sequence[float], x: Float[Array, "..."]) -> Float[Array, "..."]:
+def polynomial(
+    coefficients: Sequence[float | Array], x: Float[Array, "..."]
+) -> Float[Array, "..."]:
     """Horner's rule, with the constant first."""
     total = coefficients[-1] * x + coefficients[-2]
     for coefficient in coefficients[-3::-1]:

@@ -39,8 +39,9 @@ def log_gamma_quantile(shape: Float[Array, " n"], z: Float[Array, " n"]) -> Floa
         # A large one is close to lognormal.
         spread = high**-0.5
 
-        tables: list[Array] = [_small_table(), _large_table()]
-        small_table, large_table = (list(table[..., None].astype(z.dtype)) for table in tables)
+        small_table, large_table = (
+            list(table[..., None].astype(z.dtype)) for table in (_small_table(), _large_table())
+        )
         coefficients = jnp.where(
             small,
             polynomial(small_table, 2 * low / _SPLIT - 1),
