@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from jaxsdmc.numerics.arrays import is_traced
+from jaxsdmc.numerics.mappings import make_room_for_code
 from jaxsdmc.numerics.programs import by_structure
 
 T = TypeVar("T")
@@ -82,6 +83,7 @@ class Compiled(Generic[T]):
         self._executable = by_structure(self._compile)
 
     def _compile(self, arguments: PyTree, default: Any, devices: tuple[jax.Device, ...]) -> Any:
+        make_room_for_code()
         arrays, rest = eqx.partition(arguments, eqx.is_array)
         leaves, structure = jax.tree.flatten(arrays)
 

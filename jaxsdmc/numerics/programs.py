@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend import core
+from jax.extend import backend, core
 from jaxtyping import PyTree
 
 from jaxsdmc.numerics.arrays import float_dtype, is_traced
@@ -39,11 +39,14 @@ def by_structure(fn: Callable[..., T]) -> Callable[..., T]:
     """Cache a function of pytrees that reads their structure, shapes and types, but no number.
 
     Of several threads that ask for one structure, one works and the others wait for it.
+    `jax.clear_caches` empties the cache.
     """
 
     @lru_cache(maxsize=512)
     def entry(key: Hashable) -> tuple[RLock, list[T]]:
         return RLock(), []
+
+    backend.register_backend_cache(entry, fn.__qualname__)
 
     @wraps(fn)
     def wrapper(*trees: PyTree) -> T:

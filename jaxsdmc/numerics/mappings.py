@@ -1,0 +1,24 @@
+"""Linux limits a process's memory mappings, and XLA crashes when its compiled code uses them up."""
+
+import gc
+from pathlib import Path
+
+import jax
+
+_FULL = 0.75  # the rest is for the largest program, and for what JAX compiles before the next look
+
+
+def share_of_mappings_used() -> float:
+    """0 on a system that does not say."""
+    try:
+        used = Path("/proc/self/maps").read_bytes().count(b"\n")
+        return used / int(Path("/proc/sys/vm/max_map_count").read_text())
+    except (OSError, ValueError):
+        return 0.0
+
+
+def make_room_for_code() -> None:
+    """Drop the compiled code that no one holds, if mappings are running out."""
+    if share_of_mappings_used() > _FULL:
+        jax.clear_caches()
+        gc.collect()
