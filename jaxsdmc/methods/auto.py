@@ -5,6 +5,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxsdmc.core.claim import Claim, path_forms
 from jaxsdmc.core.directions import Found
+from jaxsdmc.core.exercise import Exercisable
 from jaxsdmc.core.integrand import AbstractIntegrand, leg_forms
 from jaxsdmc.core.method import Method, Plan
 from jaxsdmc.core.pilot import PILOT, on_pilot
@@ -61,9 +62,10 @@ def _choose(integrand: AbstractIntegrand) -> Method:
     if extremes(integrand) and only_kinks(leg_forms(integrand)):
         return Hedged(Sobol(BrownianBridge()))
     if isinstance(integrand, Claim):
-        # The rougher a payoff is, the less a pilot's gradients say of its directions.
+        # The rougher a payoff is, the less a pilot's gradients say of its directions. A decision
+        # to exercise is a kink on average, but a jump on each path.
         roughest = max(leg.amount for leg in path_forms(integrand))
-        if roughest == Form.JUMPING:
+        if roughest == Form.JUMPING or isinstance(integrand.product, Exercisable):
             return Sobol(BrownianBridge())
         return DetrendedSobol(BrownianBridge()) if roughest == Form.KINKED else DetrendedSobol()
     if integrand.form == Form.JUMPING and _pays_on(integrand) < _RARE:

@@ -50,7 +50,9 @@ def extremes(integrand: AbstractIntegrand) -> tuple[int, ...]:
 def _long_extremes(jaxpr: core.Jaxpr) -> Iterator[int]:
     for step in (step for step in jaxpr.eqns if not is_vouched(step)):
         side = {"reduce_max": 1, "reduce_min": -1}.get(step.primitive.name)
-        if side is not None and getattr(step.invars[0].aval, "size", 0) >= _MANY:
+        read: Any = step.invars[0].aval if side else None
+        # The least of some whole numbers is a date, such as that of a first passage, not a price.
+        if side and read.size >= _MANY and jnp.issubdtype(read.dtype, jnp.floating):
             yield side
         for inner in core.jaxprs_in_params(step.params):
             yield from _long_extremes(inner)

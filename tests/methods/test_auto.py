@@ -3,6 +3,8 @@ import numpy as np
 from scipy import stats
 
 import jaxsdmc as sd
+from jaxsdmc.core.claim import Claim
+from jaxsdmc.methods.hedged import extremes
 from tests.judging import MODEL, TIMES, assert_matches, black
 from tests.references import case
 
@@ -64,3 +66,15 @@ def test_a_payoff_on_one_line_is_tabled_and_its_plan_stays_unbiased_elsewhere(ke
     stale = sd.plan(sd.BlackScholes(50, 0.05, sd.Curve([0.3, 1], [0.1, 0.5])), option, key)
     assert stale.name == found.method
     assert_matches(sd.price(MODEL, option, key, method=stale, samples=2**15), truth, within=0.02)
+
+
+def test_a_first_date_is_not_hedged_as_if_it_were_an_extreme():
+    dates = sd.grid(1, 32)
+    first_passage = sd.Payoff(lambda s: s[jnp.where(s > 55, jnp.arange(32), 31).min()], dates)
+    assert extremes(Claim(MODEL, first_passage)) == ()
+    assert extremes(Claim(MODEL, sd.Payoff(lambda s: s.min(), dates))) == (-1,)
+
+
+def test_early_exercise_is_sampled_as_a_jump(key):
+    bermudan = sd.Bermudan(sd.European(50, 1, "put"), TIMES)
+    assert sd.plan(MODEL, bermudan, key).name == "Exercising(Sobol(BrownianBridge))"
