@@ -65,7 +65,7 @@ def times():
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     parts = sys.argv[1:] or ["bounds", "race"]
+    if "race" in parts:  # First, so that its first call finds nothing compiled.
+        show(machine(), ["pricer", "standard error", "off by", "seconds", "ratio"], times())
     if "bounds" in parts:
         show(machine(), ["case", "reference", "lower", "off by", "upper"], bounds())
-    if "race" in parts:
-        show(machine(), ["pricer", "standard error", "off by", "seconds", "ratio"], times())
