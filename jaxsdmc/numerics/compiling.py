@@ -1,7 +1,6 @@
 """`jit` with compiler options, which only a call outside every transformation may pass."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache, wraps
 from typing import Any, Generic, TypeVar
 
@@ -40,6 +39,7 @@ _FOR_PLANNING: Options = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
 }
+_REFUSED: set[str] = set()  # the options that this release of XLA has turned down
 
 
 def on_cpu() -> bool:
@@ -94,8 +94,7 @@ class Compiled(Generic[T]):
         with jax.core.eval_context():
             lowered = _lower(flat, leaves, devices)
         if devices[0].platform == "cpu" if devices else on_cpu():
-            with suppress(jax.errors.JaxRuntimeError):  # options come and go between releases
-                return lowered.compile(self._options)
+            return _compile_with(lowered, self._options)
         return lowered.compile()
 
     def bind(
@@ -152,6 +151,17 @@ def _lower(
 
     shared, rows = jax.device_put(arrays[:-1], placement(devices)), [arrays[-1]] * len(devices)
     return jax.jit(sharded(on_row, devices)).lower(*shared, np.stack(rows))
+
+
+def _compile_with(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compiled:
+    """Options come and go between releases, so leave out any that is refused and keep the rest."""
+    options = {name: value for name, value in options.items() if name not in _REFUSED}
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        named = {name for name in options if name in str(error)}
+    _REFUSED.update(named)
+    return _compile_with(lowered, options) if named else lowered.compile()
 
 
 def compiled(fn: Callable[..., T]) -> Compiled[T]:

@@ -20,14 +20,15 @@ def test_code_is_dropped_only_when_mappings_run_out(monkeypatch, compiles):
         doubled(np.ones(size))
     used = mappings.share_of_mappings_used()
     assert 0 < used < 1
-    doubled(np.ones(8))
-    assert len(compiles) == 8
+    compiles.clear()
+    doubled(np.ones(1))
+    assert not compiles
 
     monkeypatch.setattr(mappings, "_FULL", used / 100)
     np.testing.assert_array_equal(doubled(np.ones(9)), 2.0)
     assert mappings.share_of_mappings_used() < used
-    np.testing.assert_array_equal(doubled(np.ones(8)), 2.0)
-    assert len(compiles) == 10
+    np.testing.assert_array_equal(doubled(np.ones(1)), 2.0)
+    assert len(compiles) == 2
 
 
 def test_jax_clears_what_is_kept_by_structure():
