@@ -16,19 +16,20 @@ def test_code_is_dropped_only_when_mappings_run_out(monkeypatch, compiles):
     def doubled(x):
         return 2 * x
 
+    doubled(np.ones(10))  # a process's first compile may be retried without a refused option
+    compiles.clear()
     for size in range(1, 9):
         doubled(np.ones(size))
     used = mappings.share_of_mappings_used()
     assert 0 < used < 1
-    compiles.clear()
-    doubled(np.ones(1))
-    assert not compiles
+    doubled(np.ones(8))
+    assert len(compiles) == 8
 
     monkeypatch.setattr(mappings, "_FULL", used / 100)
     np.testing.assert_array_equal(doubled(np.ones(9)), 2.0)
     assert mappings.share_of_mappings_used() < used
-    np.testing.assert_array_equal(doubled(np.ones(1)), 2.0)
-    assert len(compiles) == 2
+    np.testing.assert_array_equal(doubled(np.ones(8)), 2.0)
+    assert len(compiles) == 10
 
 
 def test_jax_clears_what_is_kept_by_structure():
