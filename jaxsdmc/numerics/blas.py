@@ -11,23 +11,31 @@ from threading import Lock
 
 from threadpoolctl import ThreadpoolController
 
-_controller = cache(ThreadpoolController)
-_lock, _limit = Lock(), ExitStack()
-_users = 0
+_owner = Lock()
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit is process-wide, so the first thread in sets it and the last out lifts it."""
-    global _users
-    with _lock:
-        if not _users:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _users += 1
-    try:
+    """Limit BLAS to one thread, unless a limit is already in someone else's hands.
+
+    OpenBLAS has one limit for the process, and only the thread that set it can lift it. A second
+    thread that set it too would later put back the first one's limit, for good. So one caller at a
+    time owns the limit, and the others run under it for as long as it lasts.
+    """
+    with ExitStack() as stack:
+        if _owner.acquire(blocking=False):
+            stack.callback(_owner.release)
+            if not _is_limited():
+                stack.enter_context(_blas().limit(limits=1))
+            if not _is_limited():  # a thread of the host program holds a limit of its own
+                stack.close()
         yield
-    finally:
-        with _lock:
-            _users -= 1
-            if not _users:
-                _limit.close()
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _is_limited() -> bool:
+    return all(library.num_threads == 1 for library in _blas().lib_controllers)
