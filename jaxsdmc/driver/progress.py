@@ -31,6 +31,9 @@ class Progress:
                 progress.TextColumn("{task.description}", markup=False),
                 console=console.Console(stderr=True),
                 transient=self._delay > 0,
+                # Rich would replace both streams, and send every thread's output to the terminal.
+                redirect_stdout=False,
+                redirect_stderr=False,
             )
             self._bar.add_task(note, total=total)
             self._bar.start()
