@@ -9,11 +9,12 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from threading import Event
+from typing import TypeVar
 
 import jax
-import platformdirs
 
 from jaxsdmc.book.arguments import parser
+from jaxsdmc.book.cache import UnsafeCacheError, repairing_cache, use_cache
 from jaxsdmc.book.catalogue import parameters
 from jaxsdmc.book.cluster import is_first, join, on_first
 from jaxsdmc.book.comparing import COMPARISON_FORMATS, compare_methods
@@ -25,6 +26,8 @@ from jaxsdmc.book.report import FORMATS, describe_total
 from jaxsdmc.book.trades import Trade, build_trades, refusal, remarks
 from jaxsdmc.plots import convergence
 from jaxsdmc.plots.canvas import check_format, picture
+
+T = TypeVar("T")
 
 FAILED = 1
 INTERRUPTED = 128 + signal.SIGINT
@@ -38,8 +41,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     options = parser().parse_args(argv)
     try:
-        _start(options)
-        return {"price": _price, "compare": _compare}[options.command](options)
+        with repairing_cache():
+            _start(options)
+            return {"price": _price, "compare": _compare}[options.command](options)
     except _Refusal as error:
         _say("error", str(error))
     except BookError as error:
@@ -139,16 +143,15 @@ def _chosen(book: Book, options: argparse.Namespace) -> Trade | None:
 
 
 def _configure_jax() -> None:
-    """Turn on 64 bits, and keep compiled code between runs unless JAX was told where to."""
     jax.config.update("jax_enable_x64", True)
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = platformdirs.user_cache_path("jaxsdmc", appauthor=False)
-        with suppress(OSError):  # without a cache, runs are only slower
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-    # JAX keeps only what took a second to compile, but a book is many quicker programs.
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    try:
+        use_cache()
+    except UnsafeCacheError as error:
+        _say(
+            "warning",
+            f"compiled code is not kept, since {error}; delete that cache, or set "
+            "JAX_COMPILATION_CACHE_DIR to a folder that only you can write to",
+        )
 
 
 def _read(options: argparse.Namespace) -> Book:
@@ -168,11 +171,7 @@ def _read(options: argparse.Namespace) -> Book:
 def _until_interrupted(outcomes: Iterable[Quote | Problem], count: int) -> list[Quote | Problem]:
     """Collect outcomes until they end or Ctrl-C is pressed, with a progress bar on a terminal."""
     if sys.stderr.isatty() and is_first():
-        from rich.console import Console
-        from rich.progress import track
-
-        console = Console(stderr=True)
-        outcomes = track(outcomes, "Pricing", total=count, console=console, transient=True)
+        outcomes = _with_progress_bar(outcomes, count)
     finished = []
     with suppress(KeyboardInterrupt), _noting_interrupts() as interrupted:
         for outcome in outcomes:
@@ -180,6 +179,18 @@ def _until_interrupted(outcomes: Iterable[Quote | Problem], count: int) -> list[
             if interrupted.is_set():
                 break
     return finished
+
+
+def _with_progress_bar(outcomes: Iterable[T], count: int) -> Iterator[T]:
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    # Rich would send what is printed meanwhile to the bar's terminal, wherever it was meant to go.
+    with Progress(
+        console=console, transient=True, redirect_stdout=False, redirect_stderr=False
+    ) as bar:
+        yield from bar.track(outcomes, total=count, description="Pricing")
 
 
 @contextmanager
