@@ -35,6 +35,8 @@ def join(options: argparse.Namespace) -> None:
         raise ValueError(f"--processes must be at least 1, but is {count}")
     if rank is not None and not 0 <= rank < (count or rank + 1):
         raise ValueError(f"--process-id must be at least 0 and below --processes, but is {rank}")
+    # That service catches SIGTERM, and leaves it to a training loop to ask whether one has come.
+    jax.config.update("jax_enable_preemption_service", False)
     try:
         jax.distributed.initialize(
             *given,

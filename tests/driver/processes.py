@@ -31,16 +31,19 @@ def loopback():
         return f"127.0.0.1:{free.getsockname()[1]}"
 
 
+def environment(**variables):
+    inherited = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    return {**inherited, "JAX_PLATFORMS": "cpu", "XLA_FLAGS": "", **variables}
+
+
 def together(*commands, **variables):
     """Run `python -m` with each list of arguments, all at once."""
-    inherited = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
-    environment = {**inherited, "JAX_PLATFORMS": "cpu", "XLA_FLAGS": "", **variables}
 
     def run(arguments):
         done = subprocess.run(
             [sys.executable, "-m", *map(str, arguments)],
             cwd=ROOT,
-            env=environment,
+            env=environment(**variables),
             capture_output=True,
             text=True,
             timeout=PATIENCE_SECONDS,

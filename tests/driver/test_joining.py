@@ -1,12 +1,17 @@
 """The command line, as one of several processes."""
 
+import signal
+import subprocess
+import sys
+from contextlib import ExitStack
+
 import jax
 import pytest
 
 from jaxsdmc import cli
 from jaxsdmc.book import cluster
 from jaxsdmc.book.arguments import parser
-from tests.driver.processes import loopback, together
+from tests.driver.processes import PATIENCE_SECONDS, ROOT, environment, loopback, together
 
 BOOK = """\
 id,product,strike,maturity,fixings,spot,rate,vol
@@ -29,6 +34,28 @@ def test_two_processes_print_what_one_does_and_only_once(tmp_path, monkeypatch, 
     assert len(alone.splitlines()) == 4
     assert (first.out, second.out) == (alone, ""), first.err + second.err
     assert first.status == second.status == status
+
+
+def test_sigterm_ends_a_job(tmp_path):
+    book = tmp_path / "book.csv"
+    book.write_text(BOOK)
+    command = [sys.executable, "-m", "jaxsdmc", "price", book, "--skip-bad", "--processes", "2"]
+    command += ["--coordinator", loopback(), "--process-id"]
+    settings = {"cwd": ROOT, "env": environment(JAX_COMPILATION_CACHE_DIR=""), "text": True}
+    with ExitStack() as stack:
+        first, second = job = [
+            stack.enter_context(subprocess.Popen([*command, i], stderr=subprocess.PIPE, **settings))
+            for i in "01"
+        ]
+        for process in job:
+            stack.callback(process.kill)
+        for process in job:  # the bad row is reported once they have joined
+            assert any("row 4" in line for line in process.stderr)
+        second.terminate()
+        assert second.wait(PATIENCE_SECONDS) == -signal.SIGTERM
+        assert any("lost contact" in line for line in first.stderr)
+        first.terminate()
+        assert first.wait(PATIENCE_SECONDS) == -signal.SIGTERM
 
 
 @pytest.fixture
