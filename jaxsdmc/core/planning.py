@@ -10,6 +10,7 @@ from jaxsdmc.core.method import PLANNING, TRAINING, Method, Plan, Wrapper
 from jaxsdmc.core.timeline import parts
 from jaxsdmc.numerics.arrays import frozen, on_host
 from jaxsdmc.numerics.blas import one_blas_thread
+from jaxsdmc.numerics.meshes import auto_sharded
 from jaxsdmc.numerics.random import fold, key_of, seed_of
 
 
@@ -28,6 +29,7 @@ class ExercisingPlan(Wrapper):
         return self.inner.evaluations + self.paths
 
 
+@auto_sharded
 @one_blas_thread()
 def make_plan(method: Method, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
     """Fit a plan on its own random stream. No derivative flows into it or out of it."""

@@ -17,8 +17,9 @@ from jaxsdmc.driver.execution import Execution
 from jaxsdmc.driver.kernel import Sums, sum_blocks
 from jaxsdmc.driver.summary import summarise
 from jaxsdmc.numerics.arrays import frozen, is_traced
-from jaxsdmc.numerics.compiling import block_size, placement, precisely, sharded
+from jaxsdmc.numerics.compiling import block_size, precisely, replicated, sharded
 from jaxsdmc.numerics.derivatives import refuse_past
+from jaxsdmc.numerics.meshes import auto_sharded
 from jaxsdmc.numerics.programs import by_structure
 from jaxsdmc.numerics.random import Seed, fold
 from jaxsdmc.numerics.structure import Dependence, dependence
@@ -27,6 +28,7 @@ from jaxsdmc.numerics.types import Array
 _REMEDY = "Use sd.greeks, or a method that integrates it out, such as sd.Preintegrated()."
 
 
+@auto_sharded
 def run_traced(
     plan: Plan,
     integrand: AbstractIntegrand,
@@ -87,8 +89,7 @@ def _sum_replicates(
 
     numbers = jnp.arange(len(seeds) * pieces, dtype=np.uint32)
     if devices:
-        sums = sharded(sum_pieces, devices)(arrays, seeds, numbers)
-        sums = lax.with_sharding_constraint(sums, placement(devices))
+        sums = replicated(sharded(sum_pieces, devices)(arrays, seeds, numbers), devices)
     else:
         sums = sum_pieces(arrays, seeds, numbers)
     return jax.tree.map(lambda x: x.reshape(len(seeds), pieces, *x.shape[1:]).sum(axis=1), sums)

@@ -7,11 +7,12 @@ from typing import Any, Generic, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from jaxsdmc.numerics.arrays import is_traced
 from jaxsdmc.numerics.mappings import make_room_for_code
+from jaxsdmc.numerics.meshes import in_mesh, top_level, unsharded
 from jaxsdmc.numerics.programs import by_structure
 
 T = TypeVar("T")
@@ -91,8 +92,8 @@ class Compiled(Generic[T]):
             return self._fn(*eqx.combine(jax.tree.unflatten(structure, leaves), rest))
 
         flat.__name__ = self._fn.__name__
-        with jax.core.eval_context():
-            lowered = _lower(flat, leaves, devices)
+        with top_level():
+            lowered = _lower(flat, list(map(unsharded, leaves)), devices)
         if devices[0].platform == "cpu" if devices else on_cpu():
             return _compile_with(lowered, self._options)
         return lowered.compile()
@@ -104,7 +105,7 @@ class Compiled(Generic[T]):
 
         On several devices, the last array and the results gain a leading axis, with a row for each.
         """
-        arrays = [leaf for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf)]
+        arrays = [unsharded(leaf) for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf)]
         return self._executable(arguments, jax.default_device.value, devices), arrays
 
     def __call__(self, *arguments: PyTree) -> T:
@@ -125,7 +126,8 @@ def placement(devices: tuple[jax.Device, ...]) -> jax.sharding.Sharding:
 
 def sharded(fn: Callable[..., T], devices: tuple[jax.Device, ...]) -> Callable[..., T]:
     """`fn`, with the rows of its last argument, and so of its results, dealt to the devices."""
-    mesh, rows = Mesh(devices, (_AXIS,)), PartitionSpec(_AXIS)
+    mesh = _mesh_of(devices)
+    rows = PartitionSpec(mesh.axis_names)
 
     @wraps(fn)
     def mapped(*arguments: PyTree) -> T:
@@ -135,6 +137,28 @@ def sharded(fn: Callable[..., T], devices: tuple[jax.Device, ...]) -> Callable[.
         return shards(*arguments)
 
     return mapped
+
+
+def replicated(tree: T, devices: tuple[jax.Device, ...]) -> T:
+    """The results of `sharded`, whole on each of the devices."""
+    return jax.lax.with_sharding_constraint(
+        tree, PartitionSpec() if in_mesh() else placement(devices)
+    )
+
+
+def _mesh_of(devices: tuple[jax.Device, ...]) -> Mesh | AbstractMesh:
+    """A program has one set of devices, so inside the caller's mesh it is that mesh."""
+    if not in_mesh():
+        return Mesh(devices, (_AXIS,))
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.manual_axes:
+        raise ValueError("devices cannot be given inside shard_map, which has chosen them already")
+    if mesh.size != len(devices):
+        raise ValueError(
+            f"under jit, vmap or grad, devices must be all {mesh.size} of the mesh's, but has "
+            f"{len(devices)}: leave it out, or leave the mesh"
+        )
+    return mesh
 
 
 def _lower(

@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsdmc.numerics.fingerprints import Fingerprint, difference
+from jaxsdmc.numerics.meshes import top_level
 
 Devices: TypeAlias = jax.Device | Sequence[jax.Device] | None
 
@@ -102,7 +103,7 @@ class Hosts:
         sharding, all_gather = _all_gather(self.devices)
         row = np.frombuffer(data.ljust(size, b"\0"), np.uint8)[None]
         try:
-            with jax.core.eval_context():
+            with top_level():
                 rows = all_gather(jax.make_array_from_process_local_data(sharding, row))
                 return [each.tobytes() for each in np.asarray(rows)]
         except (jax.errors.JaxRuntimeError, ValueError) as error:  # as it fails late, or at once

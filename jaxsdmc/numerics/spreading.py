@@ -22,6 +22,7 @@ from jaxtyping import PyTree, UInt32
 from jaxsdmc.numerics.compiling import Compiled, placement
 from jaxsdmc.numerics.fingerprints import fingerprint
 from jaxsdmc.numerics.hosts import Devices, Hosts
+from jaxsdmc.numerics.meshes import top_level
 
 T = TypeVar("T")
 
@@ -40,7 +41,7 @@ class Spread(Generic[T]):
     ) -> None:
         self._hosts, self._width = hosts, len(hosts.local)
         self._executable, arrays = fn.bind(*arguments, example, devices=hosts.local)
-        with jax.core.eval_context():
+        with top_level():
             self._shared = jax.device_put(arrays[:-1], placement(hosts.local))
         outputs, self._structure = jax.tree.flatten(self._executable.out_info)
         lead = int(self._width > 1)
