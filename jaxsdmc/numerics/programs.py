@@ -13,6 +13,7 @@ from jax.extend import backend, core
 from jaxtyping import PyTree
 
 from jaxsdmc.numerics.arrays import float_dtype, is_traced
+from jaxsdmc.numerics.meshes import trace_off_mesh
 from jaxsdmc.numerics.module import Module
 from jaxsdmc.numerics.types import Array
 
@@ -100,7 +101,7 @@ class Program(Module):
     @classmethod
     def trace_tree(cls, fn: Callable[..., PyTree], *examples: PyTree) -> "Program":
         with jax.default_matmul_precision("highest"):  # accelerators round more unless asked
-            traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*examples)
+            traced, shapes = trace_off_mesh(fn, *examples)
         constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in traced.consts]
         results = jax.tree.structure(shapes)
         key = (str(traced.jaxpr), results, *_hidden_constants(traced.jaxpr))
