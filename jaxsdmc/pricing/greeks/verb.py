@@ -20,6 +20,7 @@ from jaxsdmc.methods.auto import Auto
 from jaxsdmc.numerics.arrays import frozen, is_traced
 from jaxsdmc.numerics.derivatives import refuse_past
 from jaxsdmc.numerics.hosts import Devices
+from jaxsdmc.numerics.meshes import auto_sharded
 from jaxsdmc.pricing.greeks.cascade import Cascade
 from jaxsdmc.pricing.greeks.naming import name_greeks
 from jaxsdmc.pricing.greeks.problem import Problem
@@ -30,6 +31,7 @@ _ESTIMATORS = ("auto", "pathwise", "likelihood_ratio", "finite_difference")
 _DEFAULT_NORMALS = 2**22
 
 
+@auto_sharded
 def greeks(
     model: Model,
     product: Product | Sequence[Product],
