@@ -1,11 +1,12 @@
 """Input checks, stated once: an error where the value is known, and a flag where it is traced."""
 
+import datetime
 import math
 import operator
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import fields
 from functools import reduce
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,10 +17,13 @@ from jaxtyping import Bool, Float
 from jaxsdmc.numerics.arrays import float_dtype, is_traced, namespace
 from jaxsdmc.numerics.types import Array
 
+T = TypeVar("T")
+
 Numbers = Any
 """A number, a (nested) list of numbers, or a NumPy or JAX array."""
 
 _RANKS = ("a number", "a list of numbers", "a matrix")
+_PER_YEAR = ' / np.timedelta64(365, "D")'
 
 
 class Domain(NamedTuple):
@@ -123,11 +127,50 @@ def numbers(name: str, value: Numbers, ranks: Collection[int] = (0,)) -> Float[A
         array = namespace(value).asarray(value)
     except (TypeError, ValueError):
         array = np.asarray(None)
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.integer, jnp.floating)):
-        raise ValueError(f"{name} must be {allowed}, but is {value!r}")
+    # NumPy counts timedelta64 among the integers, and drops a unit or a mask without a word.
+    is_real = any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.integer, jnp.floating))
+    if not is_real or array.dtype.kind == "m" or _is_more_than_numbers(value):
+        raise ValueError(f"{name} must be {allowed}, but is {value!r}{_how_to_convert(value)}")
     if array.ndim not in ranks:
         raise ValueError(f"{name} must be {allowed}, but has shape {array.shape}")
     return array.astype(float_dtype() if is_traced(array) else np.float64)
+
+
+def _is_more_than_numbers(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(_is_more_than_numbers(each) for each in value if type(each) is not float)
+    return _has_unit(value) or np.ma.is_masked(value)
+
+
+def _has_unit(value: Any) -> bool:
+    """Whether it is a quantity, such as one of Pint or Astropy."""
+    names = [name for name in ("unit", "units") if hasattr(type(value), name)]
+    return any(getattr(value, name) is not None for name in names)
+
+
+def _how_to_convert(value: Any) -> str:
+    """Nothing is converted unasked: only the caller knows today's date and the day count."""
+    try:
+        entries = [*np.ravel(value)]
+    except (TypeError, ValueError):
+        entries = jax.tree.leaves(value)
+    if any(isinstance(each, np.timedelta64 | datetime.timedelta) for each in entries):
+        elapsed = 'np.asarray(durations, "m8[s]")'
+        return f". Times are in years: for Actual/365, pass {elapsed}{_PER_YEAR}"
+    if any(isinstance(each, np.datetime64 | datetime.date) for each in entries):
+        elapsed = '(np.asarray(dates, "M8[s]") - np.datetime64(today))'
+        return f". Times are in years from today: for Actual/365, pass {elapsed}{_PER_YEAR}"
+    if any(map(_has_unit, jax.tree.leaves(value))):
+        return ". Pass its magnitude without the unit, and a time in years"
+    return ""
+
+
+def without_times(name: str, tree: T) -> T:
+    """A user's own pytree, whose arrays will go to JAX, which has no dates or durations."""
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "mM":
+            raise ValueError(f"{name} must hold numbers, but has {leaf!r}{_how_to_convert(leaf)}")
+    return tree
 
 
 def finite_numbers(name: str, value: Numbers, ranks: Collection[int]) -> Float[Array, "..."]:
