@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from jaxsdmc.core.checks import whole
+from jaxsdmc.core.checks import whole, without_times
 from jaxsdmc.core.product import Leg
 from jaxsdmc.numerics.arrays import float_dtype, on_host
 from jaxsdmc.numerics.linalg import Rotation
@@ -88,7 +88,7 @@ class Integrand(AbstractIntegrand):
         if not callable(f):
             raise ValueError(f"f must be a function of a normal vector, but is {f!r}")
         self.dim = whole("dim", dim)
-        self.params, fixed = eqx.partition(on_host(params), eqx.is_array)
+        self.params, fixed = eqx.partition(on_host(without_times("params", params)), eqx.is_array)
 
         def call(z: Float[Array, " dim"], arrays: PyTree) -> Array:
             return f(z) if params is None else f(z, eqx.combine(arrays, fixed))

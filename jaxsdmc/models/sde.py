@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from jaxsdmc.core.checks import Numbers, Requirement, numbers
+from jaxsdmc.core.checks import Numbers, Requirement, numbers, without_times
 from jaxsdmc.core.model import Stepping
 from jaxsdmc.core.path import Path
 from jaxsdmc.models.coefficients import ClockedModel, coefficient
@@ -66,6 +66,7 @@ class SDE(ClockedModel):
         self.initial = numbers("initial", initial, (0, 1))
         if not self.initial.size:
             raise ValueError("initial must hold at least one number, but is empty")
+        params = without_times("params", params)
         self.params = on_host(jax.tree.map(lambda x: float(x) if type(x) is int else x, params))
         state, examples = self.initial.shape, (np.zeros(()), self.initial, self.params)
         self.drift, shape = coefficient("drift", drift, "drift(t, x, params)", *examples)
