@@ -3,7 +3,6 @@
 from typing import Literal
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Float, PRNGKeyArray
 
@@ -15,6 +14,7 @@ from jaxsdmc.core.path import Path
 from jaxsdmc.methods.batches import BatchPlan
 from jaxsdmc.methods.forwards import forwards, is_lognormal
 from jaxsdmc.methods.plain import PlainPlan
+from jaxsdmc.numerics.slices import map_rows
 from jaxsdmc.numerics.types import Array
 
 
@@ -54,12 +54,12 @@ class MomentMatchingPlan(BatchPlan):
             z = (z - z.mean(axis=0)) / z.std(axis=0)
         if self.match != "normals" and is_lognormal(integrand):
             return _at_the_forward(integrand, z)
-        return jax.vmap(integrand)(z)
+        return map_rows(integrand, z)
 
 
 def _at_the_forward(claim: Claim, z: Float[Array, "size dim"]) -> Float[Array, " size"]:
     """The payoffs, with each date's values scaled so that their mean is the forward."""
-    means = jax.vmap(claim.path)(z).mean(axis=0)
+    means = map_rows(claim.path, z).mean(axis=0)
     scales = forwards(claim) / means
 
     def payoff(path: Path) -> Float[Array, ""]:
@@ -67,4 +67,4 @@ def _at_the_forward(claim: Claim, z: Float[Array, "size dim"]) -> Float[Array, "
         scaled = (path.values * scales, path.log_growth + jnp.log(scales))
         return total(claim.settle(eqx.tree_at(lambda p: (p.values, p.log_growth), path, scaled)))
 
-    return jax.vmap(lambda z: payoff(claim.simulate(z)))(z)
+    return map_rows(lambda z: payoff(claim.simulate(z)), z)

@@ -19,6 +19,7 @@ from jaxsdmc.methods.controls.given import ControlsLike, Stated, stated_controls
 from jaxsdmc.methods.controls.screening import screened
 from jaxsdmc.methods.plain import PlainPlan
 from jaxsdmc.numerics.arrays import matmul
+from jaxsdmc.numerics.slices import map_rows, sum_slices
 from jaxsdmc.numerics.types import Array
 
 _NEWTON_STEPS = 8
@@ -87,10 +88,10 @@ class Reweighting(BatchPlan):
 
     def sample(self, integrand: AbstractIntegrand, block: Block) -> Float[Array, "size ..."]:
         z = block.normals(integrand.dim)
-        values = jax.vmap(integrand)(z)
+        values = map_rows(integrand, z)
         if not (known := parts(integrand, WithControls)):
             return values
-        weights = block.size * repricing_weights(jax.vmap(known[0].errors)(z), self.objective)
+        weights = block.size * repricing_weights(map_rows(known[0].errors, z), self.objective)
         return values * weights.reshape(-1, *[1] * (values.ndim - 1))
 
     @property
@@ -106,7 +107,7 @@ def repricing_weights(errors: Float[Array, "size n"], objective: str) -> Float[A
     """
     plain = objective == "least_squares"
     tilt = jnp.zeros_like(errors[0]) if plain else _entropy_tilt(lax.stop_gradient(errors))
-    weights = jax.nn.softmax(matmul(errors, tilt))
+    weights = jax.nn.softmax(_along(errors, tilt))
     return weights * (1 + _newton_step(errors, weights)[1])
 
 
@@ -115,7 +116,7 @@ def _entropy_tilt(errors: Float[Array, "size n"]) -> Float[Array, " n"]:
 
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         tilt, _, done = state
-        step, changes = _newton_step(errors, jax.nn.softmax(matmul(errors, tilt)))
+        step, changes = _newton_step(errors, jax.nn.softmax(_along(errors, tilt)))
         change = jnp.abs(changes).max()
         return tilt + step / jnp.maximum(change, 1.0), change, done + 1
 
@@ -127,12 +128,16 @@ def _newton_step(
     errors: Float[Array, "size n"], weights: Float[Array, " size"]
 ) -> tuple[Float[Array, " n"], Float[Array, " size"]]:
     """The change in the tilt that reprices to first order, and that in each weight's logarithm."""
-    means = matmul(weights, errors)
+    means = sum_slices(matmul, weights, errors)
     centred = errors - means
-    covariance = matmul(centred.T * weights, centred)
+    covariance = sum_slices(lambda w, c: matmul(c.T * w, c), weights, centred)
     # The ridge is for controls that are collinear in this batch. A second pass undoes its effect.
     ridge = np.finfo(errors.dtype).eps ** (2 / 3) * (1 + jnp.trace(covariance))
     inverse = jnp.linalg.inv(covariance + ridge * jnp.eye(len(means)))
     step = -matmul(inverse, means)
     step = step - matmul(inverse, means + matmul(covariance, step))
-    return step, matmul(centred, step)
+    return step, _along(centred, step)
+
+
+def _along(rows: Float[Array, "size n"], vector: Float[Array, " n"]) -> Float[Array, " size"]:
+    return map_rows(lambda row: matmul(row, vector), rows)
