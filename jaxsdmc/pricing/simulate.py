@@ -1,6 +1,5 @@
 """Drawing paths, to look at them."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
@@ -10,6 +9,7 @@ from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.model import Model
 from jaxsdmc.numerics.compiling import compiled
 from jaxsdmc.numerics.random import Seed, normals, seed_of
+from jaxsdmc.numerics.slices import map_rows
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.products.payoff import Payoff
 
@@ -29,5 +29,5 @@ def _draw(
     z = normals(seed, jnp.arange(paths, dtype=np.uint32), observer.dim)
     payoff = observer.product
     assert isinstance(payoff, Payoff)
-    values = jax.vmap(lambda z: observer.simulate(z).at(payoff.times))(z)
+    values = map_rows(lambda z: observer.simulate(z).at(payoff.times), z)
     return values * jnp.where(valid, 1.0, jnp.nan)
