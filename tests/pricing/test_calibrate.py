@@ -15,9 +15,9 @@ def test_it_recovers_the_parameters(optimizer, key):
     fit = sd.calibrate(
         MODEL, CALLS, QUOTES, key, free=["vol", "dividend"], optimizer=optimizer, samples=64
     )
-    np.testing.assert_allclose([fit.model.vol, fit.model.dividend], [0.22, 0.02], rtol=1e-2)
+    np.testing.assert_allclose([fit.model.vol, fit.model.dividend], [0.22, 0.02], rtol=1e-6)
     assert fit.model.rate == MODEL.rate
-    assert fit.converged or optimizer is not None
+    assert fit.converged
 
 
 def test_a_correlation_matrix_stays_one(key):
