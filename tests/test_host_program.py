@@ -59,6 +59,9 @@ def test_overlapping_threads_leave_blas_as_it_was(hosts, leaving, two_blas_threa
         for i in leaving:
             threads[i].submit(stacks[i].close).result()
         assert blas_threads() == {2}
+        second.submit(one_blas_thread()(lambda: None)).result()
+        with threadpool_limits(1, "blas"):  # and no thread has kept hold of the limit
+            assert blas_threads() == {1}
 
 
 def test_a_progress_bar_leaves_the_streams_alone(monkeypatch, capsys):

@@ -26,10 +26,22 @@ def one_blas_thread() -> Iterator[None]:
         if _owner.acquire(blocking=False):
             stack.callback(_owner.release)
             if not _is_limited():
-                stack.enter_context(_blas().limit(limits=1))
-            if not _is_limited():  # a thread of the host program holds a limit of its own
-                stack.close()
+                stack.enter_context(_limit())
         yield
+
+
+@contextmanager
+def _limit() -> Iterator[None]:
+    """It never puts back a number that a thread of the host program has changed since."""
+    limit = ExitStack()
+    limit.enter_context(_blas().limit(limits=1))
+    if not _is_limited():  # refused, since another thread holds a limit
+        limit.close()
+    try:
+        yield
+    finally:
+        if _is_limited():
+            limit.close()
 
 
 @cache
