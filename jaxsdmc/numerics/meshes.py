@@ -65,17 +65,23 @@ def trace_off_mesh(fn: Callable[..., PyTree], *examples: PyTree) -> tuple[core.C
 def _retraced(traced: core.ClosedJaxpr) -> core.ClosedJaxpr:
     """An array's mesh is part of its type, and spreads to all that is computed from it."""
 
-    def cleared(param: Any) -> Any:
-        if isinstance(param, core.ClosedJaxpr):
-            return _retraced(param)
-        return None if isinstance(param, NamedSharding) else param
-
-    steps = [step.replace(params=jax.tree.map(cleared, step.params)) for step in traced.eqns]
+    steps = list(map(_without_sharding, traced.eqns))
     program = core.ClosedJaxpr(traced.jaxpr.replace(eqns=steps), [*map(unsharded, traced.consts)])
     inputs = [
         jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in traced.in_avals
     ]
     return jax.make_jaxpr(core.jaxpr_as_fun(program))(*inputs)
+
+
+def _without_sharding(step: core.JaxprEqn) -> core.JaxprEqn:
+    def cleared(param: Any) -> Any:
+        if isinstance(param, core.ClosedJaxpr):
+            return _retraced(param)
+        return None if isinstance(param, NamedSharding) else param
+
+    if step.primitive.name in ("reshard", "sharding_constraint"):
+        return step.replace(primitive=jax.lax.copy_p, params={})
+    return step.replace(params=jax.tree.map(cleared, step.params))
 
 
 def auto_sharded(fn: Callable[P, T]) -> Callable[P, T]:
