@@ -3,16 +3,18 @@
 Each is planned at one set of parameters and run at another, where a plan must still be unbiased.
 """
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
 from scipy import stats
 
 import jaxsdmc as sd
+from jaxsdmc.methods.plain import PlainPlan
 from jaxsdmc.numerics.compiling import briefly_compiled
 from tests.methods.problems import ASIAN, asian_delta, asian_price, model
 
-KEYS, SAMPLES = 200, 2**12
+KEYS, SAMPLES = 800, 2**12
 SPOT, VOL = 52.0, 0.27
 PLAIN_ERROR = 0.13  # at that many samples; no method may be much worse
 LA, SHIFT = sd.LinearApproximation(), [1.0, 0.6, 0.3]
@@ -51,7 +53,7 @@ STACKS = {
 
 # In standard errors: the documented bias of a batch at this budget, and that of 12 Milstein steps.
 BIAS = dict.fromkeys(("MomentMatching", "Weighted", "mirrored moments", "shifted weights"), 0.3)
-BIAS["Multilevel"] = 0.1
+BIAS["Multilevel"] = 0.2
 
 
 def stepped_model(spot=50.0, vol=0.3):
@@ -82,8 +84,12 @@ def keeps_the_contract(method, market=model, bias=0.0, reverse=False):
     assert is_centred(runs.value, asian_price(SPOT, VOL), bias), "the price is biased"
     assert deltas.std() < 0.02, "the derivative is too noisy to judge"
     assert is_centred(deltas, asian_delta(SPOT, VOL), bias), "the derivative is biased"
-    low, high = stats.chi2.ppf([1e-5, 1 - 1e-5], KEYS - 1) / (KEYS - 1)
-    assert low < runs.value.var(ddof=1) / np.mean(runs.stderr**2) < high, "the error bar is wrong"
+    # Replicates measure a run's variance four times as closely as runs do, if they are independent.
+    reported = runs.stderr**2 - runs.fixed_stderr**2
+    within = runs.replicates.var(axis=1, ddof=1) / runs.replicates.shape[1]
+    between = (runs.value - runs.value.mean()) ** 2
+    assert have_one_mean(reported, within), "the error bar is not the replicates' spread"
+    assert have_one_mean(reported, between), "the error bar is not the runs' spread"
     low, high = runs.interval()
     misses = np.count_nonzero((asian_price(SPOT, VOL) < low) | (asian_price(SPOT, VOL) > high))
     assert stats.binomtest(misses, KEYS, 0.05).pvalue > 1e-5, "the intervals do not cover 95%"
@@ -95,6 +101,12 @@ def keeps_the_contract(method, market=model, bias=0.0, reverse=False):
 
 def is_centred(values, truth, bias):
     return abs(values.mean() - truth) <= (4 / KEYS**0.5 + bias) * values.std(ddof=1)
+
+
+def have_one_mean(first, second):
+    """Within four standard errors, or rounding."""
+    gaps = first - second
+    return abs(gaps.mean()) <= 4 * gaps.std(ddof=1) / KEYS**0.5 + 1e-3 * first.mean()
 
 
 def test_every_public_method_is_under_contract():
@@ -135,8 +147,32 @@ class Repetitive(sd.Plan):
         return jax.numpy.tile(half, 2)
 
 
+class Overconfident(PlainPlan):
+    """Error bars that are 5% too small."""
+
+    def conclude(self, estimate):
+        return eqx.tree_at(lambda each: each.stderr, estimate, 0.95 * estimate.stderr)
+
+
+class Entangled(PlainPlan):
+    """Error bars that are 15% too small, since all replicates share an error that they hide."""
+
+    def conclude(self, estimate):
+        shared = (1 / 0.85 - 1) * (estimate.value - asian_price(SPOT, VOL))
+        shared = jax.lax.stop_gradient(shared)
+        moved = estimate.value + shared, estimate.replicates + shared
+        return eqx.tree_at(lambda each: (each.value, each.replicates), estimate, moved)
+
+
 @pytest.mark.parametrize(
-    ("method", "fault"), [(Narrow(), "the price is biased"), (Repetitive(), "error bar is wrong")]
+    ("method", "fault"),
+    [
+        (Narrow(), "the price is biased"),
+        (Repetitive(), "not the replicates' spread"),
+        (Overconfident(), "not the replicates' spread"),
+        (Entangled(), "not the runs' spread"),
+    ],
+    ids=lambda each: getattr(each, "name", ""),
 )
 def test_a_faulty_method_breaks_it(method, fault):
     with pytest.raises(AssertionError, match=fault):
