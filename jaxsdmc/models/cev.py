@@ -12,12 +12,14 @@ from jaxsdmc.models.schemes.scheme import Equation, Scheme
 from jaxsdmc.models.stepped import TINY, Scalar, SteppedModel, Steps
 from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.elementary import log
+from jaxsdmc.numerics.intervals import lower_quantile
 from jaxsdmc.numerics.normal import cdf
 from jaxsdmc.numerics.structure import continuous, smooth
 from jaxsdmc.numerics.types import Array
 
 _FLOOR = 1e-12  # of the forward: below it the volatility stops changing
 _WILDEST = 8.0  # the log of the most by which the volatility may grow
+_CALM = 0.9  # of `rate · deviation²`: the least bias in puts, for betas from −1 to 0.7
 
 
 class CEV(SteppedModel):
@@ -32,7 +34,8 @@ class CEV(SteppedModel):
         beta: The elasticity: 1 is lognormal, and 0 normal.
         dividend: The dividend yield: a number or a `Curve`.
         steps: The least number of steps to the last date. Left out, the library chooses it.
-        scheme: Left out, each step is a shifted lognormal, cut off at 0, with the exact forward.
+        scheme: Left out, each step is a shifted lognormal with the exact forward, and a path near 0
+            may be absorbed within it.
     """
 
     spot: Scalar
@@ -88,7 +91,7 @@ class CEV(SteppedModel):
 
     def _advance(self, ratio: Scalar, z: Scalar, deviation: Scalar) -> Scalar:
         if self.scheme is None:
-            return ratio * _shifted_lognormal(deviation * self._leverage(ratio), self.beta, z)
+            return ratio * _absorbing_step(deviation * self._leverage(ratio), self.beta, z)
 
         def diffusion(t: Scalar, x: Scalar, dw: Float[Array, "1"]) -> Scalar:
             return deviation * jnp.maximum(x, 0.0) * self._leverage(x) * dw[0]
@@ -97,6 +100,25 @@ class CEV(SteppedModel):
         equation = Equation(lambda t, x: jnp.zeros_like(x), diffusion)
         moved = self.scheme.step(equation, jnp.zeros(()), jnp.ones(()), ratio, z[None])
         return jnp.maximum(moved, 0.0)
+
+
+def _absorbing_step(deviation: Scalar, beta: Scalar, z: Scalar) -> Scalar:
+    """A step's growth `g`, also from so near 0 that the volatility changes much within the step.
+
+    The squared Bessel process gives `E g^(3 − 2 beta) = 1 + rate · deviation²`, the leading term of
+    any price near 0. Past the deviation up to which a shifted lognormal has that moment, the path
+    first either is absorbed or rises by a factor `lift`, with probability `1 / lift`, as a
+    martingale does. That takes up the excess. The rank of `z` among the survivors drives the rest.
+    """
+    below_one = jnp.maximum(1 - beta, 1e-12)
+    rate = (1 + 2 * below_one) * below_one
+    calm = jnp.minimum(deviation, jnp.sqrt(_CALM / rate))
+    with smooth():
+        lift = jnp.exp(log(1 + rate * (deviation**2 - calm**2) / (1 + _CALM)) / (2 * below_one))
+        above = lift * cdf(-z)
+        nearer = lower_quantile(jnp.maximum(jnp.minimum(above, 1 - above), 1e-15))
+        rank = jnp.where(lift > 1, jnp.where(above < 0.5, -nearer, nearer), z)
+    return lift * _shifted_lognormal(calm, beta, rank)
 
 
 def _shifted_lognormal(deviation: Scalar, beta: Scalar, z: Scalar) -> Scalar:
