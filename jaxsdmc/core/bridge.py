@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 from jaxsdmc.core.checks import Numbers
 from jaxsdmc.core.dates import Dates, Slots
 from jaxsdmc.core.path import Level, Path
-from jaxsdmc.numerics.arrays import matmul, safe_sqrt
+from jaxsdmc.numerics.arrays import safe_sqrt
 from jaxsdmc.numerics.bridge import interest_lost, survival
 from jaxsdmc.numerics.derivatives import spoil_past
 from jaxsdmc.numerics.structure import smooth
@@ -83,7 +83,9 @@ def projected(path: Path, level: Callable[[Array], Array]) -> Path:
         exposures = pull_back(jnp.ones_like(levels))[0] * (values if path.logarithmic else 1.0)
         with smooth():
             moves = jnp.stack([exposures[:-1], exposures[1:]]) * safe_sqrt(variances)
-        shared = moves if path.correlation is None else matmul(moves, path.correlation)
+        shared = moves
+        if path.correlation is not None:
+            shared = jnp.einsum("...i,...ij->...j", moves, path.correlation, precision="highest")
         variances = (moves * shared).sum(axis=-1).mean(axis=0)
     return dataclasses.replace(
         path, spot=levels[0], values=levels[1:], variances=variances, logarithmic=False

@@ -30,7 +30,8 @@ class Path(Module):
         variances: The variance of the log price's diffusion over each step, from a model whose
             log path is close to a Brownian bridge between its times.
         logarithmic: False where `variances` are those of the values, which may then be negative.
-        correlation: With `variances` of several assets, their correlation, unless they have none.
+        correlation: With `variances` of several assets, their correlation, unless they have none:
+            one matrix, or one for each step.
         bridge_order: From an exact model that is no Brownian bridge between its times, as one with
             jumps is not: the order at which what is missed there falls with the step's length.
             Continuous monitoring then takes time steps, and reports its bias.
@@ -52,7 +53,7 @@ class Path(Module):
     weight: Float[Array, ""] | float = 1.0
     variances: Float[Array, "steps *assets"] | None = None
     logarithmic: bool = eqx.field(static=True, default=True)
-    correlation: Float[Array, "assets assets"] | None = None
+    correlation: Float[Array, "*steps assets assets"] | None = None
     bridge_order: int | None = eqx.field(static=True, default=None)
     shocks: Float[Array, "steps factors"] | None = None
     hidden: Float[Array, "steps states"] | None = None

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Bool, Float, PyTree
 
 from jaxsdmc.core.checks import Numbers, Requirement, numbers
@@ -21,6 +22,7 @@ from jaxsdmc.models.schemes.scheme import Equation, Noise, Scheme, State, along
 from jaxsdmc.models.stepped import Scalar, Steps
 from jaxsdmc.numerics.arrays import float_dtype, frozen, matmul, on_host
 from jaxsdmc.numerics.compiling import briefly_compiled
+from jaxsdmc.numerics.structure import smooth
 from jaxsdmc.numerics.types import Array
 
 Coefficient = Callable[[Scalar, State, Any], Any]
@@ -113,20 +115,28 @@ class SDE(ClockedModel):
         equation = Equation(self._velocity, self._shock, self.noises)
         values, shocks = steps.solve(self._scheme, equation, self.initial, z)
 
-        def variance_rate(t: Scalar, x: State) -> State:
-            loadings = self._read(self.diffusion, t, x, self.params) ** 2
-            return loadings.sum(axis=-1) if loadings.ndim > x.ndim else loadings + jnp.zeros_like(x)
-
         midway = (steps.starts + steps.ends) / 2, (steps.before(self.initial, values) + values) / 2
+        rates, correlation = jax.vmap(self._covariance)(*midway)
         return Path(
             times,
             self.initial,
             values,
             jnp.exp(-accrued(self.rate, times)),
-            variances=steps.integral(jax.vmap(variance_rate)(*midway)),
+            variances=steps.integral(rates),
             logarithmic=False,
+            correlation=correlation,
             shocks=shocks,
         )
+
+    def _covariance(self, t: Scalar, x: State) -> tuple[State, Float[Array, "n n"] | None]:
+        """Each entry's variance in a year, and their correlation if they share their noises."""
+        loadings = self._read(self.diffusion, t, x, self.params)
+        if loadings.ndim <= x.ndim:
+            return loadings**2 + jnp.zeros_like(x), None
+        rates = (loadings**2).sum(axis=-1)
+        with smooth():
+            rows = loadings * lax.rsqrt(jnp.where(rates > 0, rates, 1.0))[..., None]
+        return rates, matmul(rows, rows.T) if x.ndim else None
 
     def _velocity(self, t: Scalar, x: State) -> State:
         return jnp.broadcast_to(self._read(self.drift, t, x, self.params), x.shape)
