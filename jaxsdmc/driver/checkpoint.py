@@ -6,6 +6,7 @@ import os
 import time
 import warnings
 from dataclasses import dataclass, fields
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ FORMAT, VERSION = "jaxsdmc checkpoint", 1
 
 _LEAST_SECONDS = 1.0  # between two saves within a run
 _PATIENCE = 50  # and at least this many times what a save takes
+_STATED = ("precision", "platform", "key", "budget", "integrand")  # by the caller, and not derived
 
 
 @dataclass
@@ -65,16 +67,42 @@ class Checkpoint:
         saved["sums"] = np.array(saved["sums"], np.float64)
         return State(**{field.name: saved[field.name] for field in fields(State)})
 
-    def verify(self, saved: State, problem: Fingerprint) -> None:
-        if found := difference(problem, saved.problem):
-            raise self._refusal(f"is from another problem: {found}")
+    def resumes(self, saved: State, problem: Fingerprint) -> bool:
+        """Whether the saved run can go on. If another release sampled the same call in another way,
+        the file is set aside and the run starts afresh. One from another call is refused."""
+        if (found := difference(problem, saved.problem)) is None:
+            return True
+        stated = {name: mark for name, mark in problem.items() if name.startswith(_STATED)}
+        called = difference(stated, saved.problem) if self._run == 0 else None
+        if called or json.loads(self._lines[self._run]).get("release") == _release():
+            raise self._refusal(f"is from another problem: {called or found}")
+        if not self._hosts.rank:
+            kept = self._set_aside()
+            message = (
+                f"checkpoint {str(self._path)!r} is from a release of jaxsdmc that drew other "
+                f"samples ({found}). That part is done again; the file is kept as {kept.name!r}"
+            )
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
+        del self._lines[self._run :]
+        return False
+
+    def _set_aside(self) -> Path:
+        """Copy the file to a name that its content decides, so that no other copy is lost."""
+        try:
+            content = self._path.read_bytes()
+            kept = self._path.with_name(f"{self._path.name}.{_digest(content)[:8]}")
+            with replacing(kept) as file:
+                file.write(content)
+        except OSError as error:
+            raise self._refusal(f"cannot be copied: {error.strerror}") from error
+        return kept
 
     def save(self, state: State) -> None:
         """Keep the current run's state, if a round has ended or some time has passed."""
         began = time.monotonic()
         if self._hosts.rank or (state.reached < state.stop and began < self._due):
             return
-        line = _line({**vars(state), "sums": state.sums.tolist()})
+        line = _line({**vars(state), "sums": state.sums.tolist(), "release": _release()})
         self._lines[self._run : self._run + 1] = [line]
         try:
             self._write(b"".join(self._lines))
@@ -121,6 +149,13 @@ class Checkpoint:
             f"checkpoint {str(self._path)!r} {complaint}. It is left as it was; to start afresh, "
             "name another file"
         )
+
+
+@cache
+def _release() -> str:
+    """A digest of the library's source, which changes where a version number may not."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return _digest(b"".join(map(Path.read_bytes, sources)))[:16]
 
 
 def _line(value: Any) -> bytes:

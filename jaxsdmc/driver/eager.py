@@ -76,16 +76,16 @@ def run_eagerly(
     hosts.agree(lambda: problem() | fingerprint("checkpoint", execution.filename is not None))
     checkpoint = execution.checkpoint
     saved = checkpoint.next_run() if checkpoint else None
-    if checkpoint and saved:
-        checkpoint.verify(saved, problem())
+    if checkpoint and saved and not checkpoint.resumes(saved, problem()):
+        saved = None
     size = saved.block if saved else plan.batch(opening) or block_size(sampled.dim)
     probe = _packed([(*seeds[0], 0, 0, 0, opening, 1)])
     kernel = Spread(job, (sampler, sampled, size), probe, hosts)
-    state = saved or State({}, size, np.zeros((replicates, *kernel.shapes[0][1:])), 0, 0, opening)
+    state = State({}, size, np.zeros((replicates, *kernel.shapes[0][1:])), 0, 0, opening)
     if checkpoint:
         # Code has no fingerprint, be it a user's model or another release, but its output does.
         marks = problem() | fingerprint("the first block", kernel.here(probe)[0, :2], exact=False)
-        checkpoint.verify(state, marks)
+        state = saved if saved and checkpoint.resumes(saved, marks) else state
         state.problem = marks
 
     note = ""

@@ -77,6 +77,20 @@ def test_a_checkpoint_of_the_first_release_resumes(file, saves, key):
     np.testing.assert_allclose(found.replicates, whole.replicates, rtol=1e-12)
 
 
+def test_a_checkpoint_of_a_release_that_drew_other_samples_is_kept_and_done_again(file, key):
+    """The first release left this put's jumps to chance."""
+    model, put = sd.Merton(100, 0.03, 0.2, 0.1, -0.2, 0.1), sd.European(100, 1 / 365, "put")
+    shutil.copy(stored := Path(__file__).with_name("version1_merton.ckpt"), file)
+    with pytest.raises(ValueError, match="another problem: key"):
+        sd.price(model, put, jax.random.key(1), samples=2**12, checkpoint=file)
+    with pytest.warns(RuntimeWarning, match="drew other samples"):
+        found = sd.price(model, put, key, samples=2**12, checkpoint=file)
+    assert found.value == sd.price(model, put, key, samples=2**12).value
+    assert [each.read_bytes() for each in file.parent.glob("run.ckpt.*")] == [stored.read_bytes()]
+    with pytest.raises(ValueError, match="another problem: method"):
+        sd.price(model, put, key, method=sd.Plain(), samples=2**12, checkpoint=file)
+
+
 @pytest.mark.parametrize(
     ("change", "named"),
     [
