@@ -51,6 +51,12 @@ class Budget:
     def has_tolerance(self) -> bool:
         return self.tol is not None or self.rtol is not None
 
+    def capped(self, most: int) -> "Budget":
+        """This budget, where a run at a tolerance gives up at no more than so many samples."""
+        if not self.has_tolerance:
+            return self
+        return Budget(None, self.tol, self.rtol, min(self.max_samples, most))
+
     def opening(self, plan: Plan, dim: int) -> tuple[int, int]:
         """The number of replicates, and of samples in each, in the first round."""
         samples = self.samples

@@ -4,11 +4,17 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxsdmc.core.estimate import Estimate, Status, as_jax
 from jaxsdmc.numerics.arrays import frozen, namespace, on_host
 from jaxsdmc.numerics.types import Array
+
+ALLOWED = 1 / 2
+"""The share of the standard error that a bias may have without being counted or removed."""
+
+NEGLIGIBLE = 1e-6
+"""The relative error that is tolerated where the caller gives no tolerance."""
 
 _SIGNIFICANT = 2.0  # standard errors
 
@@ -55,14 +61,35 @@ class Bias(NamedTuple):
         size = xp.hypot(self.value, 2**0.5 * self.noise)
         return self.value * (self.value / xp.where(size == 0, 1.0, size)) ** 2
 
-    def attached_to(self, estimate: Estimate, evaluations: int = 0) -> Estimate:
+    def shows_beside(self, stderr: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
+        """Whether it is surely above half this error, or is reported above the whole of it."""
+        return (self.least > ALLOWED * stderr) | ~(abs(self.reported) <= stderr)
+
+    def fits(self, stderr: Array, tolerance: Array) -> Bool[Array, "*shape"]:
+        """Whether an error bar that is widened by the most that it may be meets the tolerance."""
+        return stderr**2 + self.most**2 <= tolerance**2
+
+    def attached_to(self, estimate: Estimate, tolerance: Array, evaluations: int = 0) -> Estimate:
         """The estimate with this bias, which took so many further evaluations to find.
 
-        It has not converged if the bias may exceed its standard error.
+        A bias that shows is counted in the error bar, if that then meets the tolerance. Otherwise
+        the estimate has not converged where the bias may exceed its standard error.
         """
-        bias, stderr, status = on_host((self.reported, estimate.stderr, estimate.status))
-        xp = namespace(bias, stderr, status)
-        biased = ~(abs(bias) <= frozen(stderr))
-        status = xp.maximum(status, biased * Status.BIASED.value)
-        spent = estimate.evaluations + evaluations
-        return as_jax(replace(estimate, bias=bias, status=status, evaluations=spent))
+        bias, found = on_host((self, estimate))
+        xp, sampled = namespace(bias, found), frozen(found.stderr)
+        counted = bias.shows_beside(sampled) & bias.fits(sampled, tolerance)
+        stderr, fixed = (
+            xp.where(counted, xp.hypot(frozen(each), bias.most), each)
+            for each in (found.stderr, found.fixed_stderr)
+        )
+        biased = ~(abs(bias.reported) <= frozen(stderr))
+        return as_jax(
+            replace(
+                found,
+                stderr=stderr,
+                fixed_stderr=fixed,
+                bias=bias.reported,
+                status=xp.maximum(found.status, biased * Status.BIASED.value),
+                evaluations=found.evaluations + evaluations,
+            )
+        )

@@ -1,7 +1,7 @@
 """Choosing the number of time steps, so that the bias stays below the standard error."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -17,14 +17,14 @@ from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.driver.run import run
 from jaxsdmc.numerics.arrays import frozen, is_traced, on_host
-from jaxsdmc.pricing.bias import Bias
+from jaxsdmc.pricing.bias import ALLOWED, NEGLIGIBLE, Bias
 
 MAX_STEPS = 4096
 """Steps are not refined past so many."""
 
-_ALLOWED = 1 / 2  # of the standard error: a bias that is surely larger calls for more steps
-_AIM = 1 / 3  # of the standard error: the bias that those steps should leave
+_AIM = 1 / 3  # of the standard error: the bias that further steps should leave
 _WORTH_A_PILOT = 8  # first rounds
+_MOST_WORK = 8  # times that of `max_samples` on the first steps, in a run at a tolerance
 
 
 class SteppedPlan(Wrapper):
@@ -67,17 +67,17 @@ def settle(
         assert isinstance(refined, Claim)
         claim, method = refined, method.inner
     claim.check()
-    plan = make_plan(method, claim, key)
+    plan, most_work = make_plan(method, claim, key), _MOST_WORK * budget.max_samples * claim.dim
     while True:
         room = max(MAX_STEPS // len(claim.times), 1).bit_length() - 1 if may_refine else 0
-        trial = sampler.attempt(claim, plan, budget, may_stop_early=room > 0)
+        affordable = budget.capped(max(most_work // claim.dim, plan.first_round))
+        trial = sampler.attempt(claim, plan, affordable, may_stop_early=room > 0)
         halvings = min(trial.halvings(budget), room) if room else 0
         if not halvings:
             assert trial.estimate is not None
             others = sampler.evaluations - trial.estimate.samples
-            return SteppedPlan(plan, len(claim.times)), trial.bias.attached_to(
-                trial.estimate, others
-            )
+            estimate = trial.bias.attached_to(trial.estimate, trial.tolerance, others)
+            return SteppedPlan(plan, len(claim.times)), estimate
         finer = halved(claim, halvings)
         try:
             sampler.evaluations += plan.evaluations
@@ -95,18 +95,19 @@ class Trial(NamedTuple):
 
     bias: Bias
     stderr: float
+    tolerance: float
     estimate: Estimate | None = None
 
     def halvings(self, budget: Budget) -> int:
         """How often to halve the steps next: 0 if they will do, or if more would not help."""
         size = abs(self.bias.value)
-        shows = self.bias.least > _ALLOWED * self.stderr or abs(self.bias.reported) > self.stderr
-        if not (shows and np.isfinite(size) and self.stderr > 0):
+        matters = self.bias.shows_beside(self.stderr) & ~self.bias.fits(self.stderr, self.tolerance)
+        if not (matters and np.isfinite(size) and self.stderr > 0):
             return 0
         # The default budget fixes the work, so more steps also mean fewer paths and a larger error.
         fixed_work = budget.samples is None and not budget.has_tolerance
         gain = self.bias.ratio * (2**0.5 if fixed_work else 1)
-        return math.ceil(math.log(size / (_AIM * self.stderr), gain))
+        return max(math.ceil(math.log(size / (_AIM * max(self.stderr, self.tolerance)), gain)), 1)
 
 
 class Sampler:
@@ -123,15 +124,16 @@ class Sampler:
             pilot = self._run(claim, plan, Budget(max(min(plan.first_round, samples), 2)))
             budget.refuse_rounding(pilot, abs(pilot.value))
             expected = _expected_stderr(pilot, budget, samples)
-            bias = self._bias(claim, plan, pilot, expected)
+            bias, allowed = self._bias(claim, plan, pilot, expected), tolerance(pilot, budget)
             if budget.has_tolerance and budget.judged(pilot).converged:
-                return Trial(bias, expected, pilot)
-            if may_stop_early and bias.least > _ALLOWED * expected > 0:
-                return Trial(bias, expected)
+                return Trial(bias, expected, allowed, pilot)
+            early = Trial(bias, expected, allowed)
+            if may_stop_early and bias.least > ALLOWED * expected and early.halvings(budget):
+                return early
         estimate = self._run(claim, plan, budget)
-        if bias is None or not bias.most <= _ALLOWED * estimate.stderr:
+        if bias is None or not bias.most <= ALLOWED * estimate.stderr:
             bias = self._bias(claim, plan, estimate, estimate.stderr)
-        return Trial(bias, estimate.stderr, estimate)
+        return Trial(bias, estimate.stderr, tolerance(estimate, budget), estimate)
 
     def _bias(self, claim: Claim, plan: Plan, fine: Estimate, stderr: float) -> Bias:
         """Steps four times as long, where the dates allow them, show it with the least noise."""
@@ -142,7 +144,7 @@ class Sampler:
         if ratio == 2 or halvings == 1 or is_traced(bias):
             return bias
         # A path at a boundary can lower the order. Where that matters, a third run measures it.
-        if at_order_one.least > 0 and abs(at_order_one.value) > _ALLOWED * stderr:
+        if at_order_one.least > 0 and abs(at_order_one.value) > ALLOWED * stderr:
             middle = self._run(coarsened(claim), plan, same)
             late, early = Bias.between(fine, middle, 2.0), Bias.between(middle, coarse, 2.0)
             if late.least > 0:
@@ -156,6 +158,13 @@ class Sampler:
         estimate = on_host(run(claim, plan, self.key, budget, self.execution))
         self.evaluations += estimate.samples
         return estimate
+
+
+def tolerance(estimate: Estimate, budget: Budget) -> Any:
+    """How large the error bar may become by counting the bias in it."""
+    if budget.has_tolerance:
+        return budget.target(estimate)
+    return NEGLIGIBLE * abs(frozen(on_host(estimate.value)))
 
 
 def _expected_stderr(pilot: Estimate, budget: Budget, samples: int) -> float:

@@ -28,8 +28,11 @@ def test_given_steps_define_the_model(key):
     assert estimate.bias == 0
 
 
-@pytest.mark.parametrize("budget", [{"samples": 2**15}, {"tol": 4e-3}])
-def test_steps_are_chosen_to_keep_the_bias_below_the_error(budget, key):
+@pytest.mark.parametrize(
+    ("budget", "work"), [({"samples": 2**15}, (4, 4)), ({"tol": 4e-3}, (1.5, 3))]
+)
+def test_steps_are_chosen_to_keep_the_bias_below_the_error(budget, work, key):
+    """A count is spent twice on each of two step sizes. A tolerance takes pilots and one run."""
     plan = sd.plan(growth(), FORWARD, key, method=sd.Plain(), **budget)
     direct, planned = (
         sd.price(growth(), FORWARD, key, method=method, **budget) for method in (sd.Plain(), plan)
@@ -37,7 +40,7 @@ def test_steps_are_chosen_to_keep_the_bias_below_the_error(budget, key):
     assert_matches(direct, np.e, within=5e-3)
     assert direct.bias == pytest.approx(euler_mean(plan.steps) - np.e, rel=0.15)
     assert direct.stderr / 10 < abs(direct.bias) < direct.stderr / 2
-    assert direct.evaluations >= 2 * direct.samples or "tol" in budget
+    assert work[0] <= direct.evaluations / direct.samples <= work[1]
     assert (planned.value, planned.bias) == (direct.value, direct.bias)
 
 
@@ -55,6 +58,27 @@ def test_the_search_gives_up_at_the_most_steps(key, monkeypatch):
     monkeypatch.setattr(steps, "MAX_STEPS", 64)
     estimate = sd.price(growth(), FORWARD, key, method=sd.Plain(), tol=4e-3)
     assert "time-stepping bias" in estimate.reason
+
+
+def test_more_steps_leave_room_for_fewer_samples(key):
+    """So the work of a call is bounded by `max_samples`, whatever its search for steps does."""
+    estimate = sd.price(growth(), FORWARD, key, method=sd.Plain(), tol=1e-4, max_samples=2**17)
+    assert "tolerance was not met" in estimate.reason or "bias" in estimate.reason
+    assert estimate.samples < 2**17
+
+
+def test_a_bias_within_the_tolerance_is_counted_in_the_error_bar(key):
+    estimate = sd.price(growth(vol=1e-3), FORWARD, key, method=sd.Plain(), rtol=0.02)
+    assert_matches(estimate, np.e, within=0.02 * np.e)
+    assert estimate.bias == pytest.approx(euler_mean(64) - np.e, rel=0.1)
+    assert estimate.sampling_stderr < abs(estimate.bias) / 100 < estimate.stderr / 100
+
+
+def test_a_bias_next_to_rounding_does_not_stop_convergence(key):
+    model = sd.ShortRate(sd.CIR(0.03, 0, 0.5, 0.04, 1e-10))
+    found = sd.price(model, sd.BondOption(0.9, 1, 2), key, method=sd.Plain(), samples=2**10)
+    near, far = (np.exp(-0.04 * t - 0.02 * np.expm1(-0.5 * t)) for t in (1, 2))
+    assert_matches(found, far - 0.9 * near, within=1e-7)
 
 
 def test_a_method_that_is_tied_to_its_normals_keeps_its_steps(key):

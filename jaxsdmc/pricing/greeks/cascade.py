@@ -18,6 +18,7 @@ from jaxsdmc.driver.execution import Execution
 from jaxsdmc.driver.run import run
 from jaxsdmc.numerics.arrays import is_traced, namespace, on_host
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.pricing.bias import NEGLIGIBLE
 from jaxsdmc.pricing.greeks.autodiff import Estimator
 from jaxsdmc.pricing.greeks.candidates import first_order, second_order
 from jaxsdmc.pricing.greeks.differences import STEP, Difference, difference, steps
@@ -64,6 +65,7 @@ class Cascade:
     key: PRNGKeyArray
     execution: Execution
     only: str | None
+    rtol: float  # what a derivative's error bar may grow to by counting its time-stepping bias
     may_hold: bool = True
 
     @classmethod
@@ -90,7 +92,10 @@ class Cascade:
                 f"samples must be enough for two replicates, from which derivatives get their "
                 f"error, but {price.samples:,} make {count}"
             )
-        return cls(problem, plan, price, key, execution, only and only.replace("_", " "))
+        rtol = NEGLIGIBLE
+        if budget.has_tolerance and (size := abs(float(price.value))):
+            rtol = float(budget.target(price)) / size
+        return cls(problem, plan, price, key, execution, only and only.replace("_", " "), rtol)
 
     def with_model(self, fields: list[Float[Array, "..."]]) -> Self:
         """The same plan and random numbers, with other values in the model's fields."""

@@ -82,7 +82,8 @@ def _estimate(
     fine, *coarse = (_summed(each, entries, scale, on_host(cascade.price)) for each in runs)
     if not coarse:
         return as_jax(fine)
-    return Bias.between(fine, coarse[0], 2.0 ** weak_order(cascade.problem.fixed)).attached_to(fine)
+    bias = Bias.between(fine, coarse[0], 2.0 ** weak_order(cascade.problem.fixed))
+    return bias.attached_to(fine, cascade.rtol * abs(fine.value))
 
 
 def _summed(found: Derivatives, entries: Entries, scale: Array, price: Estimate) -> Estimate:
