@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsdmc.core.claim import Claim
-from jaxsdmc.numerics.arrays import matmul, namespace
+from jaxsdmc.core.estimate import rounding_error
+from jaxsdmc.numerics.arrays import float_dtype, is_traced, matmul, namespace
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.pricing.greeks.problem import Problem
 
@@ -20,6 +21,12 @@ _LEAST_SCALE = 0.1  # for rates, volatilities and correlations, which may be nea
 # Central, then one-sided for the edge of a domain. All but the first `_USED` measure the error.
 _STENCILS = ((0, 1, -1, 2, -2, 3, -3), (0, 1, 2, 3, 4, 5), (0, -1, -2, -3, -4, -5))
 _USED = 5
+
+# A kink within a central stencil leaves a truncation of some percent of the result, and a smooth
+# price one that falls with the step's fourth power.
+_CLOSELY, _ROUGHLY = 1e-3, 1e-2
+_CUT = 8.0
+_SIGNIFICANT = 4.0  # standard errors
 
 Pricer = Callable[[Claim], Float[Array, " replicates"]]
 
@@ -46,15 +53,48 @@ def steps(problem: Problem) -> Float[Array, " entries"]:
 def difference(
     problem: Problem, move: Float[Array, " entries"], order: int, price: Pricer
 ) -> Difference | None:
-    """The derivative in multiples of `move`, unless both ways lead out of the inputs' domain."""
+    """The derivative in multiples of `move`, on a step that is short enough to resolve it.
+
+    A price may bend within the usual step, as it does a day from maturity or next to a barrier. The
+    step is then cut until its truncation error is small, or is lost in the noise. There is no
+    result if rounding comes first, or if both ways lead out of the inputs' domain.
+    """
+    scale, least = 1.0, np.finfo(float_dtype()).eps ** (1 / 3) / STEP
+    while (prices := _on_a_stencil(problem, scale * move, price)) is not None:
+        nodes, values = prices
+        changes = (values - values[0]) / scale**order
+        result = matmul(_weights(nodes[:_USED], order), changes[:_USED])
+        found = Difference(result, result - matmul(_weights(nodes, order), changes))
+        if is_traced(found):
+            return found
+        rounding = rounding_error(abs(values).max()) / scale**order
+        is_last = scale / _CUT < least
+        if _is_resolved(found, rounding, _ROUGHLY if is_last else _CLOSELY):
+            return found
+        if is_last:
+            break
+        scale /= _CUT
+    return None
+
+
+def _on_a_stencil(
+    problem: Problem, move: Float[Array, " entries"], price: Pricer
+) -> tuple[tuple[int, ...], Float[Array, "nodes replicates"]] | None:
+    """The first stencil that stays in the inputs' domain, and the prices on it."""
     for nodes in _STENCILS:
         claims = [problem.moved(node * move).claim for node in nodes]
         if all(map(_is_allowed, claims)):
             prices = [price(claim) for claim in claims]
-            changes = namespace(prices).stack(prices) - prices[0]
-            found = matmul(_weights(nodes[:_USED], order), changes[:_USED])
-            return Difference(found, found - matmul(_weights(nodes, order), changes))
+            return nodes, namespace(prices).stack(prices)
     return None
+
+
+def _is_resolved(found: Difference, rounding: float, share: float) -> bool:
+    """Whether the truncation is at most this share of the result, or no more than noise."""
+    noise = _SIGNIFICANT * found.truncation.std() / (len(found.truncation) - 1) ** 0.5
+    return (
+        not abs(found.truncation.mean()) > share * abs(found.replicates.mean()) + noise + rounding
+    )
 
 
 def _weights(nodes: tuple[int, ...], order: int) -> Float[np.ndarray, " nodes"]:
