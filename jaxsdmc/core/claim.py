@@ -1,5 +1,6 @@
 """A model and a product bound together, as an integrand."""
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -11,16 +12,20 @@ from jaxtyping import Bool, Float
 from jaxsdmc.core.checks import instance
 from jaxsdmc.core.dates import Slots
 from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
+from jaxsdmc.core.jumps import Jumps
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.pilot import pilot_points
 from jaxsdmc.core.product import Leg, Product
 from jaxsdmc.core.timeline import laid_out, outline, resolved
-from jaxsdmc.numerics.arrays import float_dtype, on_host
+from jaxsdmc.numerics.arrays import float_dtype, is_traced, on_host
 from jaxsdmc.numerics.compiling import briefly_compiled
+from jaxsdmc.numerics.feasibility import is_infeasible
 from jaxsdmc.numerics.programs import by_structure
 from jaxsdmc.numerics.structure import Form, forms
 from jaxsdmc.numerics.types import Array
+
+_MOST_ENTRIES = 2048  # of a path, for a dense matrix of its conditions
 
 
 class Claim(AbstractIntegrand):
@@ -68,16 +73,50 @@ class Claim(AbstractIntegrand):
         return total(self.legs(z))
 
     def is_settled(self) -> Bool[Array, ""]:
-        """It is where the path stands still, or every leg fails a condition that does not move."""
-        return on_host(_is_still_or_dead(self)) | super().is_settled()
+        """True if the path has no variance, or if every leg has a constant condition that fails, or
+        conditions that contradict each other."""
+        still, dead = on_host(_still_and_dead(self))
+        if not (is_traced(dead) or still or dead.all()):
+            dead = dead | _contradictory(self)
+        return still | dead.all() | super().is_settled()
+
+    def jumps(self) -> Jumps | None:
+        return Jumps.of(self, self.model, self.times)
 
 
 @briefly_compiled
-def _is_still_or_dead(claim: Claim) -> Bool[Array, ""]:
+def _still_and_dead(claim: Claim) -> tuple[Bool[Array, ""], Bool[Array, " legs"]]:
     paths = jax.vmap(claim.simulate)(jnp.asarray(pilot_points(claim.dim)[:64]))
     still = _agree(paths.values).all() & _agree(paths.discounts).all()
+    if (jumps := claim.jumps()) is not None:  # which no pilot need show
+        still &= ~jumps.chances.any()
     dead = list(map(_fails_for_good, jax.vmap(claim.settle)(paths), path_forms(claim)))
-    return still | jnp.stack(dead).all()
+    return still, jnp.stack(dead)
+
+
+def _contradictory(claim: Claim) -> Bool[np.ndarray, " legs"]:
+    """The legs whose affine conditions no path meets, as a call's struck above its knock-out."""
+    if len(claim.times) * np.prod(asset_shape(claim.model)) > _MOST_ENTRIES:
+        return np.zeros(len(path_forms(claim)), bool)
+    return np.array([is_infeasible(*rows) for rows in on_host(_affine_conditions(claim))])
+
+
+@briefly_compiled
+def _affine_conditions(claim: Claim) -> list[tuple[Float[Array, " rows"], Float[Array, "rows n"]]]:
+    """For each leg, the constants and slopes of those that are affine in the path's values."""
+    path = claim.simulate(jnp.zeros(claim.dim))
+
+    def margins(values: Float[Array, " n"]) -> list[Float[Array, " rows"]]:
+        legs = claim.settle(replace(path, values=values.reshape(path.values.shape)))
+        return list(map(affine, legs, path_forms(claim), forms_beside_path(claim)))
+
+    def affine(*legs: Leg) -> Float[Array, " rows"]:
+        rows = zip(*(leg.conditions for leg in legs), strict=True)
+        kept = [c.reshape(-1) for c, form, beside in rows if form <= Form.AFFINE and not beside]
+        return jnp.concatenate([jnp.zeros(0), *kept])
+
+    zero = jnp.zeros(path.values.size)
+    return list(zip(margins(zero), jax.jacfwd(margins)(zero), strict=True))
 
 
 def total(legs: list[Leg]) -> Float[Array, ""]:
@@ -109,6 +148,17 @@ def path_forms(claim: Claim) -> list[Leg]:
         return claim.settle(eqx.tree_at(lambda path: path.values, path, values))
 
     return forms(legs, claim, eqx.filter_eval_shape(Claim.path, claim, normal_like(claim)))
+
+
+@by_structure
+def forms_beside_path(claim: Claim) -> list[Leg]:
+    """Their `Form` in the normals with the path's values held, as by way of discount factors."""
+
+    def legs(claim: Claim, z: Float[Array, " dim"]) -> list[Leg]:
+        path = claim.simulate(z)
+        return claim.settle(replace(path, values=jnp.ones_like(path.values)))
+
+    return forms(legs, claim, normal_like(claim))
 
 
 def integrand_and_rest(first: Any, second: Any, *rest: Any) -> tuple[AbstractIntegrand, list[Any]]:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
 from jaxsdmc.core.checks import whole
+from jaxsdmc.core.jumps import Jumps
 from jaxsdmc.core.product import Leg
 from jaxsdmc.numerics.arrays import float_dtype, on_host
 from jaxsdmc.numerics.linalg import Rotation
@@ -61,6 +62,14 @@ class AbstractIntegrand(Module):
     def is_settled(self) -> Bool[Array, ""]:
         """Whether samples that all agree prove the value, with no rare event left to hide."""
         return np.bool_(self.form <= Form.SMOOTH)
+
+    def may_jump(self) -> Bool[Array, ""]:
+        """Whether the function may be discontinuous in `z`."""
+        return np.bool_(self.form > Form.KINKED)
+
+    def jumps(self) -> Jumps | None:
+        """The jumps of the model that it simulates, if that has any."""
+        return None
 
 
 def normal_like(integrand: AbstractIntegrand) -> jax.ShapeDtypeStruct:
@@ -113,6 +122,12 @@ class Transformed(AbstractIntegrand):
 
     def is_settled(self) -> Bool[Array, ""]:
         return self.base.is_settled()
+
+    def may_jump(self) -> Bool[Array, ""]:
+        return self.base.may_jump()
+
+    def jumps(self) -> Jumps | None:
+        return self.base.jumps()
 
 
 class Rotated(Transformed):

@@ -63,6 +63,11 @@ def on_pilot(integrand: Any) -> tuple[Float[Array, " points"], Float[Array, "poi
     return values_and_gradients(_whole_value, integrand, pilot_points(integrand.dim))
 
 
+def whole_values(integrand: Any, points: Float[Array, "points dim"]) -> Float[Array, " points"]:
+    """Its values at as many other points, from the same compiled code."""
+    return values_and_gradients(_whole_value, integrand, points)[0]
+
+
 def _whole_value(integrand: Any, z: Float[Array, " dim"]) -> Float[Array, ""]:
     return integrand(z).sum()
 

@@ -1,12 +1,17 @@
 """From sums to an estimate with an honest error bar."""
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxsdmc.core.estimate import ROUNDINGS, Estimate, Status, replicate_dof, rounding_error
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Plan
 from jaxsdmc.driver.kernel import Sums
 from jaxsdmc.numerics.arrays import frozen, is_traced, namespace
+from jaxsdmc.numerics.types import Array
+
+_UNSEEN = 1.5  # samples' worth, so that a 95% interval allows for three that were not drawn
+_FEW_JUMPS = 16  # in a whole run
 
 
 def summarise(plan: Plan, integrand: AbstractIntegrand, sums: Sums, points: int) -> Estimate:
@@ -42,14 +47,23 @@ def summarise(plan: Plan, integrand: AbstractIntegrand, sums: Sums, points: int)
     # Up to three samples' worth may then be hidden, each as large as those that paid.
     mass, moment = frozen((sums.magnitudes.sum(axis=0), sums.moments.sum(axis=0)))
     paid = xp.where(moment < np.inf, moment, 0.0) / xp.where(mass == 0, 1.0, mass)
-    one_unseen = xp.where(mass == 0, np.inf, 1.5 * xp.maximum(paid, magnitude) / float(samples))
-    total = variance + rounding**2
+    one_unseen = xp.where(mass == 0, np.inf, _UNSEEN * xp.maximum(paid, magnitude) / float(samples))
+    missed = _missed_jumps(integrand, samples)
+    total = variance + missed + rounding**2
     stderr = xp.where(total == 0, 0.0, xp.sqrt(xp.where(total == 0, 1.0, total)))
     stderr = xp.where(blind, xp.maximum(one_unseen, stderr), stderr)
 
+    # Where points are evenly spread, every replicate may have as many on each side of a
+    # discontinuity. They then agree but for the smooth part, and the error is a sample's worth.
+    gap = xp.sqrt(frozen(xp.where(measured, fourths / xp.where(measured, squares, 1.0), 0.0)))
+    centred = xp.where(moment < np.inf, moment, 0.0) / float(samples) - frozen(value) ** 2
+    one_step = _UNSEEN * xp.maximum(gap, 2 * xp.sqrt(xp.maximum(centred, 0.0))) / float(samples)
+    if is_traced(stderr) or (one_step > stderr).any():
+        stderr = xp.where(integrand.may_jump(), xp.maximum(one_step, stderr), stderr)
+
     # Too few are 16 effective samples, or 256 where about two pairs carry the variance.
     spread = xp.sqrt(frozen(squares))
-    few = (mass < 4 * spread) | ((mass < 16 * spread) & (pairs < 3))
+    few = (mass < 4 * spread) | ((mass < 16 * spread) & (pairs < 3)) | (missed > variance)
     status = xp.where(few, Status.FEW_SAMPLES_MATTER.value, Status.CONVERGED.value)
     status = xp.where(blind & (magnitude == 0), Status.NOTHING_PAID.value, status)
     estimate = Estimate(
@@ -65,3 +79,15 @@ def summarise(plan: Plan, integrand: AbstractIntegrand, sums: Sums, points: int)
         method=plan.name,
     )
     return plan.conclude(estimate)
+
+
+def _missed_jumps(integrand: AbstractIntegrand, samples: int) -> Float[Array, ""] | float:
+    """The mean square error from the model's jumps, where a run draws too few to show it."""
+    if (jumps := integrand.jumps()) is None:
+        return 0.0
+    chance = jumps.chances.sum()
+    rare = (chance > 0) & (chance * float(samples) < _FEW_JUMPS)
+    if not (is_traced(rare) or rare):
+        return 0.0
+    share = chance * namespace(chance).minimum(chance, 1 / samples)
+    return rare * share * jumps.effect().change ** 2

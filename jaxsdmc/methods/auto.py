@@ -9,12 +9,10 @@ from jaxsdmc.core.exercise import Exercisable
 from jaxsdmc.core.integrand import AbstractIntegrand, leg_forms
 from jaxsdmc.core.method import Method, Plan
 from jaxsdmc.core.pilot import PILOT, on_pilot
+from jaxsdmc.core.refinement import is_stepped
 from jaxsdmc.core.unfolded import has_boundaries, unfolded
 from jaxsdmc.directions.active_subspace import ActiveSubspace
 from jaxsdmc.directions.brownian_bridge import BrownianBridge
-from jaxsdmc.methods.controls.automatic import LinePayoff
-from jaxsdmc.methods.controls.control import Controls
-from jaxsdmc.methods.controls.variates import ControlVariatesPlan
 from jaxsdmc.methods.detrended import DetrendedSobol
 from jaxsdmc.methods.hedged import Hedged, extremes
 from jaxsdmc.methods.importance.method import ImportanceSampling
@@ -26,6 +24,7 @@ from jaxsdmc.methods.preintegration.line import affine_normals
 from jaxsdmc.methods.preintegration.method import Preintegrated, PreintegratedPlan
 from jaxsdmc.methods.preintegration.parts import only_kinks
 from jaxsdmc.methods.preintegration.survey import Survey
+from jaxsdmc.methods.rare_jumps import with_rare_jumps
 from jaxsdmc.methods.rotated import RotatedPlan
 from jaxsdmc.methods.sobol import Sobol, SobolPlan
 from jaxsdmc.methods.widened import widened
@@ -34,20 +33,17 @@ from jaxsdmc.numerics.linalg import DENSE
 from jaxsdmc.numerics.structure import Form
 
 _FEW, _RARE = 16, 4  # pilot points that pay
-_TAME = 7.0  # a pilot's largest payment over its mean one: past it, a table's ends cut off too much
-_ACROSS = 1e-8  # a share of the squared gradients that is as good as none
 
 
 class Auto(Method):
     """Preintegration, controls, rotation and Sobol points, each wherever it pays.
 
     Most of the choice is read from the traced program. A pilot shows whether a payoff seldom pays,
-    and whether it moves along one line; a traced call assumes neither. `Estimate.method` names the
-    result.
+    which a traced call takes it not to. `Estimate.method` names the result.
     """
 
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
-        return _choose(integrand).plan(integrand, key)
+        return with_rare_jumps(_choose(integrand).plan(integrand, key), integrand)
 
 
 def _choose(integrand: AbstractIntegrand) -> Method:
@@ -108,11 +104,8 @@ class Surveyed(Method):
 
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
         survey, inner = Survey(unfolded(integrand)), SobolPlan()
-        if _is_a_line(integrand, survey):
-            rotated = RotatedPlan(inner, Found(survey.direction[None]), "Gradients")
-            whole = np.array([1.0, 0.0, 0.0])  # the payoff on the line, and neither x nor x²
-            control = Controls((LinePayoff(survey.direction),))
-            return ControlVariatesPlan(rotated, control, whole, PILOT)
+        if _is_absorbed(integrand, survey):
+            return Sobol(BrownianBridge()).plan(integrand, key)
         if integrand.dim == 1:
             return PreintegratedPlan(inner, survey.direction, PILOT)
         rows = Found(survey.basis(ActiveSubspace().count_in(integrand.dim)))
@@ -121,13 +114,13 @@ class Surveyed(Method):
         return PreintegratedPlan(rotated, survey.direction, PILOT, shared=True)
 
 
-def _is_a_line(integrand: AbstractIntegrand, survey: Survey) -> bool:
-    """Whether a continuous payoff moves along one direction alone, pays often, and grows tamely.
+def _is_absorbed(integrand: AbstractIntegrand, survey: Survey) -> bool:
+    """Whether a continuous payoff often pays on paths that are stuck, as a put's at a price of 0.
 
-    Its table along that line then leaves less variance than a search for roots, for far less work.
+    Most of its variance is then in when they stick, which no line smooths: on CEV puts a search for
+    roots halved the variance of Sobol points on the bridge, at 20 to 30 times their cost.
     """
-    if is_traced(survey.values) or not isinstance(integrand, Claim):
+    if is_traced(survey.values) or not is_stepped(integrand):
         return False
-    paid = abs(survey.values[survey.values != 0])
-    tame = len(paid) >= _FEW and paid.max() < _TAME * paid.mean()
-    return tame and survey.share_across < _ACROSS and only_kinks(leg_forms(unfolded(integrand)))
+    stuck = (survey.values != 0) & ~survey.gradients.any(axis=1) & ~survey.normals.any(axis=1)
+    return stuck.sum() >= _FEW and only_kinks(path_forms(integrand))

@@ -8,11 +8,14 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxsdmc.core.checks import Numbers, numbers
-from jaxsdmc.core.model import Model
+from jaxsdmc.core.jumps import JumpModel
+from jaxsdmc.core.model import Mixture, Model
 from jaxsdmc.core.path import Path
 from jaxsdmc.models.curve import Curve, Term, accrued, step_starts, term
 from jaxsdmc.numerics.arrays import running_sum
 from jaxsdmc.numerics.types import Array
+
+_LEAST = 1e-15  # added to a step's deviation, so that a path with none has a direction to lean in
 
 
 class Returns(NamedTuple):
@@ -24,7 +27,7 @@ class Returns(NamedTuple):
     variances: Float[Array, " steps"] | None = None  # of the diffusion, if there is one
 
 
-class NormalMixture(Model):
+class NormalMixture(Model, JumpModel):
     """An exponential Lévy model, simulated exactly with two normals a step.
 
     In `z.reshape(steps, 2)`, column 1 drives the other draw, and column 0 the return given it.
@@ -53,13 +56,19 @@ class NormalMixture(Model):
     def affine_normals(self, steps: int) -> Bool[np.ndarray, " dim"]:
         return np.tile([True, False], steps)
 
+    def jump_normals(self, steps: int) -> slice:
+        return slice(1, None, 2)
+
     def path(self, z: Float[Array, " dim"], times: Float[Array, " steps"]) -> Path:
+        return self.mixture(z, times).path
+
+    def mixture(self, z: Float[Array, " dim"], times: Float[Array, " steps"]) -> Mixture:
         shocks = z.reshape(len(times), 2)
         law = self.returns(shocks[:, 1], times - step_starts(times))
         interest = accrued(self.rate, times)
         carry = interest - accrued(self.dividend, times)
         log_growth = carry + running_sum(law.means + law.deviations * shocks[:, 0])
-        return Path(
+        path = Path(
             times,
             self.spot,
             values=self.spot * jnp.exp(log_growth),
@@ -70,3 +79,4 @@ class NormalMixture(Model):
             bridge_order=1,
             shocks=shocks,
         )
+        return Mixture(path, law.deviations + _LEAST, shocks[:, 0])

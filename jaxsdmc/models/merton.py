@@ -6,7 +6,7 @@ from jaxtyping import Float
 from jaxsdmc.core.checks import NON_NEGATIVE, POSITIVE, Numbers, numbers
 from jaxsdmc.models.curve import Curve
 from jaxsdmc.models.levy import NormalMixture, Returns
-from jaxsdmc.numerics.arrays import safe_sqrt
+from jaxsdmc.numerics.arrays import namespace, safe_sqrt
 from jaxsdmc.numerics.derivatives import spoil_past
 from jaxsdmc.numerics.poisson import poisson_quantile, poisson_weight
 from jaxsdmc.numerics.structure import smooth
@@ -55,6 +55,10 @@ class Merton(NormalMixture):
         self.jump_intensity = numbers("jump_intensity", jump_intensity)
         self.log_jump_mean = numbers("log_jump_mean", log_jump_mean)
         self.log_jump_std = numbers("log_jump_std", log_jump_std)
+
+    def jump_probabilities(self, lengths: Float[Array, " steps"]) -> Float[Array, " steps"]:
+        expected = self.jump_intensity * lengths
+        return -namespace(expected).expm1(-expected)
 
     def returns(self, z: Float[Array, " steps"], lengths: Float[Array, " steps"]) -> Returns:
         intensity = jnp.asarray(self.jump_intensity)

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 
 from jaxsdmc.core.claim import Claim, total
 from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.core.jumps import Jumps
 from jaxsdmc.methods.preintegration.boundaries import live_boundaries, misses_a_boundary, never_pays
 from jaxsdmc.methods.preintegration.entries import entries_of, steps_read
 from jaxsdmc.methods.preintegration.expansion import DENSE_NORMALS, expand
@@ -112,3 +113,10 @@ class ClosedForm(AbstractIntegrand):
 
     def is_settled(self) -> Bool[Array, ""]:
         return self.exact
+
+    def may_jump(self) -> Bool[Array, ""]:
+        return self.blind | (not self.crosses_once and super().may_jump())
+
+    def jumps(self) -> Jumps | None:
+        line = self.line
+        return Jumps.of(self, line.model, line.times) if isinstance(line, ModelLine) else None

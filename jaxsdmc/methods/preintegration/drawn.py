@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Bool, Float
 
 from jaxsdmc.core.integrand import Transformed, leg_forms
+from jaxsdmc.core.jumps import Jumps
 from jaxsdmc.methods.preintegration.line import affine_normals, legs_along
 from jaxsdmc.methods.preintegration.parts import Parts, as_parts, only_kinks
 from jaxsdmc.numerics.arrays import matmul
@@ -71,6 +72,13 @@ class Drawn(Transformed):
             return value
         stray = _strays(interval, draws, inside.margins, x, outside.margins) | self._blind(probed)
         return value * spoil_past(int(only_kinks(leg_forms(self.base))), value, stray)
+
+    def may_jump(self) -> Bool[Array, ""]:
+        return np.bool_(self.form > Form.KINKED)
+
+    def jumps(self) -> Jumps | None:
+        found = self.base.jumps()
+        return found and found._replace(integrand=self)
 
     @property
     def _follows_roots(self) -> bool:

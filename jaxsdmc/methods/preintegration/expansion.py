@@ -1,6 +1,5 @@
 """Whether a claim has a closed form, and the arrays that it is made from."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxsdmc.core.claim import Claim, path_forms
+from jaxsdmc.core.claim import Claim, forms_beside_path, path_forms
 from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
-from jaxsdmc.core.product import Leg
 from jaxsdmc.core.unfolded import unfolded_to_affine
 from jaxsdmc.methods.preintegration.entries import entries_of, steps_read
 from jaxsdmc.methods.preintegration.line import affine_normals
@@ -18,7 +16,7 @@ from jaxsdmc.methods.preintegration.terms import AffineLeg, affine_legs
 from jaxsdmc.numerics.arrays import on_host
 from jaxsdmc.numerics.compiling import briefly_compiled
 from jaxsdmc.numerics.programs import by_structure, remembered
-from jaxsdmc.numerics.structure import Form, forms
+from jaxsdmc.numerics.structure import Form
 from jaxsdmc.numerics.types import Array
 
 DENSE_NORMALS = 256  # past so many normals, running the model is cheaper than a matrix product
@@ -41,13 +39,7 @@ def _is_affine(claim: Claim) -> bool:
     legs = path_forms(claim)
     if any(form > Form.AFFINE for form in jax.tree.leaves(legs)) or _has_many_sums(claim):
         return False
-
-    def with_values_fixed(claim: Claim, z: Float[Array, " dim"]) -> list[Leg]:
-        path = claim.simulate(z)
-        return claim.settle(replace(path, values=jnp.ones_like(path.values)))
-
-    # Normals may reach the legs by other ways than the values, such as the discount factors.
-    others = jax.tree.leaves(forms(with_values_fixed, claim, normal_like(claim)))
+    others = jax.tree.leaves(forms_beside_path(claim))
     return not any(others) and all(leg.weight == Form.CONSTANT for leg in legs)
 
 

@@ -36,11 +36,6 @@ class Survey:
         usual = matmul(1.0 * (owners[:, None] == owners), normals)
         self.direction = steered(confined(integrand, shared(slopes)), normals, usual)
 
-    @property
-    def share_across(self) -> Float[Array, ""]:
-        """The share of the value's squared gradients that does not lie along the direction."""
-        return (self._across(unit(self.gradients.reshape(-1)).reshape(PILOT, -1)) ** 2).sum()
-
     def basis(self, count: int) -> Float[Array, "count dim"]:
         """The direction, and then those across it along which amounts and margins change most."""
         both = [unit(each.reshape(-1)).reshape(each.shape) for each in (self.slopes, self.normals)]

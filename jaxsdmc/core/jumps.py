@@ -1,0 +1,77 @@
+"""Jumps so rare that a run may draw none of them, though they carry much of the value."""
+
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from jaxsdmc.core.pilot import PILOT, pilot_points, whole_values
+from jaxsdmc.core.timeline import parts
+from jaxsdmc.numerics.arrays import frozen, is_traced, namespace, on_host
+from jaxsdmc.numerics.types import Array
+
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class JumpModel(eqx.Module):
+    """A model that jumps where one of its normals is far out in the upper tail."""
+
+    @abstractmethod
+    def jump_probabilities(self, lengths: Float[Array, " steps"]) -> Float[Array, " steps"]:
+        """The probability of that tail, on steps of these lengths."""
+
+    @abstractmethod
+    def jump_normals(self, steps: int) -> slice:
+        """The normals that have such a tail: one for each step."""
+
+
+class JumpEffect(NamedTuple):
+    """The mean and the deviation of an integrand with no jump, and the root mean square of what
+    one jump changes."""
+
+    mean: Float[Array, ""]
+    deviation: Float[Array, ""]
+    change: Float[Array, ""]
+
+
+class Jumps(NamedTuple):
+    """The jumps of an integrand: normal `normals[j]` makes one with probability `chances[j]`."""
+
+    integrand: Any
+    normals: range
+    chances: Float[Array, " steps"]
+
+    @classmethod
+    def of(cls, integrand: Any, model: PyTree, times: Float[Array, " steps"]) -> "Jumps | None":
+        """Those of an integrand that simulates this model, or one around it, on these times."""
+        found = parts(model, JumpModel)
+        if len(found) != 1 or not len(times) or found[0].dim(len(times)) != integrand.dim:
+            return None
+        jumping, times = on_host(frozen((found[0], times)))
+        xp = namespace(jumping, times)
+        chances = jumping.jump_probabilities(xp.diff(xp.maximum(times, 0.0), prepend=0.0))
+        return cls(integrand, range(integrand.dim)[jumping.jump_normals(len(times))], chances)
+
+    def effect(self) -> JumpEffect:
+        """From pairs of pilot points that differ by one jump, drawn given that there is one."""
+        xp, count = namespace(self.chances), PILOT // 2
+        quiet = pilot_points(self.integrand.dim)[:count]
+        quiet[:, self.normals] = -abs(quiet[:, self.normals])
+        ranks = (np.arange(count) + 0.5) / count
+        steps = xp.searchsorted(xp.cumsum(self.chances), ranks * self.chances.sum())
+        tails = self.chances[steps] * (np.arange(1, count + 1) * _GOLDEN % 1)
+        chosen = xp.asarray(self.normals)[steps, None] == np.arange(self.integrand.dim)
+        jumped = xp.where(chosen, -_quantile(xp.maximum(tails, 1e-15))[:, None], quiet)
+        values = whole_values(frozen(self.integrand), xp.concatenate([quiet, jumped]))
+        without, change = values[:count], values[count:] - values[:count]
+        return JumpEffect(without.mean(), without.std(), (change**2).mean() ** 0.5)
+
+
+def _quantile(p: Float[Array, " n"]) -> Float[Array, " n"]:
+    if is_traced(p):
+        from jax.scipy.special import ndtri
+    else:
+        from scipy.special import ndtri  # slow to import, and most runs never need it
+    return ndtri(p)
