@@ -8,9 +8,10 @@ from itertools import cycle
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxsdmc.core.estimate import Estimate
+from jaxsdmc.core.estimate import Estimate, as_jax, exactly
 from jaxsdmc.core.method import SAMPLING
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.product import Product
@@ -19,11 +20,12 @@ from jaxsdmc.driver.eager import run_eagerly
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.driver.sharing import from_host
 from jaxsdmc.methods.sobol import SobolPlan
-from jaxsdmc.numerics.arrays import is_traced, on_host
+from jaxsdmc.numerics.arrays import float_dtype, is_traced, on_host
 from jaxsdmc.numerics.hosts import Devices, Hosts
 from jaxsdmc.numerics.random import fold, seed_of
 from jaxsdmc.pricing.lognormal.coefficients import lognormal
 from jaxsdmc.pricing.price import price
+from jaxsdmc.products.barrier import Barrier, is_knocked_out
 from jaxsdmc.products.padding import padded
 
 Problem = tuple[Model, Product, PRNGKeyArray]
@@ -110,10 +112,12 @@ def _in_turn(problems: Iterator[Problem], budget: Budget, devices: Devices) -> I
 def _quickly(
     model: Model, product: Product, key: PRNGKeyArray, budget: Budget, execution: Execution
 ) -> Estimate | None:
-    """The estimate, if the problem has a lognormal form and a short run settles it."""
+    """The estimate, of a dead trade, or of one with a lognormal form that a short run settles."""
     if is_traced(model, product, key):
         raise ValueError("price_many needs concrete numbers: under jit, vmap or grad use price")
     model, product = on_host((model, product))
+    if (rebate := _rebate_due(model, product)) is not None:
+        return rebate
     integrand = lognormal(model, product)
     if integrand is None:
         return None
@@ -123,3 +127,14 @@ def _quickly(
     short = _Lenient(None, budget.tol, rtol, min(normals // integrand.dim, budget.max_samples))
     estimate = run_eagerly(_Plan(), integrand, fold(seed_of(key), SAMPLING), short, execution)
     return estimate if budget.judged(estimate).converged else None
+
+
+def _rebate_due(model: Model, product: Product) -> Estimate | None:
+    """The exact value of a knock-out whose spot is already a hit."""
+    spot = getattr(model, "spot", None)
+    if type(product) is not Barrier or not isinstance(spot, np.ndarray):
+        return None
+    model.check(), product.check(), product.prepare(spot.shape)
+    if not is_knocked_out(product, spot):
+        return None
+    return as_jax(exactly(np.asarray(product.rebate or 0.0, float_dtype())))

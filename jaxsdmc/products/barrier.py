@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from jaxsdmc.core.bridge import Bridge, Continuously, confined, projected, watched
 from jaxsdmc.core.checks import Numbers, Requirement, instance, numbers, one_of, optional_numbers
-from jaxsdmc.core.dates import Dates, timeline
+from jaxsdmc.core.dates import Dates, is_after, timeline
 from jaxsdmc.core.exercise import Exercisable
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg, Product
@@ -91,10 +91,21 @@ class Barrier(Product):
             _OnDates(self, path, when) if isinstance(when, Dates) else _AtAllTimes(self, path, when)
         )
         surviving = [watch.until_hit(leg) for leg in self.product.legs(watch.surviving_path)]
+        surviving = [leg.only_if(fading=watch.clearances_today()) for leg in surviving]
         if self.knock == "out":
             return surviving + ([] if self.rebate is None else watch.at_hit(self.rebate))
         rebate = [] if self.rebate is None else [watch.until_hit(Leg(self.rebate))]
         return self.product.legs(path) + [leg.scaled(-1) for leg in surviving] + rebate
+
+
+def is_knocked_out(barrier: Barrier, spot: Float[np.ndarray, "*assets"]) -> bool:
+    """Whether today is monitored and the spot is a hit, so that only the rebate is left to pay."""
+    when = barrier.monitoring
+    if barrier.knock == "in" or (isinstance(when, Dates) and is_after(when.values[0], 0.0)):
+        return False
+    level = np.asarray(barrier.underlying(spot[None]))[0]
+    below = barrier.lower is not None and level.min() <= barrier.lower
+    return bool(below or (barrier.upper is not None and level.max() >= barrier.upper))
 
 
 class _Watch(ABC):
@@ -110,6 +121,16 @@ class _Watch(ABC):
         gaps = [] if barrier.lower is None else [level - barrier.lower]
         gaps += [] if barrier.upper is None else [barrier.upper - level]
         return [gap - np.finfo(level.dtype).tiny for gap in gaps]
+
+    def clearances_today(self) -> list[Float[Array, "1 ..."]]:
+        """Today's, if today is monitored.
+
+        They change no payment. But as conditions that are not random, they show that a leg which is
+        already knocked out is worth exactly 0, and is not a rare event that no sample has found.
+        """
+        if self.dates.values[0] != 0:
+            return []
+        return [gap[:1] for gap in self.clearances(self.dates[np.zeros(len(self.dates), int)])]
 
     def seen_by(self, leg: Leg) -> Int[np.ndarray, "*payments"]:
         """How many of the dates have come when each of the leg's payments is made."""

@@ -56,7 +56,8 @@ def term_sheet(product: Product, times: Float[np.ndarray, " dates"]) -> TermShee
     monitoring = _NEVER if barrier is None else barrier.monitoring
     if not isinstance(monitoring, Dates):
         return None
-    if type(option) is Asian:
+    # A known average stays a constant. As weights of 0 on the path it would pass for random.
+    if type(option) is Asian and len(timeline(option.times)):
         exercise = _averaged(option, times)
     elif type(option) is European or type(option) is Digital:
         exercise = Exercise(_sign(option.kind), option.strike, cash=getattr(option, "cash", None))
