@@ -2,8 +2,12 @@
 
     arguments             the command line -> options
     delimited, workbook   file -> cells
-    header                which column is which
-    numbers, dates        one cell -> one value
+    number_formats, formulas, merges
+                          what a workbook's values leave out
+    header, brokers       which column is which
+    numbers, dates, words one cell -> one value
+    unread                the other columns, which must be harmless
+    positions             side, quantity and multiplier -> signed units
     reader                cells -> rows of typed values
     catalogue, trades     a row -> a model and a product
     pricing               trades -> quotes

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from datetime import date
 
 from jaxsdmc.book.limits import MAX_COLUMNS, MAX_ROWS
-from jaxsdmc.book.problems import BookError
+from jaxsdmc.book.problems import BookError, quoted
 
 Cell = str | float | date
 Record = tuple[int, list[Cell]]  # a row's number, and its cells
@@ -18,6 +18,17 @@ _FORCED_TEXT = re.compile(r'="([^"]*)"')  # how exports keep a spreadsheet from 
 
 class Percentage(float):
     """A spreadsheet's number that is shown as a percentage, so that its scale is not in doubt."""
+
+
+class Uncalculated(str):
+    """A spreadsheet's formula, in place of the result that it lacks."""
+
+    @property
+    def complaint(self) -> str:
+        return (
+            f"the formula {quoted(self)} was never calculated; open the file in a spreadsheet, "
+            "recalculate it and save it"
+        )
 
 
 @dataclass(frozen=True)
@@ -46,6 +57,11 @@ def items(cell: Cell) -> list[Cell]:
     if not isinstance(cell, str):
         return [cell]
     return [item.strip() for item in cell.removesuffix("|").split("|")]
+
+
+def filled_cells(records: Iterable[Record], index: int) -> dict[int, Cell]:
+    """A column's cells by the number of their row, without the blank ones."""
+    return {n: cells[index] for n, cells in records if index < len(cells) and cells[index] != ""}
 
 
 def number_rows(rows: Iterable[list[Cell]]) -> list[Record]:

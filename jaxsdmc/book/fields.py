@@ -7,11 +7,12 @@ from datetime import date
 from functools import partial
 from typing import NamedTuple
 
-from jaxsdmc.book.cells import Cell, items, squash
+from jaxsdmc.book.cells import Cell, Uncalculated, items, squash
 from jaxsdmc.book.dates import read_date, read_tenor, years_until
 from jaxsdmc.book.limits import MAX_ASSETS, MAX_FIXINGS, MAX_STEPS, MAX_YEARS
 from jaxsdmc.book.numbers import is_percentage, read_number
 from jaxsdmc.book.problems import quoted
+from jaxsdmc.book.words import AVERAGES, KINDS, KNOCKS, Vocabulary, choices, side_of
 
 
 class Nodes(NamedTuple):
@@ -22,6 +23,20 @@ class Nodes(NamedTuple):
 
 
 Value = str | int | float | tuple[float, ...] | Nodes  # an int is a count, and times are in years
+
+
+@dataclass(frozen=True)
+class Row:
+    """A trade's cells by column name, without the empty ones."""
+
+    number: int
+    id: str
+    values: dict[str, Value]
+
+    def amount(self, column: str, default: float) -> float:
+        """The column's value, if that is one number."""
+        value = self.values.get(column)
+        return value if isinstance(value, float) else default
 
 
 @dataclass(frozen=True)
@@ -38,7 +53,7 @@ class Conventions:
 Field = Callable[[Cell, Conventions], Value | None]
 Scalar = Callable[[Cell, Conventions], float]
 
-TEXT_COLUMNS = frozenset({"id", "product", "model", "kind", "average", "knock", "scheme"})
+TEXT_COLUMNS = frozenset({"id", "product", "model", "kind", "side", "average", "knock", "scheme"})
 TIME_COLUMNS = frozenset({"maturity", "fixings", "monitoring", "exercise", "bond_maturity"})
 _NOT_APPLICABLE = {"-", "--", "–", "—", "n/a", "na", "n.a.", "none", "null"}
 _MODEL_SYNONYMS = {
@@ -60,10 +75,16 @@ _PLAUSIBLE_RATE, _PLAUSIBLE_VARIANCE = 0.5, 3.0
 
 def read_field(column: str, cell: Cell, conventions: Conventions) -> Value | None:
     """A cell's value, or None if it is left to the default."""
-    # Accountants write a dash for zero, so as a quantity it must not fall back to 1.
-    if cell == "" or (str(cell).lower() in _NOT_APPLICABLE and column != "quantity"):
+    if isinstance(cell, Uncalculated):
+        raise ValueError(cell.complaint)
+    # Accountants write a dash for zero, and as a side it may be a minus: neither is the default.
+    if cell == "" or (is_empty(cell) and column not in ("quantity", "side")):
         return None
     return _FIELDS.get(column, _parameter)(cell, conventions)
+
+
+def is_empty(cell: Cell) -> bool:
+    return cell == "" or str(cell).lower() in _NOT_APPLICABLE
 
 
 def _fraction(cell: Cell, conventions: Conventions) -> float:
@@ -77,6 +98,12 @@ def _amount(cell: Cell, conventions: Conventions) -> float:
     if conventions.percent or is_percentage(cell):  # a strike of 105% is not a strike of 1.05
         raise ValueError(f"{quoted(cell)} is a percentage, but this column takes a plain number")
     return read_number(cell, conventions.decimal_mark)
+
+
+def _multiplier(cell: Cell, conventions: Conventions) -> float:
+    if (multiplier := _amount(cell, conventions)) <= 0:
+        raise ValueError(f"{quoted(cell)} is not positive; a sale's sign belongs to its quantity")
+    return multiplier
 
 
 def _annual(cell: Cell, conventions: Conventions, *, plausible: float) -> float:
@@ -197,17 +224,19 @@ def _or_curve(entry: Scalar, otherwise: Field) -> Field:
     return read
 
 
-def _one_of(**spellings: str) -> Field:
-    words = {
-        spelling: word for word, rest in spellings.items() for spelling in (word, *rest.split())
-    }
-
+def _one_of(words: Vocabulary) -> Field:
     def read(cell: Cell, conventions: Conventions) -> Value:
         if word := words.get(squash(str(cell))):
             return word
-        raise ValueError(f"{quoted(cell)} is not {' or '.join(spellings)}")
+        raise ValueError(f"{quoted(cell)} is not {choices(words)}")
 
     return read
+
+
+def _side(cell: Cell, conventions: Conventions) -> str:
+    if side := side_of(cell):
+        return side
+    raise ValueError(f"{quoted(cell)} is not buy or sell")
 
 
 def _word(cell: Cell, conventions: Conventions) -> str:
@@ -224,10 +253,12 @@ _FIELDS: dict[str, Field] = {
     "product": _word,
     "model": _model,
     "scheme": _word,
-    "kind": _one_of(call="c calls", put="p puts"),
-    "average": _one_of(arithmetic="a arith", geometric="g geo geom"),
-    "knock": _one_of(**{"out": "knockout ko", "in": "knockin ki"}),
+    "kind": _one_of(KINDS),
+    "average": _one_of(AVERAGES),
+    "knock": _one_of(KNOCKS),
+    "side": _side,
     "quantity": _amount,
+    "multiplier": _multiplier,
     "strike": _amount,
     "cash": _amount,
     "lower": _amount,

@@ -1,11 +1,13 @@
 """Finding a book's header, and deciding which column each heading names."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import SequenceMatcher
 
-from jaxsdmc.book.cells import Cell, Record, squash
+from jaxsdmc.book.brokers import illegible, name_by_cells, name_by_heading
+from jaxsdmc.book.cells import Cell, Record, Uncalculated, filled_cells, squash
+from jaxsdmc.book.fields import is_empty
 from jaxsdmc.book.limits import MAX_TITLE_ROWS
 from jaxsdmc.book.problems import BookError, quoted
 
@@ -79,9 +81,16 @@ def find_header(records: Sequence[Record]) -> int | None:
 
 
 def read_header(
-    header: Record, parameters: Collection[str], ignore: Collection[str]
+    header: Record,
+    parameters: Collection[str],
+    ignore: Collection[str],
+    body: Sequence[Record] = (),
 ) -> tuple[list[Column], list[str]]:
-    """The columns to read, and notes on the others. `parameters` are further names to know."""
+    """The columns to read, and notes on the others.
+
+    `parameters` are further names to know. The rows of `body` settle a heading that has several
+    meanings.
+    """
     row, cells = header
     names = _NAMES | {squash(name): name for name in parameters if squash(name) not in _NAMES}
     ignored = set(map(squash, ignore))
@@ -91,26 +100,34 @@ def read_header(
         if cell != "" and squash(str(cell)) not in ignored
     }
     # "Type" is the product in some books, and call or put in others.
-    named = {names.get(_split_unit(heading)[0]) for heading in headings.values()}
-    if vacant := [name for name in ("product", "kind") if name not in named]:
-        names["type"] = vacant[0]
+    if "product" not in {names.get(_split_unit(heading)[0]) for heading in headings.values()}:
+        names["type"] = "product"
+    contents = {
+        index: [c for c in filled_cells(body, index).values() if c != heading and not is_empty(c)]
+        for index, heading in headings.items()
+    }
+    named = _name_columns(headings, contents, names)
 
     columns: dict[str, Column] = {}
     extra, faults = [], []
     for index, heading in headings.items():
-        word, percent = _split_unit(heading)
-        name = names.get(word)
-        if name is None:
+        name, percent = named.get(index), _split_unit(heading)[1]
+        place = f"row {row}, column {quoted(heading)}"
+        if isinstance(formula := cells[index], Uncalculated):
+            faults.append(f"{place}: {formula.complaint}")
+        elif name is None:
             extra.append(heading)
         elif name not in columns:
             columns[name] = Column(name, index, heading, percent)
+            if _split_unit(heading)[0] not in names and (cause := illegible(name, contents[index])):
+                faults.append(f"{place}: {cause}; rewrite it, or give --ignore {quoted(heading)}")
         elif name == "id":  # books often have several labels, and none of them moves a price
             better, worse = sorted([columns[name], Column(name, index, heading)], key=_id_rank)
             columns[name] = better
             extra.append(worse.heading)
         else:
             faults.append(
-                f"row {row}, column {quoted(heading)}: {name} is already given by the column "
+                f"{place}: {name} is already given by the column "
                 f"{quoted(columns[name].heading)}; keep one of them"
             )
 
@@ -138,6 +155,24 @@ def read_header(
     if faults:
         raise BookError("\n".join(faults))
     return list(columns.values()), notes
+
+
+def _name_columns(
+    headings: Mapping[int, str], contents: Mapping[int, list[Cell]], names: Mapping[str, str]
+) -> dict[int, str]:
+    """Each column's name, if it has one. A broker's heading gets only a name that is still free."""
+    words = {index: _split_unit(heading)[0] for index, heading in headings.items()}
+    proven = {index: name_by_cells(word, contents[index]) for index, word in words.items()}
+    named = {
+        index: names[word]
+        for index, word in words.items()
+        if word in names and proven[index] != "side"  # a position may be 100, or long
+    }
+    for index in sorted(words.keys() - named.keys(), key=lambda i: (proven[i] is None, i)):
+        name = proven[index] or name_by_heading(words[index], contents[index], named.values())
+        if name and name not in named.values():
+            named[index] = name
+    return named
 
 
 def _id_rank(column: Column) -> int:

@@ -11,23 +11,16 @@ from pathlib import Path
 from jaxsdmc.book.cells import Cell, Record, Sheet, items, squash
 from jaxsdmc.book.dates import date_orders
 from jaxsdmc.book.delimited import read_delimited
-from jaxsdmc.book.fields import TEXT_COLUMNS, TIME_COLUMNS, Conventions, Value, read_field
+from jaxsdmc.book.fields import TEXT_COLUMNS, TIME_COLUMNS, Conventions, Row, read_field
 from jaxsdmc.book.header import Column, find_header, read_header
 from jaxsdmc.book.limits import MAX_FILE_BYTES
 from jaxsdmc.book.numbers import decimal_marks
+from jaxsdmc.book.positions import fold_positions
 from jaxsdmc.book.problems import BookError, Problem, name_rows, quoted
+from jaxsdmc.book.unread import check_unread
 
 _ZIP = b"PK\x03\x04"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
-
-
-@dataclass(frozen=True)
-class Row:
-    """A trade's cells by column name, without the empty ones."""
-
-    number: int
-    id: str
-    values: dict[str, Value]
 
 
 @dataclass(frozen=True)
@@ -63,7 +56,7 @@ def read_book(
             else "the file is empty"
         )
     header, *body = source.records[position:]
-    columns, notes = read_header(header, parameters, ignore)
+    columns, notes = read_header(header, parameters, ignore, body)
 
     product = next(column for column in columns if column.name == "product")
     asides = [number for number, cells in body if _is_aside(cells, header[1], product)]
@@ -81,9 +74,11 @@ def read_book(
         as_of,
     )
     rows, faults = _read_rows(body, columns, conventions)
+    check_unread(header, body, rows, columns, ignore)
+    rows, contradictions, folding = fold_positions(rows, columns)
     if repeats := [id for id, count in Counter(row.id for row in rows).items() if count > 1]:
         notes.append(f"some ids are used more than once, such as {quoted(repeats[0])}")
-    return Book(rows, problems + faults, [*source.notes, *notes])
+    return Book(rows, problems + faults + contradictions, [*source.notes, *notes, *folding])
 
 
 def _load(path: Path, encoding: str | None, sheet: str | None) -> Sheet:

@@ -25,9 +25,8 @@ from jaxsdmc.book.catalogue import (
     signature,
 )
 from jaxsdmc.book.cells import squash
-from jaxsdmc.book.fields import Nodes
+from jaxsdmc.book.fields import Nodes, Row
 from jaxsdmc.book.problems import Problem, name_rows, quoted
-from jaxsdmc.book.reader import Row
 
 _IDLE_AT_ZERO = {"dividend", "rebate", "correlation"}  # exports fill these in on every row
 
@@ -65,12 +64,14 @@ def build_trades(rows: Iterable[Row]) -> tuple[list[Trade], list[Problem]]:
 
 def remarks(rows: Iterable[Row]) -> list[str]:
     """Notes on rows that are valid, but could as well be slips."""
-    floating = [
-        row.number
-        for row in rows
-        if str(row.values.get("product")).startswith("asian") and "strike" not in row.values
-    ]
-    return [f"{name_rows(floating)}: no strike, so the average is the strike"] if floating else []
+    asians = [row for row in rows if str(row.values.get("product")).startswith("asian")]
+    floating = [row.number for row in asians if "strike" not in row.values]
+    fixed = [row.number for row in asians if _is_fully_fixed(row.values)]
+    meanings = {
+        "no strike, so the average is the strike": floating,
+        "no fixings to come, so the average is that of past_fixings": fixed,
+    }
+    return [f"{name_rows(numbers)}: {meaning}" for meaning, numbers in meanings.items() if numbers]
 
 
 def refusal(row: int, error: ValueError, name: str = "") -> Problem:
@@ -87,6 +88,10 @@ def _build(row: Row) -> Trade:
     for column in ("fixings", "exercise"):
         if isinstance(values.get(column), tuple):
             values.setdefault("maturity", values[column][-1])
+    if products[0] == PRODUCTS["asian"] and _is_fully_fixed(values):
+        if "maturity" not in values:
+            raise _BadRow(("maturity", "missing, and an Asian with no fixings to come needs it"))
+        values["fixings"] = ()
     _check_columns([models[0], *products], values)
     _expand_schedules(values)
     _fold_correlation(values)
@@ -96,6 +101,10 @@ def _build(row: Row) -> Trade:
     # Pricing would refuse a product on the wrong number of assets, but only when its turn came.
     product.prepare(np.shape(values.get("spot", 0.0)))
     return Trade(row.number, row.id, quantity, model, product, _fingerprint(terms))
+
+
+def _is_fully_fixed(values: Arguments) -> bool:
+    return "past_fixings" in values and "fixings" not in values
 
 
 def _model_classes(values: Arguments) -> list[str]:
@@ -191,7 +200,9 @@ def _expand_schedules(values: Arguments) -> None:
         if isinstance(values.get(column), int):
             if "maturity" not in values:
                 raise _BadRow(("maturity", f"missing, and a count in {column} needs it"))
-            values[column] = sd.grid(values["maturity"], values[column])
+            # On the day of expiry the dates coincide. Only fixings would then differ by number.
+            expires = values["maturity"] == 0 and (column != "fixings" or values[column] == 1)
+            values[column] = (0.0,) if expires else sd.grid(values["maturity"], values[column])
 
 
 def _fold_correlation(values: Arguments) -> None:

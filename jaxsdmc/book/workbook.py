@@ -1,34 +1,33 @@
 """Excel workbooks. openpyxl is slow to import, so this module is loaded only for them."""
 
 import io
-import re
 import warnings
 import zipfile
-from collections.abc import Iterator
 from datetime import date, datetime
 from typing import Any
 
 from openpyxl.reader.excel import ExcelReader
-from openpyxl.utils import range_boundaries
 
-from jaxsdmc.book.cells import Cell, Percentage, Record, Sheet, number_rows, trim
+from jaxsdmc.book.cells import Cell, Record, Sheet, number_rows, trim
+from jaxsdmc.book.formulas import awaits_calculation, mark_uncalculated
 from jaxsdmc.book.header import find_header
-from jaxsdmc.book.limits import MAX_COLUMNS, MAX_UNPACKED_BYTES
+from jaxsdmc.book.limits import MAX_UNPACKED_BYTES
+from jaxsdmc.book.merges import fill_merged
+from jaxsdmc.book.number_formats import as_shown
 from jaxsdmc.book.problems import BookError, quoted
 
-_MERGED_RANGE = re.compile(rb'<(?:\w+:)?mergeCell\s+ref="([A-Z]+\d+:[A-Z]+\d+)"')
-_FORMULA = re.compile(rb"<(?:\w+:)?f[\s>/]")
-_LITERAL = re.compile(r'"[^"]*"|\\.')  # in a number format, where a % does not scale
+_OTHER_FORMATS = {  # each with a member of its archive, and what that member holds
+    "a Strict Open XML workbook": ("xl/workbook.xml", b"//purl.oclc.org/ooxml/spreadsheetml/"),
+    "a binary workbook (xlsb)": ("_rels/.rels", b"workbook.bin"),
+    "an OpenDocument file (ods)": ("mimetype", b"opendocument"),
+}
 
 
 def read_workbook(data: bytes, sheet: str | None = None) -> Sheet:
     """The cells of the named sheet, or else of the one visible sheet that holds a book."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
-                raise BookError(
-                    f"the workbook unpacks past the limit of {MAX_UNPACKED_BYTES >> 20} MB"
-                )
+            _check_archive(archive)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of styles and extensions, which hold no values
             return _choose_sheet(data, sheet)
@@ -38,17 +37,28 @@ def read_workbook(data: bytes, sheet: str | None = None) -> Sheet:
         raise BookError(f"this is not a readable xlsx workbook ({error})") from error
 
 
+def _check_archive(archive: zipfile.ZipFile) -> None:
+    if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
+        raise BookError(f"the workbook unpacks past the limit of {MAX_UNPACKED_BYTES >> 20} MB")
+    for name, (member, mark) in _OTHER_FORMATS.items():
+        if member in archive.namelist() and mark in archive.read(member):
+            raise BookError(f"this is {name}; save it as a plain Excel workbook (xlsx) or as CSV")
+
+
 def _choose_sheet(data: bytes, wanted: str | None) -> Sheet:
-    reader = _open(data, formulas=False)
+    reader = ExcelReader(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
+    reader.read()
     sheets = reader.wb.worksheets
     if wanted is None:
         names = [sheet.title for sheet in sheets if sheet.sheet_state == "visible"]
+        if not names:
+            raise BookError("the workbook has no visible sheet of cells; name one with --sheet")
     else:
         names = [sheet.title for sheet in sheets if sheet.title.casefold() == wanted.casefold()]
         if not names:
             titles = ", ".join(quoted(sheet.title) for sheet in sheets)
             raise BookError(f"there is no sheet {quoted(wanted)}, only {titles}")
-    contents = {name: _read_sheet(data, reader, name) for name in names}
+    contents = {name: _read_sheet(reader, name) for name in names}
     books = [name for name in names if find_header(contents[name]) is not None]
     if len(books) > 1:
         raise BookError(
@@ -58,38 +68,16 @@ def _choose_sheet(data: bytes, wanted: str | None) -> Sheet:
     return Sheet(contents[(books or names)[0]])
 
 
-def _open(data: bytes, *, formulas: bool) -> ExcelReader:
-    reader = ExcelReader(io.BytesIO(data), read_only=True, data_only=not formulas, keep_links=False)
-    reader.read()
-    return reader
-
-
-def _read_sheet(data: bytes, reader: ExcelReader, name: str) -> list[Record]:
-    """Values, with care for the two kinds of cell that would pass for empty, and so for a default:
-    the rest of a merged range, and a formula whose result was never saved."""
+def _read_sheet(reader: ExcelReader, name: str) -> list[Record]:
+    """openpyxl streams the values. What they leave out is read from the sheet's XML."""
     path = next(link.target for sheet, link in reader.parser.find_sheets() if sheet.name == name)
-    xml = reader.archive.read(path)
-    rows: Iterator[list[Cell]]
-    if _FORMULA.search(xml):
-        both = zip(_rows(reader, name), _rows(_open(data, formulas=True), name), strict=True)
-        rows = (list(map(_result, values, sources)) for values, sources in both)
-    else:
-        rows = (list(map(_value, row)) for row in _rows(reader, name))
-    records = number_rows(rows)
-    _fill_merged(dict(records), [ref.decode() for ref in _MERGED_RANGE.findall(xml)])
-    return records
-
-
-def _rows(reader: ExcelReader, name: str) -> Iterator[tuple[Any, ...]]:
-    sheet = reader.wb[name]
+    xml, sheet = reader.archive.read(path), reader.wb[name]
     sheet.reset_dimensions()  # some programs declare too small a range
-    return sheet.iter_rows()
-
-
-def _result(cell: Any, source: Any) -> Cell:
-    if source.data_type == "f" and cell.value is None and cell.data_type != "str":
-        return f"{source.value} (never calculated)"
-    return _value(cell)
+    rows = (list(map(_value, row)) for row in sheet.iter_rows())
+    awaited = awaits_calculation(reader.archive.read(reader.parser.workbook_part_name))
+    records = number_rows(mark_uncalculated(rows, xml, awaited=awaited))
+    fill_merged(records, xml)
+    return records
 
 
 def _value(cell: Any) -> Cell:
@@ -99,23 +87,10 @@ def _value(cell: Any) -> Cell:
         case bool(value):
             return str(value).upper()
         case int(value) | float(value):
-            is_percentage = "%" in _LITERAL.sub("", cell.number_format)
-            return Percentage(value) if is_percentage else float(value)
+            return as_shown(float(value), cell.number_format)
         case datetime() as moment:
             return moment.date()
         case date() as day:
             return day
         case value:
             return trim(str(value))
-
-
-def _fill_merged(rows: dict[int, list[Cell]], ranges: list[str]) -> None:
-    """A cell that is merged down a column holds for every row that it covers."""
-    last_row = max(rows, default=0)
-    for column, top, _, bottom in map(range_boundaries, ranges):
-        if column > min(len(rows.get(top, ())), MAX_COLUMNS):
-            continue
-        for number in range(top + 1, min(bottom, last_row) + 1):
-            if cells := rows.get(number):
-                cells.extend([""] * (column - len(cells)))
-                cells[column - 1] = rows[top][column - 1]

@@ -1,0 +1,209 @@
+"""The columns that are not read, checked for anything that would change a price or the total.
+
+A column is known by its cells, whatever its heading. One that says put, sell, knock-in or the like
+is harmless only if every trade is priced so anyway. Otherwise it is refused by name.
+"""
+
+import math
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
+from functools import cache, partial
+from typing import NamedTuple
+
+from jaxsdmc.book.cells import Cell, Record, filled_cells, squash
+from jaxsdmc.book.fields import Row, is_empty
+from jaxsdmc.book.header import Column
+from jaxsdmc.book.numbers import read_number
+from jaxsdmc.book.positions import units
+from jaxsdmc.book.problems import BookError, quoted
+from jaxsdmc.book.words import AVERAGES, KINDS, KNOCKS, SIDES, Vocabulary, plain_text, vocabulary
+
+# A trader may be called Long, and C, S and KO are tickers.
+_PROPER_NAMES = re.compile(
+    r"(?:trader|desk|owner|user|sales|broker|client|customer|counterparty|cpty|account|region|"
+    r"country|exchange|venue|currency|ccy|sector|rating|grade)(?:id|name|code|initials)?$"
+)
+_NO_ABBREVIATIONS = re.compile(
+    r"(?:notes?|comments?|remarks?|memo|description|book|portfolio|fund|ticker|symbol|"
+    r"underlying|underlier|asset|stock)(?:id|name|code)?$"
+)
+_LONGEST_ABBREVIATION = 2
+_LONGEST_PHRASE = 60
+_OPTION_SYMBOL = re.compile(
+    r"[A-Z].*?(?:"
+    r"\d{6}([CP])\d+(?:\.\d+)?"  # the OCC's: AAPL  270115P00230000
+    r"|\d ?([CP])E"  # India's: NIFTY27JAN24000PE
+    r"|\d[ -]([CP])(?:ALL|UT)?"  # AAPL 15JAN27 230 P
+    r"|\d/\d\d ([CP])[\d.]+(?: \w+)?"  # Bloomberg's: AAPL US 01/15/27 P230 Equity
+    r")"
+)
+_FLAGS = vocabulary(true="t yes y 1 x", false="f no n 0")
+_FLAG_HEADING = re.compile(r"(?:is|has)?(.{3,}?)(?:flag)?")
+_MULTIPLIER = re.compile(
+    r"multipl(?:i|er|y)|mutlipl|multpl|mult$|(?:contract|lot)(?:size|sz)|lotqty|marketlot|"
+    r"pointvalue|(?:shares|units|qty)per|participation|"
+    r"^(?:size|factor|scale|(?:conversion|leg)?ratio)$"
+)
+_QUANTITY = re.compile(r"qty|quantity|notional|nominal|^(?:amount|shares|lot|pos|holdings?|count)$")
+
+_PATHS = [start + link for start in ("up", "down") for link in ("", "and")]
+_KNOCKS = {**KNOCKS, **{path + knock: knock for path in _PATHS for knock in ("in", "out")}}
+_STYLES = vocabulary(european="euro", early="american amer bermudan berm")
+_STATES = vocabulary(
+    live="alive active open",
+    hit="knocked knockedin knockedout barrierhit triggered breached barrierbreached touched",
+)
+_PHRASE_WORDS = {*KINDS, *SIDES, *_KNOCKS, *_STYLES, "to", "open", "close", "option", "and"}
+_PHRASE_WORDS |= {"up", "down", "vanilla", "asian", "digital", "barrier"}
+
+
+def _kind(row: Row) -> str:
+    is_lookback = str(row.values.get("product")).startswith("lookback")
+    return str(row.values.get("kind", "put" if is_lookback else "call"))
+
+
+def _has_barrier(row: Row) -> bool:
+    return "lower" in row.values or "upper" in row.values
+
+
+def _has_kind(row: Row, kind: str) -> bool:
+    return kind == _kind(row)
+
+
+def _has_side(row: Row, side: str) -> bool:
+    return units(row) >= 0 if side == "buy" else units(row) <= 0
+
+
+def _has_average(row: Row, average: str) -> bool:
+    is_asian = str(row.values.get("product")).startswith("asian")
+    return not is_asian or average == row.values.get("average", "arithmetic")
+
+
+def _has_knock(row: Row, knock: str) -> bool:
+    return not _has_barrier(row) or knock == row.values.get("knock", "out")
+
+
+def _has_style(row: Row, style: str) -> bool:
+    """A call is never exercised early without a dividend or a negative rate."""
+    is_early = "exercise" in row.values or str(row.values.get("product")).startswith("bermudan")
+    waits = _kind(row) == "call" and not row.values.get("dividend") and row.amount("rate", 0) >= 0
+    return style == "european" or is_early or waits
+
+
+def _has_state(row: Row, state: str) -> bool:
+    """A past hit is priced as one only while the spot is still beyond the level."""
+    lower, upper = row.amount("lower", -math.inf), row.amount("upper", math.inf)
+    spot = row.amount("spot", math.nan)
+    is_hit = row.values.get("monitoring") == "continuous" and (spot <= lower or spot >= upper)
+    return state == "live" or is_hit or not _has_barrier(row)
+
+
+class _Term(NamedTuple):
+    """One of a trade's terms that has two values, and whether a row is priced with a given one."""
+
+    words: Vocabulary
+    agrees: Callable[[Row, str], bool]
+    holds: str
+    remedy: str
+
+
+_TERMS = [
+    _Term(KINDS, _has_kind, "calls and puts", "give them in one column, kind"),
+    _Term(SIDES, _has_side, "buys and sells", "give them in one column, side"),
+    _Term(AVERAGES, _has_average, "kinds of average", "give them in one column, average"),
+    _Term(_KNOCKS, _has_knock, "knock-ins and knock-outs", "give them in one column, knock"),
+    _Term(_STYLES, _has_style, "exercise styles", "give the dates in the column exercise"),
+    _Term(_STATES, _has_state, "past barrier hits", "enter such a trade as what it has become"),
+]
+
+
+def check_unread(
+    header: Record,
+    body: Sequence[Record],
+    rows: Sequence[Row],
+    columns: Sequence[Column],
+    ignore: Collection[str],
+) -> None:
+    """Raise `BookError` for the columns that are neither read nor ignored, and are not harmless."""
+    number, headings = header
+    read, ignored = {column.index for column in columns}, set(map(squash, ignore))
+    has_quantity = any(column.name == "quantity" for column in columns)
+    faults = []
+    for index in range(max((len(cells) for _, cells in body), default=0)):
+        heading = str(headings[index]) if index < len(headings) else ""
+        if index in read or (heading and squash(heading) in ignored):
+            continue
+        cells = {n: cell for n, cell in filled_cells(body, index).items() if not is_empty(cell)}
+        word = squash(heading)
+        cause = _other_terms(word, cells, rows) or _other_size(word, cells, rows, has_quantity)
+        if cause and heading:
+            name = quoted(heading)
+            faults.append(f"row {number}, column {name}: {cause}, or give --ignore {name}")
+        elif cause:
+            faults.append(f"row {number}, column {index + 1}, which has no heading: {cause}")
+    if faults:
+        raise BookError("\n".join(faults))
+
+
+def _other_terms(heading: str, cells: Mapping[int, Cell], rows: Sequence[Row]) -> str | None:
+    """How a column contradicts the terms that are priced, if most of its cells state a term."""
+    if _PROPER_NAMES.search(heading):
+        return None
+    is_label = bool(_NO_ABBREVIATIONS.search(heading))
+    # A stray word among notes is no column of terms, so there the empty cells count too.
+    enough = max(len(cells), len(rows) if is_label else 0) / 2
+    shortest = _LONGEST_ABBREVIATION + 1 if is_label else 1
+    for term in _TERMS[:2] if is_label else _TERMS:
+        meaning = cache(partial(_meaning, heading=heading, words=term.words, shortest=shortest))
+        stated = {number: word for number, cell in cells.items() if (word := meaning(cell))}
+        for row in rows if len(stated) > enough else ():
+            if row.number in stated and not term.agrees(row, stated[row.number]):
+                return (
+                    f"it holds {term.holds}, and row {row.number} would be priced against its "
+                    f"{quoted(cells[row.number])}; {term.remedy}"
+                )
+    return None
+
+
+def _meaning(cell: Cell, *, heading: str, words: Vocabulary, shortest: int) -> str | None:
+    """What a cell says: as a word, in a phrase such as `Short Put`, as a flag or as a symbol."""
+    text = plain_text(cell)
+    if len(text) > _LONGEST_PHRASE:
+        return None
+    if len(word := squash(text)) >= shortest and word in words:
+        return words[word]
+    if word in _FLAGS and (flag := _FLAG_HEADING.fullmatch(heading)) and flag[1] in words:
+        (opposite,) = set(words.values()) - {words[flag[1]]}
+        return words[flag[1]] if _FLAGS[word] == "true" else opposite
+    if words is KINDS and (symbol := _OPTION_SYMBOL.fullmatch(text.upper())):
+        return KINDS["".join(symbol.groups("")).lower()]
+    phrase = re.findall(r"[^\W_]+", text.lower())
+    said = {words[each] for each in phrase if each in words and len(each) > _LONGEST_ABBREVIATION}
+    return said.pop() if len(said) == 1 and _PHRASE_WORDS.issuperset(phrase) else None
+
+
+def _other_size(
+    heading: str, cells: Mapping[int, Cell], rows: Sequence[Row], has_quantity: bool
+) -> str | None:
+    """How a column contradicts the sizes that are totalled. Numbers are known by their heading."""
+    if _MULTIPLIER.search(heading):
+        name = "multiplier"
+    elif _QUANTITY.search(heading) and not has_quantity:
+        name = "quantity"
+    else:
+        return None
+    for row in rows:
+        cell = cells.get(row.number, "")
+        if re.search(r"\d", str(cell)) and not _equals(cell, 1.0, row.amount(name, 1.0)):
+            return (
+                f"it looks like a {name}, and row {row.number} would be totalled without its "
+                f"{quoted(cell)}; give it in one column, {name}"
+            )
+    return None
+
+
+def _equals(cell: Cell, *values: float) -> bool:
+    with suppress(ValueError):
+        return read_number(cell, None) in values
+    return False
