@@ -1,6 +1,7 @@
 """Finding a book's header, and deciding which column each heading names."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import SequenceMatcher
@@ -184,7 +185,7 @@ def _split_unit(heading: str) -> tuple[str, bool]:
 
     Only units that we can honour come off, so that `Maturity (days)` is never read as years.
     """
-    heading = heading.strip()
+    heading = unicodedata.normalize("NFKC", heading).strip()  # brackets may be full width
     if match := _UNIT.search(heading):
         unit = (match[1] or match[2] or "").strip()
         percent = unit.lower() in _PERCENT

@@ -21,13 +21,15 @@ from jaxsdmc.book.words import AVERAGES, KINDS, KNOCKS, SIDES, Vocabulary, plain
 
 # A trader may be called Long, and C, S and KO are tickers.
 _PROPER_NAMES = re.compile(
-    r"(?:trader|desk|owner|user|sales|broker|client|customer|counterparty|cpty|account|region|"
+    r"(?:trader|desk|owner|user|broker|client|customer|counterparty|cpty|account|region|"
     r"country|exchange|venue|currency|ccy|sector|rating|grade)(?:id|name|code|initials)?$"
 )
-_NO_ABBREVIATIONS = re.compile(
+_LABELS = re.compile(
     r"(?:notes?|comments?|remarks?|memo|description|book|portfolio|fund|ticker|symbol|"
     r"underlying|underlier|asset|stock)(?:id|name|code)?$"
 )
+# Here P and C are physical and cash, principal, closing or pending.
+_OTHER_INITIALS = re.compile(r"settle|delivery|openclose|effect|capacity|status")
 _LONGEST_ABBREVIATION = 2
 _LONGEST_PHRASE = 60
 _OPTION_SYMBOL = re.compile(
@@ -49,6 +51,7 @@ _QUANTITY = re.compile(r"qty|quantity|notional|nominal|^(?:amount|shares|lot|pos
 
 _PATHS = [start + link for start in ("up", "down") for link in ("", "and")]
 _KNOCKS = {**KNOCKS, **{path + knock: knock for path in _PATHS for knock in ("in", "out")}}
+_AVERAGES = {spelling: word for spelling, word in AVERAGES.items() if len(spelling) > 1}
 _STYLES = vocabulary(european="euro", early="american amer bermudan berm")
 _STATES = vocabulary(
     live="alive active open",
@@ -111,7 +114,7 @@ class _Term(NamedTuple):
 _TERMS = [
     _Term(KINDS, _has_kind, "calls and puts", "give them in one column, kind"),
     _Term(SIDES, _has_side, "buys and sells", "give them in one column, side"),
-    _Term(AVERAGES, _has_average, "kinds of average", "give them in one column, average"),
+    _Term(_AVERAGES, _has_average, "kinds of average", "give them in one column, average"),
     _Term(_KNOCKS, _has_knock, "knock-ins and knock-outs", "give them in one column, knock"),
     _Term(_STYLES, _has_style, "exercise styles", "give the dates in the column exercise"),
     _Term(_STATES, _has_state, "past barrier hits", "enter such a trade as what it has become"),
@@ -150,10 +153,10 @@ def _other_terms(heading: str, cells: Mapping[int, Cell], rows: Sequence[Row]) -
     """How a column contradicts the terms that are priced, if most of its cells state a term."""
     if _PROPER_NAMES.search(heading):
         return None
-    is_label = bool(_NO_ABBREVIATIONS.search(heading))
+    is_label = bool(_LABELS.search(heading))
     # A stray word among notes is no column of terms, so there the empty cells count too.
     enough = max(len(cells), len(rows) if is_label else 0) / 2
-    shortest = _LONGEST_ABBREVIATION + 1 if is_label else 1
+    shortest = _LONGEST_ABBREVIATION + 1 if is_label or _OTHER_INITIALS.search(heading) else 1
     for term in _TERMS[:2] if is_label else _TERMS:
         meaning = cache(partial(_meaning, heading=heading, words=term.words, shortest=shortest))
         stated = {number: word for number, cell in cells.items() if (word := meaning(cell))}

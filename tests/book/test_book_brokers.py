@@ -144,6 +144,7 @@ def test_a_column_needs_no_heading_to_be_refused(read):
         {"Action": "New/Amend", "BS": "4.25/3.1", "Volume": "1200/30", "Lot": "7/8", "Qty": "1/1"},
         {"Direction": "Down/Down", "lower": "40/40", "Status": "Live/Live"},
         {"Style": "American/European", "Factor": "1/1"},
+        {"Settlement": "P/C", "Open/Close": "C/C", "kind": "call/put"},
     ],
     ids=str,
 )

@@ -31,7 +31,9 @@ def test_type_is_whichever_of_product_and_kind_is_absent():
     assert header("Type", "product")[0] == {"kind": 0, "product": 1}
 
 
-@pytest.mark.parametrize("heading", ["Vol (%)", "vol %", "Volatility [in %]", "vol in %"])
+@pytest.mark.parametrize(
+    "heading", ["Vol (%)", "vol %", "Volatility [in %]", "vol in %", "Vol（％）"]
+)
 def test_a_heading_in_percent_settles_the_scale(heading, read):
     book = read(f"id,product,{heading}\na,asian,4.1\nb,asian,30%")
     assert [values["vol"] for _, values in book] == [0.041, 0.3]
