@@ -32,6 +32,7 @@ _LABELS = re.compile(
 _OTHER_INITIALS = re.compile(r"settle|delivery|openclose|effect|capacity|status")
 _LONGEST_ABBREVIATION = 2
 _LONGEST_PHRASE = 60
+_SAMPLE = 500  # cells that show what a long column holds
 _OPTION_SYMBOL = re.compile(
     r"[A-Z].*?(?:"
     r"\d{6}([CP])\d+(?:\.\d+)?"  # the OCC's: AAPL  270115P00230000
@@ -157,11 +158,15 @@ def _other_terms(heading: str, cells: Mapping[int, Cell], rows: Sequence[Row]) -
     # A stray word among notes is no column of terms, so there the empty cells count too.
     enough = max(len(cells), len(rows) if is_label else 0) / 2
     shortest = _LONGEST_ABBREVIATION + 1 if is_label or _OTHER_INITIALS.search(heading) else 1
+    stride = len(cells) // _SAMPLE + 1
+    sample = list(cells.values())[::stride]
     for term in _TERMS[:2] if is_label else _TERMS:
         meaning = cache(partial(_meaning, heading=heading, words=term.words, shortest=shortest))
-        stated = {number: word for number, cell in cells.items() if (word := meaning(cell))}
-        for row in rows if len(stated) > enough else ():
-            if row.number in stated and not term.agrees(row, stated[row.number]):
+        if stride * sum(meaning(cell) is not None for cell in sample) <= enough:
+            continue
+        for row in rows:
+            stated = meaning(cells.get(row.number, ""))
+            if stated and not term.agrees(row, stated):
                 return (
                     f"it holds {term.holds}, and row {row.number} would be priced against its "
                     f"{quoted(cells[row.number])}; {term.remedy}"

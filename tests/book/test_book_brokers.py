@@ -129,6 +129,11 @@ def test_terms_are_judged_against_the_products_own_defaults(read):
         read(book({"Mean": "geometric"}, product="asian"))
 
 
+def test_one_put_among_many_calls_is_found(read):
+    with pytest.raises(BookError, match="row 2003 would be priced against its 'P'"):
+        read(book({"Flag": "C/" * 2001 + "P"}))
+
+
 def test_a_column_needs_no_heading_to_be_refused(read):
     with pytest.raises(BookError, match="column 4, which has no heading: it holds buys and sells"):
         read(book({"": "Buy/Sell", "Qty": "5/5"}))
