@@ -13,6 +13,7 @@ from jax.extend import backend, core
 from jaxtyping import PyTree
 
 from jaxsdmc.numerics.arrays import float_dtype, is_traced
+from jaxsdmc.numerics.lapack import unbatched
 from jaxsdmc.numerics.module import Module
 from jaxsdmc.numerics.types import Array
 
@@ -145,9 +146,10 @@ def staged(
     """Split `fn(parameters, argument)` into `finish(*prepare(parameters), argument)`.
 
     `prepare` does all that it can. It returns the floats that the parameters move, then the rest.
+    Every sampling loop is made of these two, so this is where its LAPACK calls are made safe.
     """
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)(parameters, example)
-    jaxpr, count = traced.jaxpr, len(jax.tree.leaves(parameters))
+    jaxpr, count = unbatched(traced.jaxpr), len(jax.tree.leaves(parameters))
     given, arguments = jaxpr.invars[:count], jaxpr.invars[count:]
     moved, varying, outer, inner = set(given), set(arguments), [], []
     for step in _needed(jaxpr):
