@@ -11,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from jaxsdmc.numerics.arrays import is_traced
+from jaxsdmc.numerics.lapack import unbatched, with_lapack_unbatched
 from jaxsdmc.numerics.mappings import make_room_for_code
 from jaxsdmc.numerics.programs import by_structure
 
@@ -92,7 +93,10 @@ class Compiled(Generic[T]):
 
         flat.__name__ = self._fn.__name__
         with jax.core.eval_context():
-            lowered = _lower(flat, leaves, devices)
+            traced = _trace(flat, leaves, devices)
+            if unbatched(program := traced.jaxpr) is not program:
+                traced = _trace(with_lapack_unbatched(flat), leaves, devices)
+            lowered = traced.lower()
         if devices[0].platform == "cpu" if devices else on_cpu():
             return _compile_with(lowered, self._options)
         return lowered.compile()
@@ -109,7 +113,8 @@ class Compiled(Generic[T]):
 
     def __call__(self, *arguments: PyTree) -> T:
         if is_traced(arguments):
-            return self._nested(*arguments)
+            arrays, rest = eqx.partition(arguments, eqx.is_array)
+            return with_lapack_unbatched(lambda x: self._nested(*eqx.combine(x, rest)))(arrays)
         executable, arrays = self.bind(*arguments)
         return executable(*arrays)
 
@@ -137,20 +142,20 @@ def sharded(fn: Callable[..., T], devices: tuple[jax.Device, ...]) -> Callable[.
     return mapped
 
 
-def _lower(
+def _trace(
     fn: Callable[..., Any], arrays: list[Any], devices: tuple[jax.Device, ...]
-) -> jax.stages.Lowered:
+) -> jax.stages.Traced:
     if not devices:
-        return jax.jit(fn).lower(*arrays)
+        return jax.jit(fn).trace(*arrays)
     if len(devices) == 1:
-        return jax.jit(fn).lower(*jax.device_put(arrays, placement(devices)))
+        return jax.jit(fn).trace(*jax.device_put(arrays, placement(devices)))
 
     @wraps(fn)
     def on_row(*arrays: Any) -> Any:
         return jax.tree.map(lambda result: result[None], fn(*arrays[:-1], arrays[-1][0]))
 
     shared, rows = jax.device_put(arrays[:-1], placement(devices)), [arrays[-1]] * len(devices)
-    return jax.jit(sharded(on_row, devices)).lower(*shared, np.stack(rows))
+    return jax.jit(sharded(on_row, devices)).trace(*shared, np.stack(rows))
 
 
 def _compile_with(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compiled:
