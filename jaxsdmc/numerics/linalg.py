@@ -1,10 +1,12 @@
-"""Factoring correlation matrices, and rotating a space onto chosen directions."""
+"""Factoring and inverting small matrices, and rotating a space onto chosen directions.
+
+`cholesky` and `inverse` run inside sampling kernels, and so call no LAPACK.
+"""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
 from jaxsdmc.numerics.arrays import matmul, namespace
@@ -39,10 +41,34 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     factor, (change,) = cholesky(*primals), tangents
     dependent = jnp.diag(factor) == 0
     regular = factor + jnp.diag(dependent)
-    half = solve_triangular(regular, (change + change.T) / 2, lower=True)
-    whitened = solve_triangular(regular, half.T, lower=True)
+    whitening = inverse(regular)
+    whitened = matmul(matmul(whitening, (change + change.T) / 2), whitening.T)
     lower = jnp.tril(whitened) - jnp.diag(jnp.diag(whitened)) / 2
     return factor, matmul(regular, jnp.where(dependent, 0.0, lower))
+
+
+@jax.custom_jvp
+def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """By Gauss-Jordan elimination with partial pivoting. That of a singular one is not finite."""
+    size = len(matrix)
+    if size <= 1:
+        return 1 / matrix
+    rows = np.arange(size)
+
+    def eliminate(j: Array, table: Float[Array, "n 2*n"]) -> Float[Array, "n 2*n"]:
+        best = jnp.where(rows >= j, abs(table[:, j]), -1.0).argmax()
+        pivot = table[best] / table[best, j]
+        table = jnp.where((rows == best)[:, None], table[j], table)
+        return jnp.where((rows == j)[:, None], pivot, table - table[:, j, None] * pivot)
+
+    table = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
+    return lax.fori_loop(0, size, eliminate, table)[:, size:]
+
+
+@inverse.defjvp
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverted, (change,) = inverse(*primals), tangents
+    return inverted, -matmul(matmul(inverted, change), inverted)
 
 
 def unit(vectors: Float[Array, "*rows dim"]) -> Float[Array, "*rows dim"]:

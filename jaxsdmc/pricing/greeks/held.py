@@ -1,13 +1,13 @@
 """The likelihood ratio, for any model: the path stays where it is, and its weight moves."""
 
 from dataclasses import replace
+from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float, Int
 
 from jaxsdmc.core.claim import Claim, asset_shape
@@ -19,15 +19,16 @@ from jaxsdmc.core.pilot import pilot_points
 from jaxsdmc.numerics.arrays import frozen
 from jaxsdmc.numerics.structure import continuous, smooth
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.pricing.greeks.problem import numeric_fields, spot_moved, spot_of, with_fields
+from jaxsdmc.pricing.greeks.problem import spot_moved, spot_of
+from jaxsdmc.pricing.greeks.transitions import Rows, Transitions
 
 
 class Held(Model):
     """The paths of `anchor`, weighted so that they have the law of `model`.
 
     The weight is that of a change of variables: to the normals with which `model` makes the same
-    path. It needs one normal for each entry of the path, each reaching no earlier entry. Where the
-    two models differ in their spot alone, only the first step's normals have to move.
+    path. It needs one normal for each entry of the path, and a path that is Markov given the other
+    normals. Where the two models differ in their spot alone, only the first step's have to move.
 
     The models must be equal in value: this is a device for derivatives, right up to `order`.
     """
@@ -61,41 +62,46 @@ class Held(Model):
     ) -> tuple[Float[Array, " dim"], Float[Array, ""]]:
         """The normals with which `model` makes the anchor's path, and the likelihood ratio."""
         affine = model.affine_normals(len(times)) is not None
-        places = _movable(model, len(times))[: spot_of(model).size if self.spot_only else None]
+        places = _movable(model, len(times)).reshape(len(times), -1)
+        places = places[:1] if self.spot_only else places
         early = times[:1] if self.spot_only and not affine else times
-        start = z[places]
+        start, still = z[places], lax.stop_gradient(early)
 
-        def state(model: Model, times: Array, x: Float[Array, " held"]) -> Float[Array, " held"]:
-            path = model.path(z.at[places].set(x)[: model.dim(len(times))], times)
-            values = (
-                path.values if path.log_growth is None else jnp.log(path.spot) + path.log_growth
-            )
-            return values.reshape(-1)[: len(places)]
+        def spread(model: Model, x: Rows, others: Float[Array, " dim"]) -> Float[Array, " dim"]:
+            return others.at[places].set(x)[: model.dim(len(early))]
 
-        def with_slopes(model: Model, times: Array, x: Array) -> tuple[Array, Array]:
-            return jax.jacfwd(lambda x: (state(model, times, x),) * 2, has_aux=True)(x)
+        def rows(entries: Float[Array, "steps *assets"]) -> Rows:
+            return entries.reshape(len(early), -1)[: len(places)]
 
-        slopes, target = with_slopes(self.anchor, lax.stop_gradient(early), start)
-        x = start
+        def state(model: Model, times: Array, x: Rows) -> Rows:
+            path = model.path(spread(model, x, z), times)
+            log_growth = path.log_growth
+            return rows(path.values if log_growth is None else jnp.log(path.spot) + log_growth)
+
+        def slope(model: Model, times: Array, x: Rows, move: Rows) -> Rows:
+            if not affine:
+                return jax.jvp(partial(state, model, times), (x,), (move,))[1]
+            return rows(model.path_along(z, times, spread(model, move, jnp.zeros_like(z)))[1])
+
+        anchored = Transitions.of(partial(slope, self.anchor, still, start), start)
+        x, target = start, state(self.anchor, still, start)
         for _ in range(1 if affine and self.spot_only else self.order):  # each gains an order
-            x = x - _solve(slopes, state(model, early, x) - target)
-        stretch = jnp.diagonal(slopes) / jnp.diagonal(with_slopes(model, early, x)[0])
-        log_ratio = ((start - x) * (start + x) / 2 + jnp.log(stretch)).sum()
-        return z.at[places].set(x), jnp.exp(log_ratio)
+            x = x - anchored.solve(state(model, early, x) - target)
+        moved = Transitions.of(partial(slope, model, early, x), start)
+        log_ratio = ((start - x) * (start + x)).sum() / 2 - anchored.log_stretch(moved)
+        return z.at[places].set(x), jnp.exp(log_ratio) * jnp.where(anchored.markov, 1.0, jnp.nan)
 
     def soundness(self, times: Float[Array, " steps"]) -> Float[Array, ""]:
-        """1 if the change of variables does keep a path still as the parameters move; else NaN."""
+        """1 if the steps whose normals do not move stay where they are too; else NaN."""
+        if not self.spot_only:
+            return jnp.ones(())
         return jnp.where(frozen(self)._holds(frozen(times)), 1.0, jnp.nan)
 
     def _holds(self, times: Float[Array, " steps"]) -> Bool[Array, ""]:
         z = jnp.asarray(pilot_points(self.dim(len(times)))[0] / 4)
 
         def values(step: Float[Array, ""]) -> Float[Array, "steps *assets"]:
-            if self.spot_only:
-                model = spot_moved(self.model, step * _uneven(spot_of(self.model)))
-            else:
-                fields = numeric_fields(self.model)
-                model = with_fields(self.model, [x + step * _uneven(x) for x in fields])
+            model = spot_moved(self.model, step * _uneven(spot_of(self.model)))
             return model.path(replace(self, order=1).carry(model, z, times)[0], times).values
 
         path, change = jax.jvp(values, (0.0,), (1.0,))
@@ -134,10 +140,6 @@ def can_hold(claim: Claim) -> bool:
 def _movable(model: Model, steps: int) -> Int[np.ndarray, " held"]:
     affine = model.affine_normals(steps)
     return np.arange(model.dim(steps)) if affine is None else np.flatnonzero(affine)
-
-
-def _solve(lower: Float[Array, "n n"], b: Float[Array, " n"]) -> Float[Array, " n"]:
-    return b / lower[0] if len(b) == 1 else solve_triangular(lower, b, lower=True)
 
 
 def _uneven(x: Float[Array, "..."]) -> Float[Array, "..."]:
