@@ -19,6 +19,7 @@ from jaxsdmc.methods.controls.given import ControlsLike, Stated, stated_controls
 from jaxsdmc.methods.controls.screening import screened
 from jaxsdmc.methods.plain import PlainPlan
 from jaxsdmc.numerics.arrays import matmul
+from jaxsdmc.numerics.linalg import inverse
 from jaxsdmc.numerics.types import Array
 
 _NEWTON_STEPS = 8
@@ -132,7 +133,7 @@ def _newton_step(
     covariance = matmul(centred.T * weights, centred)
     # The ridge is for controls that are collinear in this batch. A second pass undoes its effect.
     ridge = np.finfo(errors.dtype).eps ** (2 / 3) * (1 + jnp.trace(covariance))
-    inverse = jnp.linalg.inv(covariance + ridge * jnp.eye(len(means)))
-    step = -matmul(inverse, means)
-    step = step - matmul(inverse, means + matmul(covariance, step))
+    precision = inverse(covariance + ridge * jnp.eye(len(means)))
+    step = -matmul(precision, means)
+    step = step - matmul(precision, means + matmul(covariance, step))
     return step, matmul(centred, step)
