@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxsdmc.numerics.arrays import float_dtype, is_traced, namespace
+from jaxsdmc.numerics.ranges import Range, leaf_ranges
 from jaxsdmc.numerics.types import Array
 
 Numbers = Any
@@ -34,6 +35,11 @@ class Domain(NamedTuple):
     def contains(self, x: Float[Array, "..."]) -> Bool[Array, "..."]:
         above = x >= self.low if self.includes_low else x > self.low
         return above & (x <= self.high) & (abs(x) < math.inf)
+
+    @property
+    def range(self) -> Range:
+        low = self.low if self.includes_low else math.nextafter(self.low, math.inf)
+        return Range(low, self.high)
 
 
 REAL = Domain("finite")
@@ -114,6 +120,14 @@ def domains_of(tree: Any, inherited: Domain = REAL) -> list[Domain]:
         elif eqx.is_inexact_array(child):
             found.append(domain)
     return found
+
+
+@leaf_ranges.register
+def _ranges_in_domains(tree: Checked) -> list[Range]:
+    domains, undeclared = iter(domains_of(tree)), leaf_ranges.dispatch(object)(tree)
+    arrays = jax.tree.leaves(eqx.filter(tree, eqx.is_array))
+    declared = [next(domains) if eqx.is_inexact_array(each) else REAL for each in arrays]
+    return [b if a == REAL else a.range for a, b in zip(declared, undeclared, strict=True)]
 
 
 def numbers(name: str, value: Numbers, ranks: Collection[int] = (0,)) -> Float[Array, "..."]:

@@ -19,6 +19,7 @@ from jaxsdmc.core.timeline import laid_out, outline, resolved
 from jaxsdmc.numerics.arrays import float_dtype, on_host
 from jaxsdmc.numerics.compiling import briefly_compiled
 from jaxsdmc.numerics.programs import by_structure
+from jaxsdmc.numerics.ranges import ABOVE_ZERO, Range
 from jaxsdmc.numerics.structure import Form, forms
 from jaxsdmc.numerics.types import Array
 
@@ -108,7 +109,8 @@ def path_forms(claim: Claim) -> list[Leg]:
         path = claim.simulate(jnp.zeros(claim.dim))
         return claim.settle(eqx.tree_at(lambda path: path.values, path, values))
 
-    return forms(legs, claim, eqx.filter_eval_shape(Claim.path, claim, normal_like(claim)))
+    path = eqx.filter_eval_shape(Claim.simulate, claim, normal_like(claim))
+    return forms(legs, claim, path.values, ABOVE_ZERO if path.logarithmic else Range())
 
 
 def integrand_and_rest(first: Any, second: Any, *rest: Any) -> tuple[AbstractIntegrand, list[Any]]:
