@@ -106,7 +106,8 @@ def _shifted_lognormal(deviation: Scalar, beta: Scalar, z: Scalar) -> Scalar:
     continuously, so absorption needs no weight to have the right derivatives.
     """
     bend = beta * (beta - 1) * deviation**2
-    deviation = deviation / jnp.sqrt(jnp.sqrt(1 - bend + bend**2 / 2)) + TINY**0.5
+    with smooth():
+        deviation = deviation / jnp.sqrt(jnp.sqrt(1 - bend + bend**2 / 2)) + TINY**0.5
     # The skew divides by beta, so at 0 its limit is taken from just beside it.
     least = np.finfo(float_dtype()).eps ** (1 / 3)
     skew = beta + lax.stop_gradient(jnp.where(abs(beta) < least, least - beta, 0.0))
@@ -116,4 +117,6 @@ def _shifted_lognormal(deviation: Scalar, beta: Scalar, z: Scalar) -> Scalar:
         root = jnp.log(jnp.maximum(1 - skew, TINY)) / width + width / 2
         root = jnp.where(skew < 1, jnp.maximum(root, -40.0), -40.0)
     below = cdf(root)
-    return jnp.maximum(growth, 0.0) / (1 - below + (below - cdf(root - width)) / skew)
+    kept = jnp.maximum(growth, 0.0)
+    with smooth():  # the divisor is the mean of what is kept
+        return kept / (1 - below + (below - cdf(root - width)) / skew)

@@ -59,15 +59,17 @@ class ClippedSquare(NamedTuple):
     @classmethod
     def matching(cls, mean: Scalar, deviation: Scalar) -> "ClippedSquare":
         """The one with exactly this mean, and this deviation to within 0.1%."""
-        spread = jnp.clip(deviation / (mean + TINY**0.75), np.finfo(float_dtype()).eps, _WIDEST)
+        with smooth():  # the mean is never negative
+            spread = deviation / (mean + TINY**0.75)
+        spread = jnp.clip(spread, np.finfo(float_dtype()).eps, _WIDEST)
         with smooth():
             t = jnp.sqrt(log(1 + spread) + TINY)
             offset = 2 / spread - t * t * polynomial(_offset_fit(), t - 1)
             tail = cdf(jnp.where(offset > 0, -offset, offset))
             atom, above = (jnp.where(side, tail, 1 - tail) for side in (offset > 0, offset <= 0))
-        first = offset * above + pdf(offset)  # the mean of y; that of y² follows from it
-        linear = _linear(t)
-        return cls(mean / (above + (offset + linear) * first), offset, linear, atom)
+            first = offset * above + pdf(offset)  # the mean of y; that of y² follows from it
+            linear = _linear(t)
+            return cls(mean / (above + (offset + linear) * first), offset, linear, atom)
 
     def draw(self, z: Scalar) -> Scalar:
         y = jnp.maximum(self.offset + z, 0.0)

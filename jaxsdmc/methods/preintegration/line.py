@@ -68,7 +68,8 @@ class ModelLine(Line):
             # For a payoff on one date this leaves no affine normal to sample: the mixing formula.
             path, deviations, normals = mixture
             leaning = self.direction[self.model.affine_normals(len(self.times))] * deviations
-            leaning = leaning * lax.rsqrt((leaning * leaning).sum())
+            with smooth():  # no deviation is 0
+                leaning = leaning * lax.rsqrt((leaning * leaning).sum())
             slopes, position = running_sum(leaning * deviations), (leaning * normals).sum()
         log_growth, slopes = (entries_of(each, self.steps) for each in (path.log_growth, slopes))
         return Section(log_growth - slopes * position, slopes, position, path.weight)
