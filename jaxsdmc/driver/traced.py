@@ -24,7 +24,10 @@ from jaxsdmc.numerics.random import Seed, fold
 from jaxsdmc.numerics.structure import Dependence, dependence
 from jaxsdmc.numerics.types import Array
 
-_REMEDY = "Use sd.greeks, or a method that integrates it out, such as sd.Preintegrated()."
+_REMEDY = (
+    "Use sd.greeks, or a method that integrates it out, such as sd.Preintegrated(). If your own "
+    "code only seems so, as a quotient may, put it inside `with sd.smooth():`."
+)
 
 
 def run_traced(
