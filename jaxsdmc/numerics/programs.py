@@ -12,9 +12,11 @@ import numpy as np
 from jax.extend import backend, core
 from jaxtyping import PyTree
 
-from jaxsdmc.numerics.arrays import float_dtype, is_traced
+from jaxsdmc.numerics.arrays import float_dtype, is_traced, on_host
+from jaxsdmc.numerics.interpolation import with_knots_checked
 from jaxsdmc.numerics.lapack import unbatched
 from jaxsdmc.numerics.module import Module
+from jaxsdmc.numerics.ranges import Range, leaf_ranges
 from jaxsdmc.numerics.types import Array
 
 T = TypeVar("T")
@@ -92,6 +94,7 @@ class Program(Module):
     code: Keyed = eqx.field(static=True)
     constants: list[Array]
     results: Any = eqx.field(static=True, default=jax.tree.structure(0))
+    signs: tuple[Range, ...] = eqx.field(static=True, default=())  # of the constants
 
     @classmethod
     def trace(cls, fn: Callable[..., Array], *examples: PyTree) -> "Program":
@@ -105,7 +108,8 @@ class Program(Module):
         constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in traced.consts]
         results = jax.tree.structure(shapes)
         key = (str(traced.jaxpr), results, *_hidden_constants(traced.jaxpr))
-        return cls(Keyed(key, traced.jaxpr), constants, results)
+        signs = tuple(Range.of(each).signs() for each in on_host(constants))
+        return cls(Keyed(key, traced.jaxpr), constants, results, signs)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -115,6 +119,11 @@ class Program(Module):
         results = jax.core.eval_jaxpr(self.code.value, self.constants, *jax.tree.leaves(arguments))
         arrays = [each if eqx.is_array(each) else jax.numpy.asarray(each) for each in results]
         return jax.tree.unflatten(self.results, arrays)
+
+
+@leaf_ranges.register
+def _ranges_of_constants(program: Program) -> list[Range]:
+    return [a for a, b in zip(program.signs, program.constants, strict=True) if eqx.is_array(b)]
 
 
 def _hidden_constants(jaxpr: core.Jaxpr) -> Iterator[Hashable]:
@@ -146,10 +155,11 @@ def staged(
     """Split `fn(parameters, argument)` into `finish(*prepare(parameters), argument)`.
 
     `prepare` does all that it can. It returns the floats that the parameters move, then the rest.
-    Every sampling loop is made of these two, so this is where its LAPACK calls are made safe.
+    Every sampling loop is made of these two, so it is here that its LAPACK calls are made safe,
+    and the knots of its interpolations checked.
     """
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)(parameters, example)
-    jaxpr, count = unbatched(traced.jaxpr), len(jax.tree.leaves(parameters))
+    jaxpr, count = unbatched(with_knots_checked(traced.jaxpr)), len(jax.tree.leaves(parameters))
     given, arguments = jaxpr.invars[:count], jaxpr.invars[count:]
     moved, varying, outer, inner = set(given), set(arguments), [], []
     for step in _needed(jaxpr):

@@ -1,73 +1,79 @@
 """Reading a traced program: is it affine, smooth, kinked or discontinuous, and in what?
 
-One pass over the jaxpr follows the random inputs forward. The answer is conservative: a program
-may be smoother than it is said to be, but never rougher.
+One pass over the jaxpr follows the random inputs forward, with the range of each value. The answer
+is conservative: a program may be smoother than it is said to be, but never rougher.
 """
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from enum import IntEnum
 from functools import reduce
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax.extend import core
 from jaxtyping import PyTree
 
-
-class Form(IntEnum):
-    """How a value depends on the random inputs."""
-
-    CONSTANT = 0
-    POINTWISE = 1  # affine, and each entry reads at most one random entry
-    AFFINE = 2
-    SMOOTH = 3
-    KINKED = 4
-    JUMPING = 5
+from jaxsdmc.numerics.primitives import Form, form_of, knot_axis, may_be_steep, may_be_undefined
+from jaxsdmc.numerics.ranges import Range, leaf_ranges, result_range
 
 
 class Dependence(NamedTuple):
-    """A value's form, and three sets of parameters, each as bits in the order of their leaves."""
+    """A value's form and range, and sets of parameters, as bits in the order of their leaves."""
 
     form: Form = Form.CONSTANT
     parameters: int = 0  # those that move the value
     kinks: int = 0  # those that move one of its kinks
     jumps: int = 0  # those that move one of its jumps
+    doubts: int = 0  # those that move a part that may be too steep for samples to resolve
+    edges: int = 0  # those that move the edge of a region where it is NaN
+    is_partial: bool = False  # whether it may have such a region, as the root of a difference has
+    range: Range = Range()
 
     def join(self, other: "Dependence") -> "Dependence":
-        masks = (a | b for a, b in zip(self[1:], other[1:], strict=True))
-        return Dependence(max(self.form, other.form), *masks)
+        return Dependence(
+            max(self.form, other.form),
+            self.parameters | other.parameters,
+            self.kinks | other.kinks,
+            self.jumps | other.jumps,
+            self.doubts | other.doubts,
+            self.edges | other.edges,
+            self.is_partial or other.is_partial,
+            self.range.union(other.range),
+        )
 
-    def at_least(self, form: Form) -> "Dependence":
+    def at_least(self, form: Form, doubtful: bool = False) -> "Dependence":
         """After an operation of the given form."""
         if self.form == Form.CONSTANT:
             return self
         kinks = self.parameters if form >= Form.KINKED else 0
         jumps = self.parameters if form == Form.JUMPING else 0
-        return self.join(Dependence(form, 0, kinks, jumps))
+        doubts = self.parameters if doubtful else 0
+        return self.join(Dependence(form, 0, kinks, jumps, doubts, range=self.range))
+
+    def total(self) -> "Dependence":
+        """Taken to be a number on every draw."""
+        return self._replace(edges=0, is_partial=False)
+
+    def within(self, bounds: Range) -> "Dependence":
+        """With another range. No draw changes the sign of what is not random."""
+        fixed = self.form == Form.CONSTANT
+        return self._replace(range=Range(bounds.low, bounds.high, True) if fixed else bounds)
 
 
 _SMOOTH, _CONTINUOUS = "jaxsdmc_smooth", "jaxsdmc_continuous"
 
 # fmt: off
-_MOVES = {"broadcast_in_dim", "concatenate", "convert_element_type", "copy", "copy_p", "neg",
-          "dynamic_slice", "gather", "pad", "reshape", "rev", "select_n", "slice", "split",
-          "squeeze", "stack", "tile", "transpose", "unstack"}
-_SUMS = {"add", "add_any", "sub"}
-_REDUCTIONS = {"cumsum", "reduce_sum"}
-_KINKS = {"abs", "clamp", "cummax", "cummin", "max", "min", "reduce_max", "reduce_min", "sort",
-          "reduce_window_max", "reduce_window_min", "scatter-max", "scatter-min", "top_k"}
-_JUMPS = {"ceil", "floor", "nextafter", "reduce_precision", "rem", "round", "sign"}
+_CALLS = {"call", "checkpoint", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call",
+          "jit", "remat", "remat2", "shard_map"}
 # fmt: on
 
 
 def smooth() -> AbstractContextManager[None]:
     """Vouch that the code in this `with` block is smooth, whatever branches it takes inside.
 
-    A special function that is pieced together with `where` looks as if it jumped, and its
-    derivative would be refused.
+    A special function that is pieced together with `where` looks as if it jumped, as does a
+    quotient whose divisor is not known to stay off 0, and its derivative would be refused.
     """
     return jax.named_scope(_SMOOTH)
 
@@ -77,9 +83,17 @@ def continuous() -> AbstractContextManager[None]:
     return jax.named_scope(_CONTINUOUS)
 
 
+def vouched_form(step: core.JaxprEqn) -> Form:
+    """The roughest that a step can be, by the `with` blocks that it was traced in."""
+    scopes = str(step.source_info.name_stack)
+    if _SMOOTH in scopes:
+        return Form.SMOOTH
+    return Form.KINKED if _CONTINUOUS in scopes else Form.JUMPING
+
+
 def is_vouched(step: core.JaxprEqn) -> bool:
     """Whether a step was traced inside `smooth()`."""
-    return _SMOOTH in str(step.source_info.name_stack)
+    return vouched_form(step) == Form.SMOOTH
 
 
 @jax.jit
@@ -88,20 +102,34 @@ def as_rough_as(value: PyTree, witness: PyTree) -> PyTree:
     return value
 
 
-def dependence(fn: Callable[[Any, Any], PyTree], parameters: PyTree, random: PyTree) -> PyTree:
-    """The `Dependence` of each output of `fn(parameters, random)`, with the outputs' structure."""
+def dependence(
+    fn: Callable[[Any, Any], PyTree],
+    parameters: PyTree,
+    random: PyTree,
+    draws: Range = Range(),
+    leading: Sequence[Range] = (),
+) -> PyTree:
+    """The `Dependence` of each output of `fn(parameters, random)`, with the outputs' structure.
+
+    Args:
+        draws: The range of the random inputs.
+        leading: Those of the first parameters. The others have their `leaf_ranges`.
+    """
     arrays, rest = eqx.partition(parameters, eqx.is_array)
     traced, shapes = jax.make_jaxpr(lambda r, p: fn(eqx.combine(p, rest), r), return_shape=True)(
         random, arrays
     )
-    inputs = [Dependence(Form.POINTWISE)] * len(jax.tree.leaves(random))
-    inputs += [Dependence(parameters=1 << i) for i in range(len(jax.tree.leaves(arrays)))]
-    return jax.tree.unflatten(jax.tree.structure(shapes), follow(traced.jaxpr, inputs))
+    ranges = [*leading, *leaf_ranges(parameters)[len(leading) :]]
+    inputs = [Dependence(Form.POINTWISE, range=draws)] * len(jax.tree.leaves(random))
+    inputs += [Dependence(parameters=1 << i).within(each) for i, each in enumerate(ranges)]
+    return jax.tree.unflatten(jax.tree.structure(shapes), follow(traced, inputs))
 
 
-def forms(fn: Callable[[Any, Any], PyTree], parameters: PyTree, random: PyTree) -> PyTree:
+def forms(
+    fn: Callable[[Any, Any], PyTree], parameters: PyTree, random: PyTree, draws: Range = Range()
+) -> PyTree:
     """The `Form` of each output of `fn(parameters, random)`."""
-    found = dependence(fn, parameters, random)
+    found = dependence(fn, parameters, random, draws)
     return jax.tree.map(lambda d: d.form, found, is_leaf=lambda d: isinstance(d, Dependence))
 
 
@@ -110,19 +138,23 @@ def follow(
 ) -> list[Dependence]:
     """Carry the inputs' dependence through a program, none of whose steps counts as past `cap`."""
     jaxpr = program.jaxpr if isinstance(program, core.ClosedJaxpr) else program
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
+    known = dict(zip(jaxpr.constvars, map(_constant, getattr(program, "consts", ())), strict=False))
+    known.update(zip(jaxpr.invars, inputs, strict=True))
 
     def read(atom: Any) -> Dependence:
-        return Dependence() if isinstance(atom, core.Literal) else known.get(atom, Dependence())
+        return _constant(atom.val) if isinstance(atom, core.Literal) else known.get(atom, _ANY)
 
     for step in jaxpr.eqns:
-        scopes = str(step.source_info.name_stack)
-        vouched = (
-            Form.SMOOTH if _SMOOTH in scopes else Form.KINKED if _CONTINUOUS in scopes else cap
-        )
-        outputs = _step(step, [read(atom) for atom in step.invars], min(cap, vouched))
+        outputs = _step(step, [read(atom) for atom in step.invars], min(cap, vouched_form(step)))
         known.update(zip(step.outvars, outputs, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def _constant(array: Any) -> Dependence:
+    return Dependence().within(Range.of(array))
+
+
+_ANY = _constant(None)
 
 
 def _step(step: core.JaxprEqn, inputs: list[Dependence], cap: Form) -> list[Dependence]:
@@ -139,59 +171,67 @@ def _step(step: core.JaxprEqn, inputs: list[Dependence], cap: Form) -> list[Depe
         skip, fixed = params["cond_nconsts"], params["body_nconsts"]
         carry = _loop(params["body_jaxpr"], inputs[skip:], fixed, len(step.outvars), cap)
         (going,) = follow(params["cond_jaxpr"], inputs[:skip] + carry, cap)
-        return [output.join(going) for output in carry]
+        return [output.join(going.within(output.range)) for output in carry]
     if name == "cond":
         branches = [follow(branch, inputs[1:], cap) for branch in params["branches"]]
-        return [reduce(Dependence.join, each, inputs[0]) for each in zip(*branches, strict=True)]
+        either = (reduce(Dependence.join, each) for each in zip(*branches, strict=True))
+        return [output.join(inputs[0].within(output.range)) for output in either]
     if name == "jit" and params["name"] == "as_rough_as":
-        witness = reduce(Dependence.join, inputs[len(step.outvars) :])
-        rough = Dependence(witness.form, 0, witness.kinks, witness.jumps)
+        rough = reduce(Dependence.join, inputs[len(step.outvars) :])._replace(parameters=0)
         values = inputs[: len(step.outvars)]
-        return [each if each.form == Form.CONSTANT else each.join(rough) for each in values]
-    inner = params.get("jaxpr", params.get("call_jaxpr"))
-    if isinstance(inner, core.Jaxpr | core.ClosedJaxpr) and name != "reduce":
-        return follow(inner, inputs, cap)
+        return [x if x.form == Form.CONSTANT else x.join(rough.within(x.range)) for x in values]
+    if knot_axis(step) is not None:
+        return [_interpolated(step, inputs, cap)]
+    if name in _CALLS:
+        return follow(params.get("jaxpr", params.get("call_jaxpr")), inputs, cap)
+    return _primitive(step, inputs, cap)
 
-    joined = reduce(Dependence.join, inputs, Dependence())
+
+def _primitive(step: core.JaxprEqn, inputs: list[Dependence], cap: Form) -> list[Dependence]:
+    name, ranges = step.primitive.name, [each.range for each in inputs]
+    joined = reduce(Dependence.join, inputs) if inputs else _ANY
+    bounds = result_range(step, ranges)
     if name == "stop_gradient":
-        return [Dependence(joined.form)]
-    if name == "is_finite" or (name == "ne" and step.invars[0] is step.invars[1]):
-        return [Dependence()]  # a test for NaN
-    random = [d.form != Form.CONSTANT for d in inputs]
-    return [joined.at_least(min(cap, _form(step, random, out))) for out in step.outvars]
+        return [Dependence(joined.form).within(bounds)]
+    if name == "is_finite" or (name == "ne" and step.invars[0] is step.invars[1]):  # a test for NaN
+        edge = Dependence(joined.form, joined.edges).at_least(cap)
+        return [edge if joined.is_partial else _ANY]
+    if joined.form == Form.CONSTANT:
+        return [joined.within(bounds)] * len(step.outvars)
+
+    random, is_unvouched = [each.form != Form.CONSTANT for each in inputs], cap == Form.JUMPING
+    found = [form_of(step, ranges, random, i) for i in range(len(step.outvars))]
+    if is_unvouched and found and may_be_undefined(step, found[0]):
+        joined = joined._replace(edges=joined.parameters, is_partial=True)
+    doubtful = is_unvouched and may_be_steep(step, ranges, random)
+    return [joined.at_least(min(cap, form), doubtful).within(bounds) for form in found]
 
 
-def _form(step: core.JaxprEqn, random: list[bool], output: core.Var) -> Form:
-    """The form of one primitive in those of its inputs that are random."""
-    name = step.primitive.name
-    if name in _JUMPS or (not _is_real(output) and any(map(_is_real, step.invars))):
-        return Form.JUMPING
-    if name in _KINKS and _is_real(output):
-        return Form.KINKED
-    scales = (name == "mul" and sum(random) == 1) or (name == "div" and not random[1])
-    if name in _MOVES or scales or (name in _SUMS and sum(random) == 1):
-        return Form.POINTWISE
-    if name in _SUMS | _REDUCTIONS or (name == "dot_general" and sum(random) == 1):
-        return Form.AFFINE
-    return Form.SMOOTH
+def _interpolated(step: core.JaxprEqn, inputs: list[Dependence], cap: Form) -> Dependence:
+    """`jnp.interp` searches and branches, but it only kinks, and is linear in its values."""
+    x, knots, _ = inputs
+    (found,) = follow(step.params["jaxpr"], inputs, Form.SMOOTH)
+    place = x.join(knots).at_least(min(cap, Form.KINKED), doubtful=cap == Form.JUMPING)
+    return found.join(place).within(Range())
 
 
 def _unscanned(outside: Sequence[Any], inside: Sequence[Any]) -> int:
     return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outside, inside, strict=True))
 
 
-def _is_real(atom: Any) -> bool:
-    return jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.inexact)
-
-
 def _loop(
     body: core.ClosedJaxpr, inputs: list[Dependence], fixed: int, carried: int, cap: Form
 ) -> list[Dependence]:
     """Run a loop's body until what it carries stops changing."""
+
+    def widened(state: Dependence) -> Dependence:
+        return state.within(state.range.signs())
+
+    state = list(map(widened, inputs[fixed : fixed + carried]))
     while True:
-        outputs = follow(body, inputs, cap)
-        before = inputs[fixed : fixed + carried]
-        after = [a.join(b) for a, b in zip(before, outputs, strict=False)]
-        if after == before:
-            return after + outputs[carried:]
-        inputs = inputs[:fixed] + after + inputs[fixed + carried :]
+        outputs = follow(body, inputs[:fixed] + state + inputs[fixed + carried :], cap)
+        after = [widened(a.join(b)) for a, b in zip(state, outputs, strict=False)]
+        if after == state:
+            # A NaN in a model's state spreads to all later steps: it is a fault, and not a branch.
+            return [each.total() for each in after + outputs[carried:]]
+        state = after

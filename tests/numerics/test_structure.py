@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 from jaxsdmc.numerics.programs import Program, hoisted, remembered
-from jaxsdmc.numerics.structure import Form, dependence, forms, smooth
+from jaxsdmc.numerics.structure import Dependence, Form, dependence, follow, forms, smooth
 
 X = np.ones(3)
 
@@ -25,7 +25,6 @@ def vouched(x):
         (lambda x: x[1:] - x[:-1], Form.AFFINE),
         (lambda x: x.mean() + x @ X, Form.AFFINE),
         (lambda x: x * x, Form.SMOOTH),
-        (lambda x: 1 / x, Form.SMOOTH),
         (vouched, Form.SMOOTH),
         (jax.nn.relu, Form.KINKED),
         (lambda x: lax.scan(lambda c, y: (abs(y), c), 0.0, x)[1], Form.KINKED),
@@ -40,6 +39,102 @@ def vouched(x):
 )
 def test_forms(fn, form):
     assert forms(lambda _, x: fn(x), None, X) == form
+
+
+KNOTS, TABLE = np.array([-1.0, 0.0, 2.0]), np.arange(9.0).reshape(3, 3) % 4
+
+
+@jax.jit
+def _interp(x, knots, values):
+    """It has the name of JAX's own, but takes the nearest value."""
+    return values[abs(x - knots).argmin()]
+
+
+ROUGHNESS = {
+    Form.SMOOTH: {
+        "logarithm of a price": lambda x: jnp.log(50 * jnp.exp(x)),
+        "ratio of prices": lambda x: jnp.exp(x[0]) / jnp.exp(x).mean(),
+        "root of a positive sum": lambda x: jnp.sqrt((x**2).sum() + jnp.exp(x) @ X),
+        "shares": lambda x: jnp.exp(x) / jnp.exp(x).sum() + 1 / (1 + x * x),
+        "whole powers": lambda x: x**3 + x**2.0 + 2.0**x,
+        "compounding": lambda x: 1 / lax.scan(lambda c, y: (c * jnp.exp(y), c), 1.0, x)[0],
+        "angle in a half plane": lambda x: jnp.arctan2(x[0], jnp.exp(x[1])),
+        "fixed system": lambda x: jnp.linalg.solve(TABLE + 9 * np.eye(3), x),
+        "fixed place in a table": lambda x: jnp.interp(0.5, KNOTS, x * x),
+    },
+    Form.KINKED: {
+        "root of a square": lambda x: jnp.sqrt(x**2),
+        "square written out": lambda x: (x * x - 2 * x + 1) ** 0.5,
+        "norm": jnp.linalg.norm,
+        "deviation": jnp.std,
+        "arccosine of a cosine": lambda x: jnp.arccos(jnp.cos(x)),
+        "sorted keys": lambda x: lax.sort_key_val(x, X.cumsum())[0],
+        "eigenvalues": lambda x: jnp.linalg.eigvalsh(jnp.diag(x)),
+        "interpolation": lambda x: jnp.interp(x, KNOTS, TABLE[0], "extrapolate"),
+        "interpolation in a loop": lambda x: lax.map(lambda y: jnp.interp(y, KNOTS, TABLE[0]), x),
+        "grid": lambda x: jnp.interp(
+            x[0], KNOTS, jax.vmap(jnp.interp, (None, 1, 0))(x[1], KNOTS[:, None] * X, TABLE)
+        ),
+    },
+    Form.JUMPING: {
+        "sign as a quotient": lambda x: abs(x) / x,
+        "sign by a root": lambda x: x * lax.rsqrt(x * x),
+        "sign by a power": lambda x: x * (x**2) ** -0.5,
+        "cusp": lambda x: abs(x) ** 0.1,
+        "capped pole": lambda x: jnp.arctan(x**-1),
+        "pole reached in a loop": lambda x: 1 / lax.scan(lambda c, y: (c - y * y, c), 9.0, x)[0],
+        "logarithm of a square": lambda x: jnp.log(x**2),
+        "angle": lambda x: jnp.arctan2(x[0], x[1]),
+        "complex logarithm": lambda x: jnp.log(lax.complex(x[0], x[1])).imag,
+        "tangent": lambda x: jnp.arctan(jnp.tan(x)),
+        "sorted values": lambda x: lax.sort_key_val(x, X.cumsum())[1],
+        "eigenvectors": lambda x: jnp.linalg.eigh(jnp.diag(x))[1],
+        "replaced NaN": lambda x: jnp.where(jnp.isnan(jnp.sqrt(x)), 0.0, 1.0),
+        "half precision": lambda x: x.astype(jnp.bfloat16).astype(float),
+        "callback": lambda x: jax.pure_callback(np.floor, X, x),
+        "unlisted primitive": lambda x: lax.reduce(x, 0.0, lambda a, b: lax.rem(a, b), (0,)),
+        "interpolation with a cliff": lambda x: jnp.interp(x, KNOTS, TABLE[0], right=0.0),
+        "interpolation's slope": jax.grad(lambda x: jnp.interp(x[0], KNOTS, TABLE[0])),
+        "interpolation's namesake": lambda x: _interp(x[0], KNOTS, TABLE[0]),
+    },
+}
+
+
+@pytest.mark.parametrize(("form", "name"), [(f, n) for f in ROUGHNESS for n in ROUGHNESS[f]])
+def test_a_program_is_smooth_only_where_it_is_known_to_be(form, name):
+    assert forms(lambda _, x: ROUGHNESS[form][name](x), None, X) == form
+
+
+@pytest.mark.parametrize(
+    ("weights", "form"), [([1, 2, 3], Form.SMOOTH), ([1, -2, 3], Form.JUMPING)]
+)
+def test_the_signs_of_a_programs_constants_are_known(weights, form):
+    program = Program.trace(lambda x: 1 / (jnp.exp(x) @ jnp.array(weights, float)), X)
+    assert forms(lambda program, x: program(x), program, X) == form
+
+
+def test_ranges_hold_what_random_programs_compute():
+    rng = np.random.default_rng(0)
+    unary = [lax.neg, lax.abs, lax.exp, lax.sqrt, lax.rsqrt, lax.log, lax.tanh, lax.square, lax.sin]
+    unary += [lax.log1p, lax.cumsum, lambda x: x**-1, lambda x: x**3, lambda x: x**0.3]
+    binary = [lax.add, lax.sub, lax.mul, lax.div, lax.max, lax.min]
+    x = rng.normal(size=(64, 3))
+
+    def program(x):
+        values = [x, -x[::-1], *(jnp.full(x.shape, c) for c in (0.0, 0.5, -2.0))]
+        for _ in range(400):
+            op = rng.choice(unary + 2 * binary)
+            chosen = rng.integers(min(len(values), 30), size=1 + (op in binary))
+            values.append(op(*(values[i] for i in chosen)))
+        return values
+
+    traced = jax.make_jaxpr(program)(x)
+    found = follow(traced, [Dependence(Form.POINTWISE)])
+    assert sum(each.range.low > -np.inf for each in found) > 100
+    for each, value in zip(found, jax.core.eval_jaxpr(traced.jaxpr, traced.consts, x), strict=True):
+        value = np.asarray(value)[np.isfinite(value)]
+        slack = 1e-12 * (1 + abs(value))
+        assert np.all((each.range.low <= value + slack) & (value - slack <= each.range.high))
 
 
 def test_only_parameters_that_move_a_jump_are_blamed_for_it():

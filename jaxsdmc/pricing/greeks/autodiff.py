@@ -12,12 +12,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, PyTree, UInt32
 
+from jaxsdmc.core.checks import domains_of
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.estimate import exactly
 from jaxsdmc.core.method import Block, Delegating, Plan, probe_block
 from jaxsdmc.driver.kernel import SummingPlan, Sums, accumulate, block_sums
 from jaxsdmc.numerics.arrays import float_dtype, frozen
 from jaxsdmc.numerics.programs import by_structure, staged
+from jaxsdmc.numerics.ranges import Range
 from jaxsdmc.numerics.structure import Dependence, dependence
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.pricing.greeks.held import CarriedPlan, Held, held
@@ -39,6 +41,10 @@ class Estimator(Delegating, SummingPlan):
     @abstractmethod
     def valid(self, problem: Problem) -> Bool[np.ndarray, " entries"]:
         """Which of its derivatives are unbiased, by the structure of the program."""
+
+    @abstractmethod
+    def doubtful(self, problem: Problem) -> Bool[np.ndarray, " entries"]:
+        """Which of them pass through something that may be too steep for samples to resolve."""
 
     def sums(self, problem: Problem, block: Block, count: Count) -> Sums:  # type: ignore[override]
         values = self.derivatives(frozen(problem), block, count).reshape(-1)
@@ -63,8 +69,9 @@ def _gradient(total: PyTree, parameters: PyTree, block: Block, count: Count) -> 
     return pull_back(accumulate(lambda b: jax.grad(finish)(shared, rest, b), block, count))[0]
 
 
-def _dependence(total: PyTree, parameters: PyTree, rest: PyTree) -> Dependence:
-    return dependence(lambda both, block: total(*both, block), (parameters, rest), probe_block())
+def _dependence(total: PyTree, parameters: PyTree, rest: PyTree, ranges: list[Range]) -> Dependence:
+    both = (parameters, rest)
+    return dependence(lambda both, block: total(*both, block), both, probe_block(), leading=ranges)
 
 
 class Pathwise(Estimator):
@@ -83,9 +90,16 @@ class Pathwise(Estimator):
         return jnp.concatenate([leaf.reshape(-1) for leaf in jax.tree.leaves(found)])
 
     def valid(self, problem: Problem) -> Bool[np.ndarray, " entries"]:
-        jumps = _by_inputs(self, problem).jumps
-        sound = [not jumps >> i & 1 for i in range(len(problem.leaves))]
-        return np.repeat(sound, [leaf.size for leaf in problem.leaves])
+        return ~_entries_in(_by_inputs(self, problem).jumps, problem)
+
+    def doubtful(self, problem: Problem) -> Bool[np.ndarray, " entries"]:
+        return _entries_in(_by_inputs(self, problem).doubts, problem)
+
+
+def _entries_in(inputs: int, problem: Problem) -> Bool[np.ndarray, " entries"]:
+    """From a set of the inputs, as bits."""
+    chosen = [bool(inputs >> i & 1) for i in range(len(problem.leaves))]
+    return np.repeat(chosen, [leaf.size for leaf in problem.leaves])
 
 
 @by_structure
@@ -94,7 +108,8 @@ def _by_inputs(estimator: Pathwise, problem: Problem) -> Dependence:
         estimator, problem = rest
         return estimator.inner.sample(estimator.claim(problem.at(inputs)), block)
 
-    return _dependence(samples, problem.inputs, (estimator, problem))
+    ranges = [domain.range for domain in domains_of(problem.fixed.model)]
+    return _dependence(samples, problem.inputs, (estimator, problem), ranges)
 
 
 class LikelihoodRatio(Pathwise):
@@ -119,10 +134,13 @@ class TwicePathwise(Estimator):
 
     def derivatives(self, problem: Problem, block: Block, count: Count) -> Float[Array, "n n"]:
         claim, zero = problem.claim, jnp.zeros(len(problem.spot_entries))
+        prepare, finish = staged(
+            lambda moves, block: _total(*self.moved(claim, *moves), block), (zero, zero), block
+        )
 
         def slope(asset: Move, first: Move, block: Block) -> Float[Array, ""]:
             def total(second: Move) -> Float[Array, ""]:
-                return _total(*self.moved(claim, first, second), block)
+                return finish(*prepare((first, second)), block)
 
             return jax.jvp(total, (zero,), (asset,))[1]
 
@@ -141,16 +159,19 @@ class TwicePathwise(Estimator):
         sound = not (found.jumps & 0b11 or found.kinks & 0b10)
         return np.full(len(problem.spot_entries) ** 2, sound)
 
+    def doubtful(self, problem: Problem) -> Bool[np.ndarray, " entries"]:
+        return np.full(len(problem.spot_entries) ** 2, bool(_by_moves(self, problem).doubts & 0b11))
+
 
 @by_structure
 def _by_moves(estimator: TwicePathwise, problem: Problem) -> Dependence:
-    def samples(moves: list[Move], rest: tuple[TwicePathwise, Problem], block: Block) -> Array:
-        estimator, problem = rest
-        plan, claim = estimator.moved(problem.claim, *moves)
+    def samples(moves: list[Move], rest: tuple[TwicePathwise, Claim], block: Block) -> Array:
+        estimator, claim = rest
+        plan, claim = estimator.moved(claim, *moves)
         return plan.sample(claim, block)
 
     zero = np.zeros(len(problem.spot_entries), float_dtype())
-    return _dependence(samples, [zero, zero], (estimator, problem))
+    return _dependence(samples, [zero, zero], (estimator, problem.fixed), [Range(0.0, 0.0)] * 2)
 
 
 class Mixed(TwicePathwise):
@@ -193,3 +214,6 @@ class MixedInClosedForm(TwicePathwise):
             self.raw.valid(problem)
             & Pathwise(self.inner).valid(problem)[problem.spot_entries].all()
         )
+
+    def doubtful(self, problem: Problem) -> Bool[np.ndarray, " entries"]:
+        return self.raw.doubtful(problem)

@@ -20,6 +20,7 @@ from jaxsdmc.numerics.arrays import is_traced, namespace, on_host
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.pricing.greeks.autodiff import Estimator
 from jaxsdmc.pricing.greeks.candidates import first_order, second_order
+from jaxsdmc.pricing.greeks.cross_check import disagree, has_users_code, probing_move
 from jaxsdmc.pricing.greeks.differences import STEP, Difference, difference, steps
 from jaxsdmc.pricing.greeks.held import can_hold
 from jaxsdmc.pricing.greeks.problem import Problem
@@ -36,6 +37,7 @@ class Derivatives(NamedTuple):
     truncation: Float[Array, "entries replicates"]  # the error of a finite difference
     labels: np.ndarray
     typical: Float[Array, " entries"]  # the size of the terms that may cancel in each
+    refuted: bool = False  # whether a cross-check has shown a jump that the program hides
 
     def filled(self, where: np.ndarray, found: Difference, label: str) -> "Derivatives":
         """With these entries taken from `found`, unless they are known to be NaN there."""
@@ -47,6 +49,7 @@ class Derivatives(NamedTuple):
             xp.where(where[:, None], found.truncation, self.truncation),
             np.where(where, label, self.labels),
             self.typical,
+            self.refuted,
         )
 
     @property
@@ -112,7 +115,7 @@ class Cascade:
         sizes = [leaf.size for leaf in problem.leaves]
         entries = np.arange(sum(sizes))
         wanted = np.isin(entries, entries if needed is None else needed)
-        found = self._by_autodiff(first_order(self.plan, problem), wanted, self._steps / STEP)
+        found = self._by_autodiff(first_order(self.plan, problem), wanted, self._steps / STEP, 1)
         mirrors = problem.split(entries)
         for i, domain in enumerate(domains_of(problem.fixed.model)):
             mirrors[i] = mirrors[i].T if domain.mirrored else mirrors[i]
@@ -127,13 +130,17 @@ class Cascade:
                 found = found.filled(pair, share, f"{DIFFERENCES} on {self.plan.name}")
         return found
 
-    def second(self, crossed: bool) -> Derivatives:
-        """The second derivatives in the spot: a flattened matrix, perhaps only on its diagonal."""
+    def second(self, crossed: bool, refuted: bool = False) -> Derivatives:
+        """The second derivatives in the spot: a flattened matrix, perhaps only on its diagonal.
+
+        `refuted` is that of the first derivatives.
+        """
         spots = self.problem.spot_entries
         candidates = second_order(self.plan, self.problem.fixed)
+        candidates = [c for c in candidates if not (refuted and c.doubtful(self.problem).any())]
         scales = self._steps[spots] / STEP
         units = (scales[:, None] * scales).reshape(-1)
-        found = self._by_autodiff(candidates, np.ones(len(units), bool), units)
+        found = self._by_autodiff(candidates, np.ones(len(units), bool), units, 2)
         rows, columns = np.divmod(np.arange(len(spots) ** 2), len(spots))
         wanted = found.missing & ((rows <= columns) if crossed else (rows == columns))
         for i, j in zip(rows[wanted], columns[wanted], strict=True):
@@ -149,7 +156,7 @@ class Cascade:
         return found
 
     def _by_autodiff(
-        self, candidates: list[Estimator], wanted: np.ndarray, units: Array
+        self, candidates: list[Estimator], wanted: np.ndarray, units: Array, order: int
     ) -> Derivatives:
         size, count = len(wanted), self.price.replicates.shape[-1]
         zeros, typical = np.zeros((size, count)), abs(on_host(self.price.value)) / units
@@ -160,9 +167,28 @@ class Cascade:
                 continue
             if (usable := found.missing & wanted & estimator.valid(self.problem)).any():
                 means = self._replicates(self.problem, estimator)
+                doubtful = usable & estimator.doubtful(self.problem)
+                if doubtful.any() and self._refutes(means, usable, order):
+                    usable, found = usable & ~doubtful, found._replace(refuted=True)
                 label = f"{estimator.label} on {estimator.inner.name}"
                 found = found.filled(usable, Difference(means, 0.0), label)
         return found
+
+    def _refutes(
+        self, means: Float[Array, "entries replicates"], usable: np.ndarray, order: int
+    ) -> bool:
+        """Whether a finite difference shows these derivatives of a user's code to be wrong."""
+        if is_traced(means) or not has_users_code(self.problem.fixed):
+            return False
+        usable = usable & np.isfinite(means).all(axis=-1)
+        move = probing_move(self.problem, usable, order)
+        unsaved = Execution(self.execution.progress, self.execution.devices)
+        checker = replace(self, only=None, execution=unsaved)
+        if not move.any() or (found := checker._difference(move, order)) is None:
+            return False
+        along = move * self._steps
+        along = along if order == 1 else np.outer(*[along[self.problem.spot_entries]] * 2).ravel()
+        return disagree(along[usable, None] * means[usable], found, order)
 
     def _difference(self, move: np.ndarray, order: int) -> Difference | None:
         if self.only not in (None, DIFFERENCES):
