@@ -337,9 +337,8 @@ def _ornstein_uhlenbeck(d):
     mean = level + (d.spot - level) * np.exp(-kappa * d.maturity)
     deviation = vol * np.sqrt(-np.expm1(-2 * kappa * d.maturity) / (2 * kappa))
     strike = mean + d.uniform(-3, 3) * deviation
-    model = sd.SDE(
-        d.spot, _pull, _loadings, {"kappa": kappa, "mean": level, "loadings": vol}, d.rate
-    )
+    params = {"kappa": kappa, "mean": level, "loadings": vol}
+    model = sd.SDE(d.spot, _pull, _loadings, params, d.rate)
     value = exact.bachelier(mean, strike, deviation, d.sign)
     option = sd.European(strike, d.maturity, d.kind)
     return Problem(model, option, d.market, lambda m: m.discount * value)

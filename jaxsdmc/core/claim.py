@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from jaxsdmc.core.checks import instance
 from jaxsdmc.core.dates import Slots
-from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
+from jaxsdmc.core.integrand import AbstractIntegrand, leg_forms, normal_like
 from jaxsdmc.core.jumps import Jumps
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.path import Path
@@ -74,25 +74,26 @@ class Claim(AbstractIntegrand):
         return total(self.legs(z))
 
     def is_settled(self) -> Bool[Array, ""]:
-        """True if the path has no variance, or if every leg has a constant condition that fails, or
-        conditions that contradict each other."""
-        still, dead = on_host(_still_and_dead(self))
-        if not (is_traced(dead) or still or dead.all()):
-            dead = dead | _contradictory(self)
-        return still | dead.all() | super().is_settled()
+        """True if the path has no variance, or if every leg is constant, or has a constant
+        condition that fails, or conditions that contradict each other."""
+        still, known = on_host(_still_and_known(self))
+        if not (is_traced(known) or still or known.all()):
+            known = known | _contradictory(self)
+        return still | known.all() | super().is_settled()
 
     def jumps(self) -> Jumps | None:
         return Jumps.of(self, self.model, self.times)
 
 
 @briefly_compiled
-def _still_and_dead(claim: Claim) -> tuple[Bool[Array, ""], Bool[Array, " legs"]]:
+def _still_and_known(claim: Claim) -> tuple[Bool[Array, ""], Bool[Array, " legs"]]:
     paths = jax.vmap(claim.simulate)(jnp.asarray(pilot_points(claim.dim)[:64]))
     still = _agree(paths.values).all() & _agree(paths.discounts).all()
     if (jumps := claim.jumps()) is not None:  # which no pilot need show
         still &= ~jumps.chances.any()
-    dead = list(map(_fails_for_good, jax.vmap(claim.settle)(paths), path_forms(claim)))
-    return still, jnp.stack(dead)
+    dead = map(_fails_for_good, jax.vmap(claim.settle)(paths), path_forms(claim))
+    fixed = [not any(jax.tree.leaves(form)) for form in leg_forms(claim)]
+    return still, jnp.stack(list(dead)) | np.array(fixed)
 
 
 def _contradictory(claim: Claim) -> Bool[np.ndarray, " legs"]:

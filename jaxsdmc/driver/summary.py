@@ -10,7 +10,9 @@ from jaxsdmc.driver.kernel import Sums
 from jaxsdmc.numerics.arrays import frozen, is_traced, namespace
 from jaxsdmc.numerics.types import Array
 
-_UNSEEN = 1.5  # samples' worth, so that a 95% interval allows for three that were not drawn
+UNSEEN = 1.5
+"""The least error beside a discontinuity, in samples' worth: a 95% interval allows for three."""
+
 _FEW_JUMPS = 16  # in a whole run
 
 
@@ -47,7 +49,7 @@ def summarise(plan: Plan, integrand: AbstractIntegrand, sums: Sums, points: int)
     # Up to three samples' worth may then be hidden, each as large as those that paid.
     mass, moment = frozen((sums.magnitudes.sum(axis=0), sums.moments.sum(axis=0)))
     paid = xp.where(moment < np.inf, moment, 0.0) / xp.where(mass == 0, 1.0, mass)
-    one_unseen = xp.where(mass == 0, np.inf, _UNSEEN * xp.maximum(paid, magnitude) / float(samples))
+    one_unseen = xp.where(mass == 0, np.inf, UNSEEN * xp.maximum(paid, magnitude) / float(samples))
     missed = _missed_jumps(integrand, samples)
     total = variance + missed + rounding**2
     stderr = xp.where(total == 0, 0.0, xp.sqrt(xp.where(total == 0, 1.0, total)))
@@ -57,7 +59,7 @@ def summarise(plan: Plan, integrand: AbstractIntegrand, sums: Sums, points: int)
     # discontinuity. They then agree but for the smooth part, and the error is a sample's worth.
     gap = xp.sqrt(frozen(xp.where(measured, fourths / xp.where(measured, squares, 1.0), 0.0)))
     centred = xp.where(moment < np.inf, moment, 0.0) / float(samples) - frozen(value) ** 2
-    one_step = _UNSEEN * xp.maximum(gap, 2 * xp.sqrt(xp.maximum(centred, 0.0))) / float(samples)
+    one_step = UNSEEN * xp.maximum(gap, 2 * xp.sqrt(xp.maximum(centred, 0.0))) / float(samples)
     if is_traced(stderr) or (one_step > stderr).any():
         stderr = xp.where(integrand.may_jump(), xp.maximum(one_step, stderr), stderr)
 

@@ -7,7 +7,7 @@ from typing import Literal, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxsdmc.core.bridge import Bridge, Continuously, confined, projected, watched
 from jaxsdmc.core.checks import Numbers, Requirement, instance, numbers, one_of, optional_numbers
@@ -160,8 +160,9 @@ class _OnDates(_Watch):
         # Pay on every date that is reached alive, and take it back if that date is survived too.
         each, later = jnp.full(len(self.dates), amount), self.dates[1:]
         clear = self.clearances(self.dates)
-        reached = Leg(each[1:], paid=later, survival=[gap[:-1] for gap in clear])
-        survived = Leg(each, paid=self.dates, survival=clear, weight=-1)
+        today = self.clearances_today()
+        reached = Leg(each[1:], paid=later, survival=[gap[:-1] for gap in clear], fading=today)
+        survived = Leg(each, paid=self.dates, survival=clear, weight=-1, fading=today)
         return [Leg(amount, paid=self.dates[0]), survived] + [reached] * (len(later) > 0)
 
 
@@ -179,10 +180,12 @@ class _AtAllTimes(_Watch):
         super().__init__(barrier, path, monitoring.dates)
         self.surviving_path = confined(path, *self.levels)
 
+    def _alive_today(self) -> Bool[Array, ""]:
+        return jnp.stack(self.clearances_today()).min() >= 0
+
     def _alive(self) -> Float[Array, " dates"]:
         """The chance that there has been no hit by each date."""
-        today = jnp.stack(self.clearances(self.dates[:1])).min() >= 0
-        return jnp.cumprod(jnp.append(today, self.bridge.survival(*self.levels)))
+        return jnp.cumprod(jnp.append(self._alive_today(), self.bridge.survival(*self.levels)))
 
     def until_hit(self, leg: Leg) -> Leg:
         seen = self.seen_by(leg)
@@ -195,5 +198,6 @@ class _AtAllTimes(_Watch):
     def at_hit(self, amount: Float[Array, ""]) -> list[Leg]:
         alive = self._alive()
         in_steps = amount * alive[:-1] * self.bridge.discount_at_hit(*self.levels)
-        later = [Leg(in_steps, paid=self.dates[:-1])] * (len(in_steps) > 0)
-        return [Leg(amount * (1 - alive[0]), paid=self.dates[0]), *later]
+        later = [Leg(in_steps, paid=self.dates[:-1], fading=self.clearances_today())]
+        later *= len(in_steps) > 0
+        return [Leg(amount * ~self._alive_today(), paid=self.dates[0]), *later]

@@ -42,8 +42,9 @@ def live_boundaries(leg: AffineLeg, origin: Array, deviations: Array) -> Int[Arr
     return xp.asarray([0, *((each < 0).sum() for each in worst)]).sum()
 
 
-def never_pays(legs: list[AffineLeg], origin: Array, reach: Array) -> Bool[Array, ""]:
-    """Whether every leg has a condition that no path meets, given those on single dates."""
+def is_known(legs: list[AffineLeg], origin: Array, reach: Array) -> Bool[Array, ""]:
+    """Whether every leg reads nothing of the path, or has a condition that no path meets, given
+    those on single dates."""
     xp = namespace(legs, origin, reach)
     entries = np.arange(len(origin))
 
@@ -62,4 +63,8 @@ def never_pays(legs: list[AffineLeg], origin: Array, reach: Array) -> Bool[Array
         ]
         return xp.asarray([(floors > caps).any(), *((each < 0).any() for each in best)]).any()
 
-    return xp.asarray([is_dead(leg) for leg in legs]).all()
+    def is_fixed(leg: AffineLeg) -> Bool[Array, ""]:
+        terms = (leg.amount, *leg.conditions, *leg.survival)
+        return ~xp.asarray([each.weights.any() for each in terms]).any()
+
+    return xp.asarray([is_fixed(leg) | is_dead(leg) for leg in legs]).all()

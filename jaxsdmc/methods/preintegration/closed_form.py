@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from jaxsdmc.core.claim import Claim, total
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.jumps import Jumps
-from jaxsdmc.methods.preintegration.boundaries import live_boundaries, misses_a_boundary, never_pays
+from jaxsdmc.methods.preintegration.boundaries import is_known, live_boundaries, misses_a_boundary
 from jaxsdmc.methods.preintegration.entries import entries_of, steps_read
 from jaxsdmc.methods.preintegration.expansion import DENSE_NORMALS, expand
 from jaxsdmc.methods.preintegration.integral import crosses_once, leg_integral
@@ -74,9 +74,8 @@ class ClosedForm(AbstractIntegrand):
         self.blind = misses_a_boundary(legs, slopes, reach)
         # With one boundary to a leg the result is analytic, so nothing can hide between samples.
         analytic = affine.all() & ((claim.dim == 1) | (namespace(live).asarray(live) <= 1).all())
-        self.exact = (
-            (analytic & once & ~self.blind) | ~reach.any() | never_pays(legs, origin, reach)
-        )
+        known = ~reach.any() | is_known(legs, origin, reach)
+        self.exact = (analytic & once & ~self.blind) | known
 
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
         levels, slopes, position, weight = self.line.through(z)

@@ -22,6 +22,7 @@ from jaxsdmc.numerics.programs import by_structure, staged
 from jaxsdmc.numerics.ranges import Range
 from jaxsdmc.numerics.structure import Dependence, dependence
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.pricing.greeks.dither import dithered
 from jaxsdmc.pricing.greeks.held import CarriedPlan, Held, held
 from jaxsdmc.pricing.greeks.problem import Inputs, Problem, spot_moved
 
@@ -31,6 +32,8 @@ Move = Float[Array, " assets"]
 
 class Estimator(Delegating, SummingPlan):
     """Samples as `inner` does, but sums derivatives: a flat array of them for each replicate."""
+
+    dither: Float[Array, ""] | None = eqx.field(default=None, kw_only=True)
 
     label: ClassVar[str]
     holds: ClassVar[bool] = False  # whether it needs the likelihood ratio
@@ -53,10 +56,12 @@ class Estimator(Delegating, SummingPlan):
     def sample(self, problem: Problem, block: Block) -> Array:  # type: ignore[override]
         return jnp.zeros(block.size)
 
-
-def _total(plan: Plan, claim: Claim, block: Block) -> Float[Array, ""]:
-    """The sum of a block's payoffs."""
-    return plan.conclude(exactly(block_sums(*plan.resolve(claim), block).values)).value
+    def total(self, plan: Plan, claim: Claim, block: Block) -> Float[Array, ""]:
+        """The sum of a block's payoffs."""
+        sampler, sampled = plan.resolve(claim)
+        if self.dither is not None:
+            sampled = dithered(sampled, block, self.dither)
+        return plan.conclude(exactly(block_sums(sampler, sampled, block).values)).value
 
 
 def _gradient(total: PyTree, parameters: PyTree, block: Block, count: Count) -> PyTree:
@@ -84,7 +89,7 @@ class Pathwise(Estimator):
 
     def derivatives(self, problem: Problem, block: Block, count: Count) -> Float[Array, " entries"]:
         def total(inputs: Inputs, block: Block) -> Float[Array, ""]:
-            return _total(self.inner, self.claim(problem.at(inputs)), block)
+            return self.total(self.inner, self.claim(problem.at(inputs)), block)
 
         found = _gradient(total, problem.inputs, block, count)
         return jnp.concatenate([leaf.reshape(-1) for leaf in jax.tree.leaves(found)])
@@ -135,7 +140,7 @@ class TwicePathwise(Estimator):
     def derivatives(self, problem: Problem, block: Block, count: Count) -> Float[Array, "n n"]:
         claim, zero = problem.claim, jnp.zeros(len(problem.spot_entries))
         prepare, finish = staged(
-            lambda moves, block: _total(*self.moved(claim, *moves), block), (zero, zero), block
+            lambda moves, block: self.total(*self.moved(claim, *moves), block), (zero, zero), block
         )
 
         def slope(asset: Move, first: Move, block: Block) -> Float[Array, ""]:

@@ -1,16 +1,22 @@
 """The estimators to try for a plan, the best first."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import jax
 
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.directions import Found
 from jaxsdmc.core.method import Plan
+from jaxsdmc.core.pilot import on_pilot
 from jaxsdmc.core.timeline import parts
 from jaxsdmc.methods.preintegration.expansion import affine_version
 from jaxsdmc.methods.preintegration.method import PreintegratedPlan
 from jaxsdmc.methods.preintegration.survival import SurvivalPlan, can_survive
+from jaxsdmc.methods.rare_jumps import RareJumpsPlan
 from jaxsdmc.methods.rotated import RotatedPlan
 from jaxsdmc.methods.sobol import SobolPlan
+from jaxsdmc.numerics.arrays import is_traced
 from jaxsdmc.pricing.greeks.autodiff import (
     Estimator,
     LikelihoodRatio,
@@ -22,25 +28,45 @@ from jaxsdmc.pricing.greeks.autodiff import (
 )
 from jaxsdmc.pricing.greeks.problem import Problem
 
-
-def first_order(plan: Plan, problem: Problem) -> list[Estimator]:
-    """Preintegration through the model is slow to compile, so only jumps are worth it."""
-    raw = _without_preintegration(plan)
-    sampled: list[Estimator] = [Pathwise(raw), LikelihoodRatio(raw)]
-    if raw is plan:
-        return sampled
-    if affine_version(problem.fixed) is None and Pathwise(raw).valid(problem).all():
-        return sampled
-    return [*map(Pathwise, _smoothest(plan, raw, problem.fixed)), *sampled]
+_RARE = 4  # effective samples, of the pilot's 256
 
 
-def second_order(plan: Plan, claim: Claim) -> list[Estimator]:
+def first_order(plan: Plan, problem: Problem) -> Iterator[Estimator]:
+    """Preintegration through the model is slow to compile, so only jumps and rarity are worth it.
+
+    What the price needs it for, the samples without it would miss, with no sign in their error.
+    """
+    raw, claim = _without_preintegration(plan), problem.fixed
+    if raw is not plan:
+        is_closed = affine_version(claim) is not None
+        if is_closed or not Pathwise(raw).valid(problem).all() or _is_rare(claim):
+            yield from map(Pathwise, _smoothest(plan, raw, claim))
+        if _is_rare(claim):
+            return
+    yield from (Pathwise(raw), LikelihoodRatio(raw))
+
+
+def second_order(plan: Plan, claim: Claim) -> Iterator[Estimator]:
     raw = _without_preintegration(plan)
     ratio = TwiceLikelihoodRatio(raw)
-    if raw is plan or affine_version(claim) is None:
-        return [TwicePathwise(raw), Mixed(raw), ratio]
-    closed = [MixedInClosedForm(plan, ratio)] if isinstance(plan, PreintegratedPlan) else []
-    return [*map(TwicePathwise, _smoothest(plan, raw, claim)), *closed, Mixed(raw), ratio]
+    is_closed = raw is not plan and affine_version(claim) is not None
+    if is_closed:
+        yield from map(TwicePathwise, _smoothest(plan, raw, claim))
+    if is_closed and isinstance(plan, PreintegratedPlan):
+        yield MixedInClosedForm(plan, ratio)
+    if raw is not plan and _is_rare(claim):
+        return
+    if not is_closed:
+        yield TwicePathwise(raw)
+    yield from (Mixed(raw), ratio)
+
+
+def _is_rare(claim: Claim) -> bool:
+    """Whether a few pilot points carry the value, or none pays. A traced call assumes not."""
+    if is_traced(claim):
+        return False
+    values, _ = on_pilot(claim)
+    return abs(values).sum() ** 2 <= _RARE * (values**2).sum()
 
 
 def _smoothest(plan: Plan, raw: Plan, claim: Claim) -> list[Plan]:
@@ -56,7 +82,10 @@ def _without_preintegration(plan: Plan) -> Plan:
             return node
         if not parts(node, SobolPlan):
             return node.inner
-        return RotatedPlan(SobolPlan(), Found(node.directions), "Gradients")
+        rotated = RotatedPlan(SobolPlan(), Found(node.directions), "Gradients")
+        return (
+            replace(node.inner, inner=rotated) if isinstance(node.inner, RareJumpsPlan) else rotated
+        )
 
     if not parts(plan, PreintegratedPlan):
         return plan

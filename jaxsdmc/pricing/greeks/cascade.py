@@ -1,15 +1,16 @@
 """Giving each derivative to the first estimator that is valid for it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxsdmc.core.checks import domains_of
 from jaxsdmc.core.claim import Claim
-from jaxsdmc.core.estimate import Estimate
+from jaxsdmc.core.estimate import Estimate, rounding_error
 from jaxsdmc.core.method import Method, Plan
 from jaxsdmc.core.planning import make_plan
 from jaxsdmc.core.refinement import coarsened, has_open_steps
@@ -23,6 +24,7 @@ from jaxsdmc.pricing.greeks.autodiff import Estimator
 from jaxsdmc.pricing.greeks.candidates import first_order, second_order
 from jaxsdmc.pricing.greeks.cross_check import disagree, has_users_code, probing_move
 from jaxsdmc.pricing.greeks.differences import STEP, Difference, difference, steps
+from jaxsdmc.pricing.greeks.dither import DEVIATION, may_step
 from jaxsdmc.pricing.greeks.held import can_hold
 from jaxsdmc.pricing.greeks.problem import Problem
 from jaxsdmc.pricing.steps import settle
@@ -38,9 +40,12 @@ class Derivatives(NamedTuple):
     truncation: Float[Array, "entries replicates"]  # the error of a finite difference
     labels: np.ndarray
     typical: Float[Array, " entries"]  # the size of the terms that may cancel in each
+    stepped: Bool[Array, " entries"]  # whether the samples of each may be a step function
     refuted: bool = False  # whether a cross-check has shown a jump that the program hides
 
-    def filled(self, where: np.ndarray, found: Difference, label: str) -> "Derivatives":
+    def filled(
+        self, where: np.ndarray, found: Difference, label: str, stepped: Array | bool = False
+    ) -> "Derivatives":
         """With these entries taken from `found`, unless they are known to be NaN there."""
         if not is_traced(found):
             where = where & np.isfinite(found.replicates).all(axis=-1)
@@ -50,6 +55,7 @@ class Derivatives(NamedTuple):
             xp.where(where[:, None], found.truncation, self.truncation),
             np.where(where, label, self.labels),
             self.typical,
+            self.stepped | (where & stepped),
             self.refuted,
         )
 
@@ -141,8 +147,8 @@ class Cascade:
         `refuted` is that of the first derivatives.
         """
         spots = self.problem.spot_entries
-        candidates = second_order(self.plan, self.problem.fixed)
-        candidates = [c for c in candidates if not (refuted and c.doubtful(self.problem).any())]
+        offered = second_order(self.plan, self.problem.fixed)
+        candidates = (c for c in offered if not (refuted and c.doubtful(self.problem).any()))
         scales = self._steps[spots] / STEP
         units = (scales[:, None] * scales).reshape(-1)
         found = self._by_autodiff(candidates, np.ones(len(units), bool), units, 2)
@@ -161,23 +167,35 @@ class Cascade:
         return found
 
     def _by_autodiff(
-        self, candidates: list[Estimator], wanted: np.ndarray, units: Array, order: int
+        self, candidates: Iterable[Estimator], wanted: np.ndarray, units: Array, order: int
     ) -> Derivatives:
         size, count = len(wanted), self.price.replicates.shape[-1]
         zeros, typical = np.zeros((size, count)), abs(on_host(self.price.value)) / units
-        found = Derivatives(zeros + np.nan, zeros, np.full(size, ""), typical)
+        found = Derivatives(zeros + np.nan, zeros, np.full(size, ""), typical, np.zeros(size, bool))
         may_hold = self.may_hold and can_hold(self.problem.fixed)
         for estimator in (each for each in candidates if self.only in (None, each.label)):
-            if not (found.missing & wanted).any() or (estimator.holds and not may_hold):
+            if estimator.holds and not may_hold:
                 continue
             if (usable := found.missing & wanted & estimator.valid(self.problem)).any():
-                means = self._replicates(self.problem, estimator)
+                dither = self._dither(estimator)
+                means = self._replicates(self.problem, replace(estimator, dither=dither))
                 doubtful = usable & estimator.doubtful(self.problem)
                 if doubtful.any() and self._refutes(means, usable, order):
                     usable, found = usable & ~doubtful, found._replace(refuted=True)
                 label = f"{estimator.label} on {estimator.inner.name}"
-                found = found.filled(usable, Difference(means, 0.0), label)
+                stepped = dither is not None and dither > 0
+                found = found.filled(usable, Difference(means, 0.0), label, stepped)
+            if not (found.missing & wanted).any():
+                break
         return found
+
+    def _dither(self, estimator: Estimator) -> Float[Array, ""] | None:
+        """None is needed by a smooth integrand, and a price that is exact leaves it at 0."""
+        if not may_step(*estimator.inner.resolve(self.problem.fixed)):
+            return None
+        price = on_host(self.price)
+        is_sampled = estimator.holds | (price.stderr > 2 * rounding_error(abs(price.value)))
+        return namespace(price).asarray(DEVIATION * is_sampled, price.value.dtype)
 
     def _refutes(
         self, means: Float[Array, "entries replicates"], usable: np.ndarray, order: int

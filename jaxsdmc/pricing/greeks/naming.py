@@ -12,6 +12,7 @@ from jaxsdmc.core.estimate import Estimate, Status, as_jax, replicate_dof, round
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.product import Product
 from jaxsdmc.core.refinement import weak_order
+from jaxsdmc.driver.summary import UNSEEN
 from jaxsdmc.models.curve import Curve
 from jaxsdmc.numerics.arrays import namespace, on_host
 from jaxsdmc.numerics.types import Array
@@ -93,7 +94,9 @@ def _summed(found: Derivatives, entries: Entries, scale: Array, price: Estimate)
     squared = truncations.mean(axis=-1) ** 2 - truncations.var(axis=-1, ddof=1) / count
     fixed = xp.maximum(squared, 0.0)
     rounding = rounding_error(abs(value) + scale * found.typical[entries].max(axis=0))
-    variance = replicates.var(axis=-1, ddof=1) / count + fixed + rounding**2
+    # A step that no sample has crossed, as deep in the money, hides a sample's worth.
+    unseen = found.stepped[entries].any(axis=0) * UNSEEN * value / float(price.samples)
+    variance = xp.maximum(replicates.var(axis=-1, ddof=1) / count, unseen**2) + fixed + rounding**2
     # A tolerance, and the bias that goes with it, are the price's own affair.
     status = xp.where(price.status > Status.BIASED.value, price.status, Status.CONVERGED.value)
     labels = " and ".join(filter(None, np.unique(found.labels[entries]))) or "none"
