@@ -23,6 +23,7 @@ BUDGET = {"rtol": 2e-3, "max_samples": 2**17}
 MOST_OFF, MOST_UNCONVERGED = 6.0, 0.05
 
 _PLAIN_SAMPLES = 2**20
+_DIGITS = 1e-12  # a reference that is less accurate is in floats, and is differenced on a long step
 _FIELDS = {"delta": "spot", "gamma": "spot", "vega": "vol", "rho": "rate", "theta": "elapsed"}
 
 
@@ -47,16 +48,20 @@ def judged(name, estimate, truth, accuracy, stderr=0.0):
 
 
 def derivative(problem, name):
-    """The Greek of the closed form, and the size of a price's worth of it."""
+    """The Greek of the closed form, and how far off it may be."""
     field, market, order = _FIELDS[name], problem.market, 1 + (name == "gamma")
-    units = {"spot": market.spot * market.deviation, "elapsed": market.maturity}
-    unit = units.get(field, market.vol)
+    deviation = min(float(market.deviation), 1.0)
+    units = {"spot": market.spot, "vol": market.vol / deviation, "rate": 1 / market.maturity}
+    unit = market.maturity if field == "elapsed" else units[field] * deviation
+    number, step = (float, 2e-3) if problem.accuracy > _DIGITS else (mp.mpf, 1e-15)
 
     def moved(value):
-        return problem.truth(market._replace(**{field: value}))
+        return problem.truth(market._replace(**{field: number(value)}))
 
-    slope = mp.diff(moved, mp.mpf(getattr(market, field)), order, h=1e-15 * unit)
-    return float(slope), float(unit**-order)
+    fine, coarse = (
+        mp.diff(moved, getattr(market, field), order, h=k * step * unit) for k in (1, 2)
+    )
+    return float(fine), float(abs(coarse - fine)) + problem.accuracy * market.spot / unit**order
 
 
 def examine(name, number, seed=0, with_greeks=True):
@@ -67,17 +72,15 @@ def examine(name, number, seed=0, with_greeks=True):
     key, other = jax.random.split(jax.random.key(np.random.default_rng(stream).integers(2**31)))
     accuracy *= market.spot
 
-    estimate = sd.price(model, product, key, **BUDGET)
+    wanted = wanted if with_greeks else ()
+    found = sd.greeks(model, product, key, which=wanted, **BUDGET) if wanted else None
+    estimate = found.price if found else sd.price(model, product, key, **BUDGET)
     if truth is None:
         plain = sd.price(model, product, other, method=sd.Plain(), samples=_PLAIN_SAMPLES)
         stderr = float(plain.stderr) if plain.converged else np.nan
         return problem, [judged("price", estimate, float(plain.value), accuracy, stderr)]
     results = [judged("price", estimate, float(truth(market)), accuracy)]
-    if with_greeks and wanted:
-        found = sd.greeks(model, product, key, which=wanted, samples=2**13)
-        for greek in wanted:
-            slope, size = derivative(problem, greek)
-            results.append(judged(greek, getattr(found, greek), slope, accuracy * size))
+    results += [judged(each, getattr(found, each), *derivative(problem, each)) for each in wanted]
     return problem, results
 
 

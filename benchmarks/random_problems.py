@@ -206,6 +206,7 @@ def _variance_gamma(d):
         sd.European(strike, d.maturity, d.kind),
         d.market,
         lambda m: exact.variance_gamma(m, strike, d.sign, nu, theta),
+        FIRST,
         accuracy=1e-9,
     )
 
@@ -225,6 +226,7 @@ def _heston_european(d):
         sd.European(strike, d.maturity, d.kind),
         d.market,
         lambda m: exact.heston(m, strike, d.sign, *variance),
+        ALL,
         accuracy=1e-10,
     )
 

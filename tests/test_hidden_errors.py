@@ -94,6 +94,62 @@ def test_a_payoff_that_moves_along_one_line_has_a_true_error_bar():
     assert all(each.converged and each.stderr < 1e-3 * each.value for each in found)
 
 
+def test_a_delta_that_is_a_step_function_has_a_true_error_bar():
+    market, times = exact.Market(100, 0.08332, 0.1595, 0.07067, 0.1675), sd.grid(0.1675, 12)
+    model, strikes = sd.BlackScholes(*market[:4]), np.append(107.4, np.linspace(84, 107, 140))
+
+    def truth(strike):
+        up, down = (market._replace(spot=100 + h) for h in (1e-5, -1e-5))
+        prices = [exact.geometric_asian(each, strike, 1, times) for each in (up, down)]
+        return float(prices[0] - prices[1]) / 2e-5
+
+    def delta(strike, seed):
+        asian = sd.Asian(strike, times, average="geometric")
+        return sd.greeks(model, asian, jax.random.key(seed), which="delta", samples=2**13).delta
+
+    found, truths = list(map(delta, strikes, range(30, 171))), list(map(truth, strikes))
+    assert_matches(found[0], 0.0401128, within=4e-4)
+    assert_honest(found, truths)
+    assert all(each.converged and each.stderr < 1e-3 for each in found)
+    assert (abs(stack(found).value - np.array(truths)) > 4 * stack(found).stderr).sum() <= 1
+
+
+def test_a_bond_option_has_a_true_rho():
+    market, strikes = exact.Market(1, 0.03, 0.01, 0, 1.0), np.linspace(0.92, 0.955, 60)
+
+    def truth(strike):
+        up, down = (market._replace(rate=0.03 + h) for h in (1e-7, -1e-7))
+        prices = [exact.hull_white_option(each, strike, 1, 2, 0.1) for each in (up, down)]
+        return float(prices[0] - prices[1]) / 2e-7
+
+    def rho(strike, key):
+        option = sd.BondOption(strike, 1, 3)
+        return sd.greeks(sd.HullWhite(0.03, 0.1, 0.01), option, key, which="rho", samples=2**13).rho
+
+    found = list(map(rho, strikes, keys(60)))
+    assert_honest(found, list(map(truth, strikes)))
+    assert all(each.converged and each.stderr < 2e-3 for each in found)
+
+
+@pytest.mark.parametrize(
+    ("strike", "level", "vol"), [(100.05, 100.2, 0.02), (90, 100.3, 0.5), (104.5, 110, 0.2)]
+)
+def test_a_barrier_a_day_from_maturity_has_true_greeks(strike, level, vol, key):
+    """The usual step of a difference spans the first two, and few paths reach the last strike."""
+    barrier = sd.Barrier(sd.European(strike, DAY), "continuous", upper=level)
+    found = sd.greeks(sd.BlackScholes(100, 0.03, vol), barrier, key, samples=2**13)
+    market = MARKET._replace(vol=vol)
+    down, middle, up = (
+        exact.knock_out(market._replace(spot=100 + h), strike, 1, level)
+        for h in (-(2**-20), 0, 2**-20)
+    )
+    for greek, truth in (
+        (found.delta, (up - down) / 2),
+        (found.gamma, (up + down - 2 * middle) * 2**20),
+    ):
+        assert_matches(greek, float(truth) * 2**20, within=0.02 * abs(float(truth)) * 2**20)
+
+
 @pytest.mark.parametrize(
     ("product", "levels"),
     [

@@ -72,12 +72,14 @@ class Bias(NamedTuple):
     def attached_to(self, estimate: Estimate, tolerance: Array, evaluations: int = 0) -> Estimate:
         """The estimate with this bias, which took so many further evaluations to find.
 
-        A bias that shows is counted in the error bar, if that then meets the tolerance. Otherwise
-        the estimate has not converged where the bias may exceed its standard error.
+        A bias that shows, or whose own noise could hide one that does, is counted in the error bar
+        if that then meets the tolerance. Otherwise the estimate has not converged where the bias
+        may exceed its standard error.
         """
         bias, found = on_host((self, estimate))
         xp, sampled = namespace(bias, found), frozen(found.stderr)
-        counted = bias.shows_beside(sampled) & bias.fits(sampled, tolerance)
+        may_matter = bias.shows_beside(sampled) | (bias.noise > sampled)
+        counted = may_matter & bias.fits(sampled, tolerance)
         stderr, fixed = (
             xp.where(counted, xp.hypot(frozen(each), bias.most), each)
             for each in (found.stderr, found.fixed_stderr)

@@ -53,14 +53,14 @@ def test_a_rare_event_with_no_boundary_gets_importance_sampling(key):
     assert_matches(found, truth, within=0.02 * truth)
 
 
-def test_a_payoff_on_one_line_is_tabled_and_its_plan_stays_unbiased_elsewhere(key):
+def test_a_payoff_on_one_line_is_preintegrated_and_its_plan_stays_unbiased_elsewhere(key):
     option = sd.Asian(50, TIMES, average="geometric")
     deviation = 0.3 * np.minimum.outer(TIMES, TIMES).mean() ** 0.5
     truth = black(
         50 * np.exp(0.005 * TIMES.mean() + deviation**2 / 2), 50, deviation, np.exp(-0.05)
     )
     found = sd.price(MODEL, option, key, samples=2**15)
-    assert found.method.startswith("ControlVariates")
+    assert found.method.startswith("Preintegrated")
     assert_matches(found, truth, within=1e-5)
 
     stale = sd.plan(sd.BlackScholes(50, 0.05, sd.Curve([0.3, 1], [0.1, 0.5])), option, key)
