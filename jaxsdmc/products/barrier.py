@@ -7,11 +7,11 @@ from typing import Literal, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxsdmc.core.bridge import Bridge, Continuously, confined, projected, watched
 from jaxsdmc.core.checks import Numbers, Requirement, instance, numbers, one_of, optional_numbers
-from jaxsdmc.core.dates import Dates, timeline
+from jaxsdmc.core.dates import Dates, is_after, timeline
 from jaxsdmc.core.exercise import Exercisable
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg, Product
@@ -91,10 +91,21 @@ class Barrier(Product):
             _OnDates(self, path, when) if isinstance(when, Dates) else _AtAllTimes(self, path, when)
         )
         surviving = [watch.until_hit(leg) for leg in self.product.legs(watch.surviving_path)]
+        surviving = [leg.only_if(fading=watch.clearances_today()) for leg in surviving]
         if self.knock == "out":
             return surviving + ([] if self.rebate is None else watch.at_hit(self.rebate))
         rebate = [] if self.rebate is None else [watch.until_hit(Leg(self.rebate))]
         return self.product.legs(path) + [leg.scaled(-1) for leg in surviving] + rebate
+
+
+def is_knocked_out(barrier: Barrier, spot: Float[np.ndarray, "*assets"]) -> bool:
+    """Whether today is monitored and the spot is a hit, so that only the rebate is left to pay."""
+    when = barrier.monitoring
+    if barrier.knock == "in" or (isinstance(when, Dates) and is_after(when.values[0], 0.0)):
+        return False
+    level = np.asarray(barrier.underlying(spot[None]))[0]
+    below = barrier.lower is not None and level.min() <= barrier.lower
+    return bool(below or (barrier.upper is not None and level.max() >= barrier.upper))
 
 
 class _Watch(ABC):
@@ -110,6 +121,16 @@ class _Watch(ABC):
         gaps = [] if barrier.lower is None else [level - barrier.lower]
         gaps += [] if barrier.upper is None else [barrier.upper - level]
         return [gap - np.finfo(level.dtype).tiny for gap in gaps]
+
+    def clearances_today(self) -> list[Float[Array, "1 ..."]]:
+        """Today's, if today is monitored.
+
+        They change no payment. But as conditions that are not random, they show that a leg which is
+        already knocked out is worth exactly 0, and is not a rare event that no sample has found.
+        """
+        if self.dates.values[0] != 0:
+            return []
+        return [gap[:1] for gap in self.clearances(self.dates[np.zeros(len(self.dates), int)])]
 
     def seen_by(self, leg: Leg) -> Int[np.ndarray, "*payments"]:
         """How many of the dates have come when each of the leg's payments is made."""
@@ -139,8 +160,9 @@ class _OnDates(_Watch):
         # Pay on every date that is reached alive, and take it back if that date is survived too.
         each, later = jnp.full(len(self.dates), amount), self.dates[1:]
         clear = self.clearances(self.dates)
-        reached = Leg(each[1:], paid=later, survival=[gap[:-1] for gap in clear])
-        survived = Leg(each, paid=self.dates, survival=clear, weight=-1)
+        today = self.clearances_today()
+        reached = Leg(each[1:], paid=later, survival=[gap[:-1] for gap in clear], fading=today)
+        survived = Leg(each, paid=self.dates, survival=clear, weight=-1, fading=today)
         return [Leg(amount, paid=self.dates[0]), survived] + [reached] * (len(later) > 0)
 
 
@@ -158,10 +180,12 @@ class _AtAllTimes(_Watch):
         super().__init__(barrier, path, monitoring.dates)
         self.surviving_path = confined(path, *self.levels)
 
+    def _alive_today(self) -> Bool[Array, ""]:
+        return jnp.stack(self.clearances_today()).min() >= 0
+
     def _alive(self) -> Float[Array, " dates"]:
         """The chance that there has been no hit by each date."""
-        today = jnp.stack(self.clearances(self.dates[:1])).min() >= 0
-        return jnp.cumprod(jnp.append(today, self.bridge.survival(*self.levels)))
+        return jnp.cumprod(jnp.append(self._alive_today(), self.bridge.survival(*self.levels)))
 
     def until_hit(self, leg: Leg) -> Leg:
         seen = self.seen_by(leg)
@@ -174,5 +198,6 @@ class _AtAllTimes(_Watch):
     def at_hit(self, amount: Float[Array, ""]) -> list[Leg]:
         alive = self._alive()
         in_steps = amount * alive[:-1] * self.bridge.discount_at_hit(*self.levels)
-        later = [Leg(in_steps, paid=self.dates[:-1])] * (len(in_steps) > 0)
-        return [Leg(amount * (1 - alive[0]), paid=self.dates[0]), *later]
+        later = [Leg(in_steps, paid=self.dates[:-1], fading=self.clearances_today())]
+        later *= len(in_steps) > 0
+        return [Leg(amount * ~self._alive_today(), paid=self.dates[0]), *later]

@@ -1,15 +1,16 @@
 """Giving each derivative to the first estimator that is valid for it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxsdmc.core.checks import domains_of
 from jaxsdmc.core.claim import Claim
-from jaxsdmc.core.estimate import Estimate
+from jaxsdmc.core.estimate import Estimate, rounding_error
 from jaxsdmc.core.method import Method, Plan
 from jaxsdmc.core.planning import make_plan
 from jaxsdmc.core.refinement import coarsened, has_open_steps
@@ -18,9 +19,12 @@ from jaxsdmc.driver.execution import Execution
 from jaxsdmc.driver.run import run
 from jaxsdmc.numerics.arrays import is_traced, namespace, on_host
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.pricing.bias import NEGLIGIBLE
 from jaxsdmc.pricing.greeks.autodiff import Estimator
 from jaxsdmc.pricing.greeks.candidates import first_order, second_order
+from jaxsdmc.pricing.greeks.cross_check import disagree, has_users_code, probing_move
 from jaxsdmc.pricing.greeks.differences import STEP, Difference, difference, steps
+from jaxsdmc.pricing.greeks.dither import DEVIATION, may_step
 from jaxsdmc.pricing.greeks.held import can_hold
 from jaxsdmc.pricing.greeks.problem import Problem
 from jaxsdmc.pricing.steps import settle
@@ -36,8 +40,12 @@ class Derivatives(NamedTuple):
     truncation: Float[Array, "entries replicates"]  # the error of a finite difference
     labels: np.ndarray
     typical: Float[Array, " entries"]  # the size of the terms that may cancel in each
+    stepped: Bool[Array, " entries"]  # whether the samples of each may be a step function
+    refuted: bool = False  # whether a cross-check has shown a jump that the program hides
 
-    def filled(self, where: np.ndarray, found: Difference, label: str) -> "Derivatives":
+    def filled(
+        self, where: np.ndarray, found: Difference, label: str, stepped: Array | bool = False
+    ) -> "Derivatives":
         """With these entries taken from `found`, unless they are known to be NaN there."""
         if not is_traced(found):
             where = where & np.isfinite(found.replicates).all(axis=-1)
@@ -47,6 +55,8 @@ class Derivatives(NamedTuple):
             xp.where(where[:, None], found.truncation, self.truncation),
             np.where(where, label, self.labels),
             self.typical,
+            self.stepped | (where & stepped),
+            self.refuted,
         )
 
     @property
@@ -64,6 +74,7 @@ class Cascade:
     key: PRNGKeyArray
     execution: Execution
     only: str | None
+    rtol: float  # what a derivative's error bar may grow to by counting its time-stepping bias
     may_hold: bool = True
 
     @classmethod
@@ -90,7 +101,10 @@ class Cascade:
                 f"samples must be enough for two replicates, from which derivatives get their "
                 f"error, but {price.samples:,} make {count}"
             )
-        return cls(problem, plan, price, key, execution, only and only.replace("_", " "))
+        rtol = NEGLIGIBLE
+        if budget.has_tolerance and (size := abs(float(price.value))):
+            rtol = float(budget.target(price)) / size
+        return cls(problem, plan, price, key, execution, only and only.replace("_", " "), rtol)
 
     def with_model(self, fields: list[Float[Array, "..."]]) -> Self:
         """The same plan and random numbers, with other values in the model's fields."""
@@ -112,7 +126,7 @@ class Cascade:
         sizes = [leaf.size for leaf in problem.leaves]
         entries = np.arange(sum(sizes))
         wanted = np.isin(entries, entries if needed is None else needed)
-        found = self._by_autodiff(first_order(self.plan, problem), wanted, self._steps / STEP)
+        found = self._by_autodiff(first_order(self.plan, problem), wanted, self._steps / STEP, 1)
         mirrors = problem.split(entries)
         for i, domain in enumerate(domains_of(problem.fixed.model)):
             mirrors[i] = mirrors[i].T if domain.mirrored else mirrors[i]
@@ -127,13 +141,17 @@ class Cascade:
                 found = found.filled(pair, share, f"{DIFFERENCES} on {self.plan.name}")
         return found
 
-    def second(self, crossed: bool) -> Derivatives:
-        """The second derivatives in the spot: a flattened matrix, perhaps only on its diagonal."""
+    def second(self, crossed: bool, refuted: bool = False) -> Derivatives:
+        """The second derivatives in the spot: a flattened matrix, perhaps only on its diagonal.
+
+        `refuted` is that of the first derivatives.
+        """
         spots = self.problem.spot_entries
-        candidates = second_order(self.plan, self.problem.fixed)
+        offered = second_order(self.plan, self.problem.fixed)
+        candidates = (c for c in offered if not (refuted and c.doubtful(self.problem).any()))
         scales = self._steps[spots] / STEP
         units = (scales[:, None] * scales).reshape(-1)
-        found = self._by_autodiff(candidates, np.ones(len(units), bool), units)
+        found = self._by_autodiff(candidates, np.ones(len(units), bool), units, 2)
         rows, columns = np.divmod(np.arange(len(spots) ** 2), len(spots))
         wanted = found.missing & ((rows <= columns) if crossed else (rows == columns))
         for i, j in zip(rows[wanted], columns[wanted], strict=True):
@@ -149,20 +167,51 @@ class Cascade:
         return found
 
     def _by_autodiff(
-        self, candidates: list[Estimator], wanted: np.ndarray, units: Array
+        self, candidates: Iterable[Estimator], wanted: np.ndarray, units: Array, order: int
     ) -> Derivatives:
         size, count = len(wanted), self.price.replicates.shape[-1]
         zeros, typical = np.zeros((size, count)), abs(on_host(self.price.value)) / units
-        found = Derivatives(zeros + np.nan, zeros, np.full(size, ""), typical)
+        found = Derivatives(zeros + np.nan, zeros, np.full(size, ""), typical, np.zeros(size, bool))
         may_hold = self.may_hold and can_hold(self.problem.fixed)
         for estimator in (each for each in candidates if self.only in (None, each.label)):
-            if not (found.missing & wanted).any() or (estimator.holds and not may_hold):
+            if estimator.holds and not may_hold:
                 continue
             if (usable := found.missing & wanted & estimator.valid(self.problem)).any():
-                means = self._replicates(self.problem, estimator)
+                dither = self._dither(estimator)
+                means = self._replicates(self.problem, replace(estimator, dither=dither))
+                doubtful = usable & estimator.doubtful(self.problem)
+                if doubtful.any() and self._refutes(means, usable, order):
+                    usable, found = usable & ~doubtful, found._replace(refuted=True)
                 label = f"{estimator.label} on {estimator.inner.name}"
-                found = found.filled(usable, Difference(means, 0.0), label)
+                stepped = dither is not None and dither > 0
+                found = found.filled(usable, Difference(means, 0.0), label, stepped)
+            if not (found.missing & wanted).any():
+                break
         return found
+
+    def _dither(self, estimator: Estimator) -> Float[Array, ""] | None:
+        """None is needed by a smooth integrand, and a price that is exact leaves it at 0."""
+        if not may_step(*estimator.inner.resolve(self.problem.fixed)):
+            return None
+        price = on_host(self.price)
+        is_sampled = estimator.holds | (price.stderr > 2 * rounding_error(abs(price.value)))
+        return namespace(price).asarray(DEVIATION * is_sampled, price.value.dtype)
+
+    def _refutes(
+        self, means: Float[Array, "entries replicates"], usable: np.ndarray, order: int
+    ) -> bool:
+        """Whether a finite difference shows these derivatives of a user's code to be wrong."""
+        if is_traced(means) or not has_users_code(self.problem.fixed):
+            return False
+        usable = usable & np.isfinite(means).all(axis=-1)
+        move = probing_move(self.problem, usable, order)
+        unsaved = Execution(self.execution.progress, self.execution.devices)
+        checker = replace(self, only=None, execution=unsaved)
+        if not move.any() or (found := checker._difference(move, order)) is None:
+            return False
+        along = move * self._steps
+        along = along if order == 1 else np.outer(*[along[self.problem.spot_entries]] * 2).ravel()
+        return disagree(along[usable, None] * means[usable], found, order)
 
     def _difference(self, move: np.ndarray, order: int) -> Difference | None:
         if self.only not in (None, DIFFERENCES):
