@@ -9,11 +9,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend import core
 from jaxtyping import PyTree
 
 from jaxsdmc.numerics.arrays import float_dtype, is_key
-from jaxsdmc.numerics.programs import Keyed
+from jaxsdmc.numerics.identity import Identity, Keyed
 
 Mark = str | list[float]
 """Text that must be equal, or a weighted sum and how far rounding may move it."""
@@ -51,11 +50,12 @@ def difference(here: Fingerprint, there: Fingerprint) -> str | None:
 def _marks(name: str, part: Any, exact: bool) -> Iterator[tuple[str, Mark]]:
     if eqx.is_array(part):
         yield name, _array(np.asarray(jax.random.key_data(part) if is_key(part) else part), exact)
-    elif isinstance(part, Keyed) and isinstance(part.value, core.Jaxpr):
+    elif isinstance(part, Keyed) and isinstance(identity := part.key, Identity):
         # Each release of JAX prints a program its own way.
-        pieces = [each for each in part.key if isinstance(each, str | bytes)]  # type: ignore[attr-defined]
-        text = _ADDRESS.sub("", repr(pieces))
-        yield f"{name} (JAX {jax.__version__})", f"program {_digest(text.encode())}"
+        release = f"(JAX {jax.__version__})"
+        pieces = [identity.text, *(each for each in identity.arrays if isinstance(each, bytes))]
+        yield f"{name} {release}", f"program {_text_digest(pieces)}"
+        yield f"{name}'s derivative rules {release}", _text_digest(_rules(identity))
     elif (children := _children(part)) is None:
         text = repr(part)
         text = getattr(part, "__qualname__", type(part).__name__) if _ADDRESS.search(text) else text
@@ -65,6 +65,17 @@ def _marks(name: str, part: Any, exact: bool) -> Iterator[tuple[str, Mark]]:
         yield name, _short(f"{type(part).__name__} {shape}".strip())
         for label, child in children.items():
             yield from _marks(name + label, child, exact)
+
+
+def _rules(part: Any) -> Any:
+    """What another process would find too, of all that shapes a program's derivatives."""
+    if isinstance(part, Identity):
+        return [part.text, *map(_rules, (part.arrays, part.vouched, part.rules))]
+    if isinstance(part, Keyed):
+        return _rules(part.key)
+    if isinstance(part, tuple):
+        return list(map(_rules, part))
+    return part if isinstance(part, bytes) else None
 
 
 def _children(part: Any) -> dict[str, Any] | None:
@@ -92,6 +103,10 @@ def _array(array: np.ndarray, exact: bool) -> Mark:
 
 def _short(text: str) -> str:
     return text if len(text) <= _LONGEST else f"text {_digest(text.encode())}"
+
+
+def _text_digest(pieces: list[Any]) -> str:
+    return _digest(_ADDRESS.sub("", repr(pieces)).encode())
 
 
 def _digest(data: bytes | memoryview) -> str:

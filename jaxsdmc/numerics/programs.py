@@ -1,7 +1,7 @@
 """Traced programs as values: comparing them, caching by them, and hoisting work out of them."""
 
 import weakref
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from functools import lru_cache, partial, wraps
 from threading import RLock
 from typing import Any, TypeVar
@@ -13,6 +13,7 @@ from jax.extend import backend, core
 from jaxtyping import PyTree
 
 from jaxsdmc.numerics.arrays import float_dtype, is_traced, on_host
+from jaxsdmc.numerics.identity import Identity, Keyed
 from jaxsdmc.numerics.interpolation import with_knots_checked
 from jaxsdmc.numerics.lapack import unbatched
 from jaxsdmc.numerics.module import Module
@@ -20,22 +21,6 @@ from jaxsdmc.numerics.ranges import Range, leaf_ranges
 from jaxsdmc.numerics.types import Array
 
 T = TypeVar("T")
-
-
-class Keyed:
-    """A value that is compared by a key."""
-
-    def __init__(self, key: Hashable, value: Any) -> None:
-        self.key, self.value, self._hash = key, value, hash(key)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Keyed) and self.key == other.key
-
-    def __repr__(self) -> str:
-        return "..."
 
 
 def by_structure(fn: Callable[..., T]) -> Callable[..., T]:
@@ -107,13 +92,17 @@ class Program(Module):
             traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*examples)
         constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in traced.consts]
         results = jax.tree.structure(shapes)
-        key = (str(traced.jaxpr), results, *_hidden_constants(traced.jaxpr))
         signs = tuple(Range.of(each).signs() for each in on_host(constants))
-        return cls(Keyed(key, traced.jaxpr), constants, results, signs)
+        return cls(Keyed(Identity.of(traced.jaxpr), traced.jaxpr), constants, results, signs)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.code.value.outvars[0].aval.shape
+
+    @property
+    def printed(self) -> tuple[Hashable, ...]:
+        """What fixes its values, but for its `constants` and any callbacks. Saved files hold it."""
+        return (self.code.key.text, self.results, *self.code.key.arrays)
 
     def __call__(self, *arguments: PyTree) -> Any:
         results = jax.core.eval_jaxpr(self.code.value, self.constants, *jax.tree.leaves(arguments))
@@ -124,19 +113,6 @@ class Program(Module):
 @leaf_ranges.register
 def _ranges_of_constants(program: Program) -> list[Range]:
     return [a for a, b in zip(program.signs, program.constants, strict=True) if eqx.is_array(b)]
-
-
-def _hidden_constants(jaxpr: core.Jaxpr) -> Iterator[Hashable]:
-    """The arrays inside a program, which its printed form leaves out."""
-    for step in jaxpr.eqns:
-        arrays = [atom.val for atom in step.invars if isinstance(atom, core.Literal)]
-        for param in jax.tree.leaves(step.params):
-            arrays += param.consts if isinstance(param, core.ClosedJaxpr) else []
-        for array in arrays:
-            plain = isinstance(array, np.ndarray | np.generic | float | int)
-            yield np.asarray(array).tobytes() if plain else id(array)
-        for inner in core.jaxprs_in_params(step.params):
-            yield from _hidden_constants(inner)
 
 
 def hoisted(fn: Callable[[Any], T], example: PyTree) -> Callable[[Any], T]:

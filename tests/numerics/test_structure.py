@@ -1,4 +1,5 @@
 import weakref
+from contextlib import nullcontext
 
 import jax
 import jax.numpy as jnp
@@ -6,8 +7,18 @@ import numpy as np
 import pytest
 from jax import lax
 
+import jaxsdmc as sd
 from jaxsdmc.numerics.programs import Program, hoisted, remembered
-from jaxsdmc.numerics.structure import Dependence, Form, dependence, follow, forms, smooth
+from jaxsdmc.numerics.structure import (
+    Dependence,
+    Form,
+    continuous,
+    dependence,
+    follow,
+    forms,
+    smooth,
+)
+from tests.judging import MODEL
 
 X = np.ones(3)
 
@@ -173,3 +184,66 @@ def test_a_result_is_remembered_for_one_object_and_only_while_it_lives():
     result = weakref.ref(double(first))
     del first
     assert result() is None
+
+
+def scaled_slope(factor):
+    fn = jax.custom_jvp(lambda x: x)
+    fn.defjvps(lambda change, _, x: factor * change)
+    return fn
+
+
+def scaled_bend(factor):
+    """Only the rule of its rule shows the factor."""
+    fn = jax.custom_jvp(lambda x: x * x / 2)
+    fn.defjvps(lambda change, _, x: scaled_slope(factor)(x) * change)
+    return fn
+
+
+def scaled_pull(factor):
+    fn = jax.custom_vjp(lambda x: x)
+    fn.defvjp(lambda x: (x, None), lambda _, weight: (factor * X * weight,))
+    return fn
+
+
+def said(scope):
+    def fn(x):
+        with scope():
+            return jnp.where(x > 0, x, 0.0)
+
+    return fn
+
+
+def called_back(fn):
+    return lambda x: jax.pure_callback(
+        fn, jax.ShapeDtypeStruct(x.shape, x.dtype), x, vmap_method="expand_dims"
+    )
+
+
+@pytest.mark.parametrize(
+    ("make", "one", "other"),
+    [
+        (scaled_slope, 1.0, 2.0),
+        (scaled_bend, 1.0, 2.0),
+        (scaled_pull, 1.0, 2.0),
+        (said, nullcontext, continuous),
+        (said, smooth, continuous),
+        (called_back, lambda x: x, lambda x: 2 * x),
+    ],
+)
+def test_programs_that_print_alike_may_differ(make, one, other):
+    first, twin, second = (Program.trace(jax.jit(make(x)), X).code for x in (one, one, other))
+    assert first == twin
+    assert first != second
+
+
+def test_payoffs_that_print_alike_have_their_own_results(key):
+    def results(fn):
+        payoff = sd.Payoff(lambda s: fn(s[-1]), [1.0])
+        return sd.greeks(MODEL, payoff, key, which="delta", method=sd.Plain(), samples=64)
+
+    once, twice = (results(called_back(lambda x, n=n: n * x)).price for n in (1, 2))
+    assert float(twice.value) == pytest.approx(2 * float(once.value))
+    once, twice = (results(scaled_slope(n)).delta for n in (1.0, 2.0))
+    assert float(twice.value) == pytest.approx(2 * float(once.value))
+    assert results(said(nullcontext)).delta.method.startswith("likelihood ratio")
+    assert results(said(continuous)).delta.method.startswith("pathwise")
