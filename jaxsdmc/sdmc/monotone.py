@@ -24,7 +24,7 @@ NO_FINGERPRINT = np.zeros((0, 16), np.uint8)
 
 def fingerprint(integrand: AbstractIntegrand) -> UInt8[np.ndarray, "_ 16"]:
     """A digest of the key's program, then one of each array. Empty if no proof could use it."""
-    if not _follows_one_key(integrand):
+    if not _follows_one_key(integrand) or _key_program(integrand).code.key.callbacks:
         return NO_FINGERPRINT
     arrays = jax.tree.leaves(eqx.filter(integrand, eqx.is_array))
     parts = [_program_text(integrand), *(np.asarray(each, "<f8").tobytes() for each in arrays)]
@@ -72,12 +72,17 @@ def _follows_one_key(integrand: AbstractIntegrand) -> bool:
 
 
 @by_structure
-def _program_text(integrand: AbstractIntegrand) -> bytes:
+def _key_program(integrand: AbstractIntegrand) -> Program:
     arrays, rest = eqx.partition(integrand, eqx.is_array)
-    program = Program.trace(
+    return Program.trace(
         lambda z, arrays: _key(eqx.combine(arrays, rest), z), normal_like(integrand), arrays
     )
-    return repr([program.code.key, [np.asarray(c).tobytes() for c in program.constants]]).encode()
+
+
+@by_structure
+def _program_text(integrand: AbstractIntegrand) -> bytes:
+    program = _key_program(integrand)
+    return repr([program.printed, [np.asarray(c).tobytes() for c in program.constants]]).encode()
 
 
 @by_structure
