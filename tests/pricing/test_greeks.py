@@ -28,7 +28,8 @@ def assert_greeks_match(name, key, within, **settings):
     found = sd.greeks(model, product, key, **settings)
     for greek, truth in truths.items():
         size = abs(truth) or value / float(model.spot) ** 2
-        assert_matches(getattr(found, greek), truth, within * size, 1e-5 * abs(truth))
+        share = within[greek] if isinstance(within, dict) else within
+        assert_matches(getattr(found, greek), truth, share * size, 1e-5 * abs(truth))
     return found
 
 
@@ -53,9 +54,10 @@ def test_kinks_that_preintegration_leaves_get_a_mixed_gamma(key):
 
 
 def test_a_jump_that_is_sampled_gets_the_likelihood_ratio(key):
-    found = assert_greeks_match("digital_k105", key, 1.0, method=sd.Plain(), samples=2**18)
+    # The scores' variances put the errors at 0.3%, 4.5%, 4.6% and 0.3% of the Greeks.
+    within = {"delta": 0.005, "gamma": 0.07, "vega": 0.07, "rho": 0.005}
+    found = assert_greeks_match("digital_k105", key, within, method=sd.Plain(), samples=2**18)
     assert {estimator(getattr(found, greek)) for greek in FOUR} == {"likelihood ratio"}
-    assert found.delta.stderr < 0.01 * found.delta.value
     # By homogeneity, the strike's derivative is delta's, scaled.
     assert_matches(found.product.strike, -0.02137976 * 100 / 105, within=5e-4)
     assert estimator(found.product.strike) == "finite difference"
