@@ -9,8 +9,11 @@ from scipy import stats
 
 import jaxsdmc as sd
 from jaxsdmc.core.method import probe_block
+from jaxsdmc.driver.budget import Budget
+from jaxsdmc.driver.execution import Execution
 from jaxsdmc.methods.plain import PlainPlan
 from jaxsdmc.pricing.greeks.autodiff import LikelihoodRatio
+from jaxsdmc.pricing.greeks.cascade import Cascade
 from jaxsdmc.pricing.greeks.problem import Problem
 from tests.judging import assert_matches
 
@@ -75,6 +78,21 @@ def test_a_path_that_remembers_its_last_state_has_right_greeks(key):
     for name, at in {"pull": 1.5, "size": 0.5}.items():
         truth = (value(**{name: at + 1e-3}) - value(**{name: at - 1e-3})) / 2e-3
         assert_matches(found.model.params[name], truth, within=0.01)
+
+
+def test_joined_steps_have_a_likelihood_ratio_too(key):
+    def value(spot=100.0, vol=0.2):
+        times = sd.grid(1, 2)
+        drift = np.log(spot / 100) + (0.03 - vol**2 / 2) * times
+        return np.exp(-0.03) * stats.norm.cdf(drift / (vol * times**0.5)).mean()
+
+    problem = Problem.of(sd.CEV(100, 0.03, 0.2, 1.0), corridor(2))  # which is lognormal
+    fine = Cascade.begin(problem, sd.Plain(), key, Budget(2**15), Execution(), "likelihood_ratio")
+    first, second = fine.coarser().first().replicates, fine.coarser().second(False).replicates
+    delta, gamma = (value(100.1) - value(99.9)) / 0.2, value(101) - 2 * value() + value(99)
+    checks = (first[0], delta, 5e-4), (second[0], gamma, 5e-4)
+    for replicates, truth, within in checks:
+        assert abs(replicates.mean() - truth) < 4 * stats.sem(replicates) < 4 * within
 
 
 class Echo(sd.Model):

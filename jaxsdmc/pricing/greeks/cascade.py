@@ -1,7 +1,7 @@
 """Giving each derivative to the first estimator that is valid for it."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -37,7 +37,6 @@ class Derivatives(NamedTuple):
     truncation: Float[Array, "entries replicates"]  # the error of a finite difference
     labels: np.ndarray
     typical: Float[Array, " entries"]  # the size of the terms that may cancel in each
-    refuted: bool = False  # whether a cross-check has shown a jump that the program hides
 
     def filled(self, where: np.ndarray, found: Difference, label: str) -> "Derivatives":
         """With these entries taken from `found`, unless they are known to be NaN there."""
@@ -49,7 +48,6 @@ class Derivatives(NamedTuple):
             xp.where(where[:, None], found.truncation, self.truncation),
             np.where(where, label, self.labels),
             self.typical,
-            self.refuted,
         )
 
     @property
@@ -67,7 +65,8 @@ class Cascade:
     key: PRNGKeyArray
     execution: Execution
     only: str | None
-    may_hold: bool = True
+    # What each cross-check found, by order and estimator. Coarser steps share the findings.
+    refuted: dict[tuple[int, str], bool] = field(default_factory=dict)
 
     @classmethod
     def begin(
@@ -98,16 +97,13 @@ class Cascade:
     def with_model(self, fields: list[Float[Array, "..."]]) -> Self:
         """The same plan and random numbers, with other values in the model's fields."""
         problem = self.problem.at(self.problem.inputs._replace(model=fields))
-        return replace(self, problem=problem, price=self._run(problem.claim, self.plan))
+        return replace(self, problem=problem, price=self._run(problem.claim, self.plan), refuted={})
 
     def coarser(self) -> Self | None:
-        """The same on steps twice as long, if the steps leave a bias to be measured.
-
-        Joined steps have spare normals, which rules the likelihood ratio out.
-        """
+        """The same on steps twice as long, if the steps leave a bias to be measured."""
         if not has_open_steps(self.problem.fixed):
             return None
-        return replace(self, problem=self.problem.stepped(coarsened), may_hold=False)
+        return replace(self, problem=self.problem.stepped(coarsened))
 
     def first(self, needed: Int[np.ndarray, " _"] | None = None) -> Derivatives:
         """The derivative in each entry of the problem's inputs, or at least in those needed."""
@@ -130,14 +126,12 @@ class Cascade:
                 found = found.filled(pair, share, f"{DIFFERENCES} on {self.plan.name}")
         return found
 
-    def second(self, crossed: bool, refuted: bool = False) -> Derivatives:
-        """The second derivatives in the spot: a flattened matrix, perhaps only on its diagonal.
-
-        `refuted` is that of the first derivatives.
-        """
+    def second(self, crossed: bool) -> Derivatives:
+        """The second derivatives in the spot: a flattened matrix, perhaps only on its diagonal."""
         spots = self.problem.spot_entries
         candidates = second_order(self.plan, self.problem.fixed)
-        candidates = [c for c in candidates if not (refuted and c.doubtful(self.problem).any())]
+        if any(failed for (order, _), failed in self.refuted.items() if order == 1):
+            candidates = [each for each in candidates if not each.doubtful(self.problem).any()]
         scales = self._steps[spots] / STEP
         units = (scales[:, None] * scales).reshape(-1)
         found = self._by_autodiff(candidates, np.ones(len(units), bool), units, 2)
@@ -161,34 +155,41 @@ class Cascade:
         size, count = len(wanted), self.price.replicates.shape[-1]
         zeros, typical = np.zeros((size, count)), abs(on_host(self.price.value)) / units
         found = Derivatives(zeros + np.nan, zeros, np.full(size, ""), typical)
-        may_hold = self.may_hold and can_hold(self.problem.fixed)
+        holdable = can_hold(self.problem.fixed)
         for estimator in (each for each in candidates if self.only in (None, each.label)):
-            if not (found.missing & wanted).any() or (estimator.holds and not may_hold):
+            if not (found.missing & wanted).any() or (estimator.holds and not holdable):
                 continue
             if (usable := found.missing & wanted & estimator.valid(self.problem)).any():
                 means = self._replicates(self.problem, estimator)
                 doubtful = usable & estimator.doubtful(self.problem)
-                if doubtful.any() and self._refutes(means, usable, order):
-                    usable, found = usable & ~doubtful, found._replace(refuted=True)
                 label = f"{estimator.label} on {estimator.inner.name}"
+                if doubtful.any() and (order, label) not in self.refuted:
+                    self.refuted[order, label] = self._refutes(estimator, means, usable, order)
+                usable = usable & ~(doubtful & self.refuted.get((order, label), False))
                 found = found.filled(usable, Difference(means, 0.0), label)
         return found
 
     def _refutes(
-        self, means: Float[Array, "entries replicates"], usable: np.ndarray, order: int
+        self,
+        estimator: Estimator,
+        means: Float[Array, "entries replicates"],
+        usable: np.ndarray,
+        order: int,
     ) -> bool:
         """Whether a finite difference shows these derivatives of a user's code to be wrong."""
         if is_traced(means) or not has_users_code(self.problem.fixed):
             return False
         usable = usable & np.isfinite(means).all(axis=-1)
-        move = probing_move(self.problem, usable, order)
-        unsaved = Execution(self.execution.progress, self.execution.devices)
-        checker = replace(self, only=None, execution=unsaved)
-        if not move.any() or (found := checker._difference(move, order)) is None:
-            return False
-        along = move * self._steps
-        along = along if order == 1 else np.outer(*[along[self.problem.spot_entries]] * 2).ravel()
-        return disagree(along[usable, None] * means[usable], found, order)
+        move = probing_move(self.problem, usable, order) * self._steps
+        along = move if order == 1 else np.outer(*[move[self.problem.spot_entries]] * 2).ravel()
+        terms = along[usable, None] * means[usable]
+        unsaved = replace(
+            self, execution=Execution(self.execution.progress, self.execution.devices)
+        )
+        price = partial(unsaved._replicates, plan=estimator.inner)
+        # A cheap difference settles most checks. One that fails is repeated at the full order.
+        found = (difference(self.problem, move, order, price, most) for most in (3, None))
+        return move.any() and all(d is not None and disagree(terms, d, order) for d in found)
 
     def _difference(self, move: np.ndarray, order: int) -> Difference | None:
         if self.only not in (None, DIFFERENCES):

@@ -44,10 +44,17 @@ def steps(problem: Problem) -> Float[Array, " entries"]:
 
 
 def difference(
-    problem: Problem, move: Float[Array, " entries"], order: int, price: Pricer
+    problem: Problem,
+    move: Float[Array, " entries"],
+    order: int,
+    price: Pricer,
+    most: int | None = None,
 ) -> Difference | None:
-    """The derivative in multiples of `move`, unless both ways lead out of the inputs' domain."""
-    for nodes in _STENCILS:
+    """The derivative in multiples of `move`, unless both ways lead out of the inputs' domain.
+
+    It takes at `most` so many prices. Three give the second order, and no truncation error.
+    """
+    for nodes in (stencil[:most] for stencil in _STENCILS):
         claims = [problem.moved(node * move).claim for node in nodes]
         if all(map(_is_allowed, claims)):
             prices = [price(claim) for claim in claims]

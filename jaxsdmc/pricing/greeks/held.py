@@ -22,6 +22,8 @@ from jaxsdmc.numerics.types import Array
 from jaxsdmc.pricing.greeks.problem import spot_moved, spot_of
 from jaxsdmc.pricing.greeks.transitions import Rows, Transitions
 
+_JOINED = 2  # the most steps that are joined into the first, as they are to measure a bias
+
 
 class Held(Model):
     """The paths of `anchor`, weighted so that they have the law of `model`.
@@ -63,33 +65,40 @@ class Held(Model):
         """The normals with which `model` makes the anchor's path, and the likelihood ratio."""
         affine = model.affine_normals(len(times)) is not None
         places = _movable(model, len(times)).reshape(len(times), -1)
-        places = places[:1] if self.spot_only else places
-        early = times[:1] if self.spot_only and not affine else times
-        start, still = z[places], lax.stop_gradient(early)
+        early = times[:_JOINED] if self.spot_only and not affine else times
+        still, closing = lax.stop_gradient(early), _closing_steps(lax.stop_gradient(times))
+        if self.spot_only:
+            places, closing = places[:_JOINED], closing[:_JOINED]
+        passes = np.ones(1, bool) if self.spot_only else closing == np.arange(len(times))
+        zero = jnp.zeros((len(passes), places.shape[1]), z.dtype)
 
-        def spread(model: Model, x: Rows, others: Float[Array, " dim"]) -> Float[Array, " dim"]:
-            return others.at[places].set(x)[: model.dim(len(early))]
+        def spread(shift: Rows) -> Float[Array, " dim"]:
+            """Steps that are joined shift their normals alike."""
+            rows = shift * (closing == closing[0])[:, None] if self.spot_only else shift[closing]
+            return jnp.zeros_like(z).at[places].set(rows)
 
         def rows(entries: Float[Array, "steps *assets"]) -> Rows:
-            return entries.reshape(len(early), -1)[: len(places)]
+            entries = entries.reshape(len(early), -1)
+            return entries[closing[:1]] if self.spot_only else entries
 
-        def state(model: Model, times: Array, x: Rows) -> Rows:
-            path = model.path(spread(model, x, z), times)
+        def state(model: Model, times: Array, shift: Rows) -> Rows:
+            path = model.path((z + spread(shift))[: model.dim(len(times))], times)
             log_growth = path.log_growth
             return rows(path.values if log_growth is None else jnp.log(path.spot) + log_growth)
 
-        def slope(model: Model, times: Array, x: Rows, move: Rows) -> Rows:
-            if not affine:
-                return jax.jvp(partial(state, model, times), (x,), (move,))[1]
-            return rows(model.path_along(z, times, spread(model, move, jnp.zeros_like(z)))[1])
+        def slope(model: Model, times: Array, shift: Rows, move: Rows) -> Rows:
+            if affine:
+                return rows(model.path_along(z, times, spread(move))[1])
+            return jax.jvp(partial(state, model, times), (shift,), (move,))[1]
 
-        anchored = Transitions.of(partial(slope, self.anchor, still, start), start)
-        x, target = start, state(self.anchor, still, start)
+        anchored = Transitions.of(partial(slope, self.anchor, still, zero), zero, passes)
+        shift, target = zero, state(self.anchor, still, zero)
         for _ in range(1 if affine and self.spot_only else self.order):  # each gains an order
-            x = x - anchored.solve(state(model, early, x) - target)
-        moved = Transitions.of(partial(slope, model, early, x), start)
-        log_ratio = ((start - x) * (start + x)).sum() / 2 - anchored.log_stretch(moved)
-        return z.at[places].set(x), jnp.exp(log_ratio) * jnp.where(anchored.markov, 1.0, jnp.nan)
+            shift = shift - anchored.solve(state(model, early, shift) - target)
+        moved = Transitions.of(partial(slope, model, early, shift), zero, passes)
+        move = spread(shift)
+        log_ratio = -(move * (z + move / 2)).sum() - anchored.log_stretch(moved)
+        return z + move, jnp.exp(log_ratio) * jnp.where(anchored.markov, 1.0, jnp.nan)
 
     def soundness(self, times: Float[Array, " steps"]) -> Float[Array, ""]:
         """1 if the steps whose normals do not move stay where they are too; else NaN."""
@@ -140,6 +149,12 @@ def can_hold(claim: Claim) -> bool:
 def _movable(model: Model, steps: int) -> Int[np.ndarray, " held"]:
     affine = model.affine_normals(steps)
     return np.arange(model.dim(steps)) if affine is None else np.flatnonzero(affine)
+
+
+def _closing_steps(times: Float[Array, " steps"]) -> Int[Array, " steps"]:
+    """For each step, the one that uses its normals: itself, unless it has no length."""
+    passes = jnp.diff(times, prepend=0.0) > 0
+    return lax.cummin(jnp.where(passes, np.arange(len(times)), len(times) - 1), reverse=True)
 
 
 def _uneven(x: Float[Array, "..."]) -> Float[Array, "..."]:

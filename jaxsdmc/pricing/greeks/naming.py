@@ -46,7 +46,7 @@ def name_greeks(cascade: Cascade, model: Model, product: Product, which: Collect
         "theta": lambda: estimate(elapsed[None]),
     }
     if len(problem.spot_entries) and {"gamma", "cross_gamma"} & set(which):
-        second = [each.second("cross_gamma" in which, first[0].refuted) for each in cascades]
+        second = [each.second("cross_gamma" in which) for each in cascades]
         shape = spot_of(located).shape
         square = np.arange(len(second[0].labels)).reshape(len(problem.spot_entries), -1)
         diagonal = np.diagonal(square).reshape(1, *shape)

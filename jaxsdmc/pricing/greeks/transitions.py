@@ -32,11 +32,12 @@ class Transitions(NamedTuple):
     markov: Bool[Array, ""]
 
     @classmethod
-    def of(cls, slope: Callable[[Rows], Rows], like: Rows) -> Self:
+    def of(cls, slope: Callable[[Rows], Rows], like: Rows, passes: Bool[Array, " steps"]) -> Self:
         """From the linear map `dz ↦ ds`, applied twice for each asset and once more as a check.
 
         Moving the normals of every other step shows the memory of the steps in between. Moving
-        those of the steps in between then shows their loadings.
+        those of the steps in between then shows their loadings. A step in which no time `passes`
+        repeats the state, and its normals are left alone.
         """
         (steps, assets), dtype = like.shape, like.dtype
         axes = np.eye(assets, dtype=dtype)[:, None]
@@ -44,14 +45,21 @@ class Transitions(NamedTuple):
             loading = jnp.moveaxis(jax.vmap(slope)(axes), 0, -1)
             return cls(jnp.zeros_like(loading), loading, np.True_)
 
-        is_even = np.arange(steps)[:, None] % 2 == 0
+        is_even = jnp.cumsum(passes)[:, None] % 2 == 0
         uneven = np.cos(np.arange(like.size) ** 2).reshape(1, steps, assets).astype(dtype)
-        found = jax.vmap(slope)(np.concatenate([axes * is_even, axes * ~is_even, uneven]))
+        moves = jnp.concatenate([axes * is_even, axes * ~is_even, uneven]) * passes[:, None]
+        found = jax.vmap(slope)(moves)
         even, odd = jnp.split(jnp.moveaxis(found[:-1], 0, -1), 2, axis=-1)
         own, other = (jnp.where(side[..., None], even, odd) for side in (is_even, ~is_even))
-        memory = _delayed(_product(other[1:], jax.vmap(inverse)(own[:-1])))
-        fitted = cls(memory, own - _product(memory, _delayed(other[:-1])), np.True_)
-        miss = abs(frozen(fitted).solve(frozen(found[-1])) - uneven).max()
+
+        def where(mask: Bool[Array, " n"], blocks: Float[Array, "n assets assets"]) -> Array:
+            return jnp.where(mask[:, None, None], blocks, axes[:, 0])
+
+        before = jax.vmap(inverse)(where(jnp.cumsum(passes)[:-1] > 0, own[:-1]))
+        memory = where(passes, _delayed(_product(other[1:], before)))
+        loading = where(passes, own - _product(memory, _delayed(other[:-1])))
+        fitted = cls(memory, loading, np.True_)
+        miss = abs(frozen(fitted).solve(frozen(found[-1])) - moves[-1]).max()
         return fitted._replace(markov=miss <= np.finfo(dtype).eps ** (1 / 3))
 
     def solve(self, change: Rows) -> Rows:
