@@ -1,15 +1,16 @@
 """Giving each derivative to the first estimator that is valid for it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxsdmc.core.checks import domains_of
 from jaxsdmc.core.claim import Claim
-from jaxsdmc.core.estimate import Estimate
+from jaxsdmc.core.estimate import Estimate, rounding_error
 from jaxsdmc.core.method import Method, Plan
 from jaxsdmc.core.planning import make_plan
 from jaxsdmc.core.refinement import coarsened, has_open_steps
@@ -18,10 +19,12 @@ from jaxsdmc.driver.execution import Execution
 from jaxsdmc.driver.run import run
 from jaxsdmc.numerics.arrays import is_traced, namespace, on_host
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.pricing.bias import NEGLIGIBLE
 from jaxsdmc.pricing.greeks.autodiff import Estimator
 from jaxsdmc.pricing.greeks.candidates import first_order, second_order
 from jaxsdmc.pricing.greeks.cross_check import disagree, has_users_code, probing_move
-from jaxsdmc.pricing.greeks.differences import STEP, Difference, difference, steps
+from jaxsdmc.pricing.greeks.differences import STEP, Difference, at_one_step, difference, steps
+from jaxsdmc.pricing.greeks.dither import DEVIATION, may_step
 from jaxsdmc.pricing.greeks.held import can_hold
 from jaxsdmc.pricing.greeks.problem import Problem
 from jaxsdmc.pricing.steps import settle
@@ -37,8 +40,11 @@ class Derivatives(NamedTuple):
     truncation: Float[Array, "entries replicates"]  # the error of a finite difference
     labels: np.ndarray
     typical: Float[Array, " entries"]  # the size of the terms that may cancel in each
+    stepped: Bool[Array, " entries"]  # whether the samples of each may be a step function
 
-    def filled(self, where: np.ndarray, found: Difference, label: str) -> "Derivatives":
+    def filled(
+        self, where: np.ndarray, found: Difference, label: str, stepped: Array | bool = False
+    ) -> "Derivatives":
         """With these entries taken from `found`, unless they are known to be NaN there."""
         if not is_traced(found):
             where = where & np.isfinite(found.replicates).all(axis=-1)
@@ -48,6 +54,7 @@ class Derivatives(NamedTuple):
             xp.where(where[:, None], found.truncation, self.truncation),
             np.where(where, label, self.labels),
             self.typical,
+            self.stepped | (where & stepped),
         )
 
     @property
@@ -65,6 +72,7 @@ class Cascade:
     key: PRNGKeyArray
     execution: Execution
     only: str | None
+    rtol: float  # what a derivative's error bar may grow to by counting its time-stepping bias
     # What each cross-check found, by order and estimator. Coarser steps share the findings.
     refuted: dict[tuple[int, str], bool] = field(default_factory=dict)
 
@@ -92,7 +100,10 @@ class Cascade:
                 f"samples must be enough for two replicates, from which derivatives get their "
                 f"error, but {price.samples:,} make {count}"
             )
-        return cls(problem, plan, price, key, execution, only and only.replace("_", " "))
+        rtol = NEGLIGIBLE
+        if budget.has_tolerance and (size := abs(float(price.value))):
+            rtol = float(budget.target(price)) / size
+        return cls(problem, plan, price, key, execution, only and only.replace("_", " "), rtol)
 
     def with_model(self, fields: list[Float[Array, "..."]]) -> Self:
         """The same plan and random numbers, with other values in the model's fields."""
@@ -129,9 +140,9 @@ class Cascade:
     def second(self, crossed: bool) -> Derivatives:
         """The second derivatives in the spot: a flattened matrix, perhaps only on its diagonal."""
         spots = self.problem.spot_entries
-        candidates = second_order(self.plan, self.problem.fixed)
-        if any(failed for (order, _), failed in self.refuted.items() if order == 1):
-            candidates = [each for each in candidates if not each.doubtful(self.problem).any()]
+        offered = second_order(self.plan, self.problem.fixed)
+        jumps = any(failed for (order, _), failed in self.refuted.items() if order == 1)
+        candidates = (c for c in offered if not (jumps and c.doubtful(self.problem).any()))
         scales = self._steps[spots] / STEP
         units = (scales[:, None] * scales).reshape(-1)
         found = self._by_autodiff(candidates, np.ones(len(units), bool), units, 2)
@@ -150,24 +161,36 @@ class Cascade:
         return found
 
     def _by_autodiff(
-        self, candidates: list[Estimator], wanted: np.ndarray, units: Array, order: int
+        self, candidates: Iterable[Estimator], wanted: np.ndarray, units: Array, order: int
     ) -> Derivatives:
         size, count = len(wanted), self.price.replicates.shape[-1]
         zeros, typical = np.zeros((size, count)), abs(on_host(self.price.value)) / units
-        found = Derivatives(zeros + np.nan, zeros, np.full(size, ""), typical)
+        found = Derivatives(zeros + np.nan, zeros, np.full(size, ""), typical, np.zeros(size, bool))
         holdable = can_hold(self.problem.fixed)
         for estimator in (each for each in candidates if self.only in (None, each.label)):
-            if not (found.missing & wanted).any() or (estimator.holds and not holdable):
+            if estimator.holds and not holdable:
                 continue
             if (usable := found.missing & wanted & estimator.valid(self.problem)).any():
-                means = self._replicates(self.problem, estimator)
+                dither = self._dither(estimator)
+                means = self._replicates(self.problem, replace(estimator, dither=dither))
                 doubtful = usable & estimator.doubtful(self.problem)
                 label = f"{estimator.label} on {estimator.inner.name}"
                 if doubtful.any() and (order, label) not in self.refuted:
                     self.refuted[order, label] = self._refutes(estimator, means, usable, order)
                 usable = usable & ~(doubtful & self.refuted.get((order, label), False))
-                found = found.filled(usable, Difference(means, 0.0), label)
+                stepped = dither is not None and dither > 0
+                found = found.filled(usable, Difference(means, 0.0), label, stepped)
+            if not (found.missing & wanted).any():
+                break
         return found
+
+    def _dither(self, estimator: Estimator) -> Float[Array, ""] | None:
+        """None is needed by a smooth integrand, and a price that is exact leaves it at 0."""
+        if not may_step(*estimator.inner.resolve(self.problem.fixed)):
+            return None
+        price = on_host(self.price)
+        is_sampled = estimator.holds | (price.stderr > 2 * rounding_error(abs(price.value)))
+        return namespace(price).asarray(DEVIATION * is_sampled, price.value.dtype)
 
     def _refutes(
         self,
@@ -188,7 +211,7 @@ class Cascade:
         )
         price = partial(unsaved._replicates, plan=estimator.inner)
         # A cheap difference settles most checks. One that fails is repeated at the full order.
-        found = (difference(self.problem, move, order, price, most) for most in (3, None))
+        found = (at_one_step(self.problem, move, order, price, most) for most in (3, None))
         return move.any() and all(d is not None and disagree(terms, d, order) for d in found)
 
     def _difference(self, move: np.ndarray, order: int) -> Difference | None:
