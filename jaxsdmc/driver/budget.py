@@ -22,12 +22,17 @@ _MOST_GROWTH = 16
 
 @dataclass(frozen=True, init=False)
 class Budget:
-    """The sampling arguments of `price`, checked."""
+    """The sampling arguments of `price`, checked.
+
+    With no tolerance, an error bar may grow to `bias_rtol` of the value by counting a time-stepping
+    bias, before more steps are called for.
+    """
 
     samples: int | None
     tol: float | None
     rtol: float | None
     max_samples: int
+    bias_rtol: float
 
     def __init__(
         self,
@@ -35,6 +40,7 @@ class Budget:
         tol: float | None = None,
         rtol: float | None = None,
         max_samples: int = MAX_SAMPLES,
+        bias_rtol: float = 0.0,
     ) -> None:
         if samples is not None and (tol is not None or rtol is not None):
             raise ValueError(
@@ -46,6 +52,7 @@ class Budget:
         object.__setattr__(self, "tol", _tolerance("tol", tol))
         object.__setattr__(self, "rtol", _tolerance("rtol", rtol))
         object.__setattr__(self, "max_samples", whole("max_samples", max_samples, 2))
+        object.__setattr__(self, "bias_rtol", bias_rtol)
 
     @property
     def has_tolerance(self) -> bool:

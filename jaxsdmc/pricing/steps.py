@@ -164,7 +164,7 @@ def tolerance(estimate: Estimate, budget: Budget) -> Any:
     """How large the error bar may become by counting the bias in it."""
     if budget.has_tolerance:
         return budget.target(estimate)
-    return NEGLIGIBLE * abs(frozen(on_host(estimate.value)))
+    return max(budget.bias_rtol, NEGLIGIBLE) * abs(frozen(on_host(estimate.value)))
 
 
 def _expected_stderr(pilot: Estimate, budget: Budget, samples: int) -> float:

@@ -100,7 +100,7 @@ class Cascade:
                 f"samples must be enough for two replicates, from which derivatives get their "
                 f"error, but {price.samples:,} make {count}"
             )
-        rtol = NEGLIGIBLE
+        rtol = max(budget.bias_rtol, NEGLIGIBLE)
         if budget.has_tolerance and (size := abs(float(price.value))):
             rtol = float(budget.target(price)) / size
         return cls(problem, plan, price, key, execution, only and only.replace("_", " "), rtol)

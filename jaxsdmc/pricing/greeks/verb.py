@@ -28,6 +28,9 @@ from jaxsdmc.pricing.price import paired_up
 
 _ESTIMATORS = ("auto", "pathwise", "likelihood_ratio", "finite_difference")
 _DEFAULT_NORMALS = 2**22
+# Of the value. Preintegration makes a price's error so small that the steps to match it would cost
+# a hundred times the default work, and the derivatives' own errors are of about this size.
+_DEFAULT_BIAS = 1e-3
 
 
 def greeks(
@@ -67,7 +70,7 @@ def greeks(
         problem = Problem.of(model, product)
         unstated = samples is None and tol is None and rtol is None
         count = min(_usual_samples(problem, which), max_samples) if unstated else samples
-        budget = Budget(count, tol, rtol, max_samples)
+        budget = Budget(count, tol, rtol, max_samples, _DEFAULT_BIAS if unstated else 0.0)
         cascade = Cascade.begin(frozen(problem), method, key, budget, execution, only)
         found = name_greeks(cascade, model, product, which)
         if (census := getattr(cascade.plan, "census", None)) is not None:
