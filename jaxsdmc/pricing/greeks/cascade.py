@@ -8,12 +8,14 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from jaxsdmc.core.bridge import Continuously
 from jaxsdmc.core.checks import domains_of
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.estimate import Estimate, rounding_error
 from jaxsdmc.core.method import Method, Plan
 from jaxsdmc.core.planning import make_plan
 from jaxsdmc.core.refinement import coarsened, has_open_steps
+from jaxsdmc.core.timeline import parts
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.driver.run import run
@@ -73,6 +75,7 @@ class Cascade:
     execution: Execution
     only: str | None
     rtol: float  # what a derivative's error bar may grow to by counting its time-stepping bias
+    may_hold: bool = True
     # What each cross-check found, by order and estimator. Coarser steps share the findings.
     refuted: dict[tuple[int, str], bool] = field(default_factory=dict)
 
@@ -111,10 +114,15 @@ class Cascade:
         return replace(self, problem=problem, price=self._run(problem.claim, self.plan), refuted={})
 
     def coarser(self) -> Self | None:
-        """The same on steps twice as long, if the steps leave a bias to be measured."""
+        """The same on steps twice as long, if the steps leave a bias to be measured.
+
+        A path that is held still would hide from continuous monitoring that their first value is
+        the spot, which rules the likelihood ratio out.
+        """
         if not has_open_steps(self.problem.fixed):
             return None
-        return replace(self, problem=self.problem.stepped(coarsened))
+        may_hold = not parts(self.problem.fixed.product, Continuously)
+        return replace(self, problem=self.problem.stepped(coarsened), may_hold=may_hold)
 
     def first(self, needed: Int[np.ndarray, " _"] | None = None) -> Derivatives:
         """The derivative in each entry of the problem's inputs, or at least in those needed."""
@@ -166,9 +174,9 @@ class Cascade:
         size, count = len(wanted), self.price.replicates.shape[-1]
         zeros, typical = np.zeros((size, count)), abs(on_host(self.price.value)) / units
         found = Derivatives(zeros + np.nan, zeros, np.full(size, ""), typical, np.zeros(size, bool))
-        holdable = can_hold(self.problem.fixed)
+        may_hold = self.may_hold and can_hold(self.problem.fixed)
         for estimator in (each for each in candidates if self.only in (None, each.label)):
-            if estimator.holds and not holdable:
+            if estimator.holds and not may_hold:
                 continue
             if (usable := found.missing & wanted & estimator.valid(self.problem)).any():
                 dither = self._dither(estimator)

@@ -114,6 +114,7 @@ class Held(Model):
             return model.path(replace(self, order=1).carry(model, z, times)[0], times).values
 
         path, change = jax.jvp(values, (0.0,), (1.0,))
+        change = change.T * (times > 0)  # until time passes, the path is the spot itself
         return jnp.abs(change).max() <= 1e-4 * jnp.abs(path).max()
 
 
