@@ -1,19 +1,21 @@
 """Giving each derivative to the first estimator that is valid for it."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from jaxsdmc.core.bridge import Continuously
 from jaxsdmc.core.checks import domains_of
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.estimate import Estimate, rounding_error
 from jaxsdmc.core.method import Method, Plan
 from jaxsdmc.core.planning import make_plan
 from jaxsdmc.core.refinement import coarsened, has_open_steps
+from jaxsdmc.core.timeline import parts
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.driver.run import run
@@ -23,7 +25,7 @@ from jaxsdmc.pricing.bias import NEGLIGIBLE
 from jaxsdmc.pricing.greeks.autodiff import Estimator
 from jaxsdmc.pricing.greeks.candidates import first_order, second_order
 from jaxsdmc.pricing.greeks.cross_check import disagree, has_users_code, probing_move
-from jaxsdmc.pricing.greeks.differences import STEP, Difference, difference, steps
+from jaxsdmc.pricing.greeks.differences import STEP, Difference, at_one_step, difference, steps
 from jaxsdmc.pricing.greeks.dither import DEVIATION, may_step
 from jaxsdmc.pricing.greeks.held import can_hold
 from jaxsdmc.pricing.greeks.problem import Problem
@@ -41,7 +43,6 @@ class Derivatives(NamedTuple):
     labels: np.ndarray
     typical: Float[Array, " entries"]  # the size of the terms that may cancel in each
     stepped: Bool[Array, " entries"]  # whether the samples of each may be a step function
-    refuted: bool = False  # whether a cross-check has shown a jump that the program hides
 
     def filled(
         self, where: np.ndarray, found: Difference, label: str, stepped: Array | bool = False
@@ -56,7 +57,6 @@ class Derivatives(NamedTuple):
             np.where(where, label, self.labels),
             self.typical,
             self.stepped | (where & stepped),
-            self.refuted,
         )
 
     @property
@@ -76,6 +76,8 @@ class Cascade:
     only: str | None
     rtol: float  # what a derivative's error bar may grow to by counting its time-stepping bias
     may_hold: bool = True
+    # What each cross-check found, by order and estimator. Coarser steps share the findings.
+    refuted: dict[tuple[int, str], bool] = field(default_factory=dict)
 
     @classmethod
     def begin(
@@ -101,7 +103,7 @@ class Cascade:
                 f"samples must be enough for two replicates, from which derivatives get their "
                 f"error, but {price.samples:,} make {count}"
             )
-        rtol = NEGLIGIBLE
+        rtol = max(budget.bias_rtol, NEGLIGIBLE)
         if budget.has_tolerance and (size := abs(float(price.value))):
             rtol = float(budget.target(price)) / size
         return cls(problem, plan, price, key, execution, only and only.replace("_", " "), rtol)
@@ -109,16 +111,18 @@ class Cascade:
     def with_model(self, fields: list[Float[Array, "..."]]) -> Self:
         """The same plan and random numbers, with other values in the model's fields."""
         problem = self.problem.at(self.problem.inputs._replace(model=fields))
-        return replace(self, problem=problem, price=self._run(problem.claim, self.plan))
+        return replace(self, problem=problem, price=self._run(problem.claim, self.plan), refuted={})
 
     def coarser(self) -> Self | None:
         """The same on steps twice as long, if the steps leave a bias to be measured.
 
-        Joined steps have spare normals, which rules the likelihood ratio out.
+        A path that is held still would hide from continuous monitoring that their first value is
+        the spot, which rules the likelihood ratio out.
         """
         if not has_open_steps(self.problem.fixed):
             return None
-        return replace(self, problem=self.problem.stepped(coarsened), may_hold=False)
+        may_hold = not parts(self.problem.fixed.product, Continuously)
+        return replace(self, problem=self.problem.stepped(coarsened), may_hold=may_hold)
 
     def first(self, needed: Int[np.ndarray, " _"] | None = None) -> Derivatives:
         """The derivative in each entry of the problem's inputs, or at least in those needed."""
@@ -141,14 +145,12 @@ class Cascade:
                 found = found.filled(pair, share, f"{DIFFERENCES} on {self.plan.name}")
         return found
 
-    def second(self, crossed: bool, refuted: bool = False) -> Derivatives:
-        """The second derivatives in the spot: a flattened matrix, perhaps only on its diagonal.
-
-        `refuted` is that of the first derivatives.
-        """
+    def second(self, crossed: bool) -> Derivatives:
+        """The second derivatives in the spot: a flattened matrix, perhaps only on its diagonal."""
         spots = self.problem.spot_entries
         offered = second_order(self.plan, self.problem.fixed)
-        candidates = (c for c in offered if not (refuted and c.doubtful(self.problem).any()))
+        jumps = any(failed for (order, _), failed in self.refuted.items() if order == 1)
+        candidates = (c for c in offered if not (jumps and c.doubtful(self.problem).any()))
         scales = self._steps[spots] / STEP
         units = (scales[:, None] * scales).reshape(-1)
         found = self._by_autodiff(candidates, np.ones(len(units), bool), units, 2)
@@ -180,9 +182,10 @@ class Cascade:
                 dither = self._dither(estimator)
                 means = self._replicates(self.problem, replace(estimator, dither=dither))
                 doubtful = usable & estimator.doubtful(self.problem)
-                if doubtful.any() and self._refutes(means, usable, order):
-                    usable, found = usable & ~doubtful, found._replace(refuted=True)
                 label = f"{estimator.label} on {estimator.inner.name}"
+                if doubtful.any() and (order, label) not in self.refuted:
+                    self.refuted[order, label] = self._refutes(estimator, means, usable, order)
+                usable = usable & ~(doubtful & self.refuted.get((order, label), False))
                 stepped = dither is not None and dither > 0
                 found = found.filled(usable, Difference(means, 0.0), label, stepped)
             if not (found.missing & wanted).any():
@@ -198,20 +201,26 @@ class Cascade:
         return namespace(price).asarray(DEVIATION * is_sampled, price.value.dtype)
 
     def _refutes(
-        self, means: Float[Array, "entries replicates"], usable: np.ndarray, order: int
+        self,
+        estimator: Estimator,
+        means: Float[Array, "entries replicates"],
+        usable: np.ndarray,
+        order: int,
     ) -> bool:
         """Whether a finite difference shows these derivatives of a user's code to be wrong."""
         if is_traced(means) or not has_users_code(self.problem.fixed):
             return False
         usable = usable & np.isfinite(means).all(axis=-1)
-        move = probing_move(self.problem, usable, order)
-        unsaved = Execution(self.execution.progress, self.execution.devices)
-        checker = replace(self, only=None, execution=unsaved)
-        if not move.any() or (found := checker._difference(move, order)) is None:
-            return False
-        along = move * self._steps
-        along = along if order == 1 else np.outer(*[along[self.problem.spot_entries]] * 2).ravel()
-        return disagree(along[usable, None] * means[usable], found, order)
+        move = probing_move(self.problem, usable, order) * self._steps
+        along = move if order == 1 else np.outer(*[move[self.problem.spot_entries]] * 2).ravel()
+        terms = along[usable, None] * means[usable]
+        unsaved = replace(
+            self, execution=Execution(self.execution.progress, self.execution.devices)
+        )
+        price = partial(unsaved._replicates, plan=estimator.inner)
+        # A cheap difference settles most checks. One that fails is repeated at the full order.
+        found = (at_one_step(self.problem, move, order, price, most) for most in (3, None))
+        return move.any() and all(d is not None and disagree(terms, d, order) for d in found)
 
     def _difference(self, move: np.ndarray, order: int) -> Difference | None:
         if self.only not in (None, DIFFERENCES):

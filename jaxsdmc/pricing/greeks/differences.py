@@ -62,9 +62,7 @@ def difference(
     scale, least = 1.0, np.finfo(float_dtype()).eps ** (1 / 3) / STEP
     while (prices := _on_a_stencil(problem, scale * move, price)) is not None:
         nodes, values = prices
-        changes = (values - values[0]) / scale**order
-        result = matmul(_weights(nodes[:_USED], order), changes[:_USED])
-        found = Difference(result, result - matmul(_weights(nodes, order), changes))
+        found = _combined(nodes, (values - values[0]) / scale**order, order)
         if is_traced(found):
             return found
         rounding = rounding_error(abs(values).max()) / scale**order
@@ -77,11 +75,28 @@ def difference(
     return None
 
 
+def at_one_step(
+    problem: Problem, move: Float[Array, " entries"], order: int, price: Pricer, most: int | None
+) -> Difference | None:
+    """The same on the step as it is given, from at `most` so many prices."""
+    if (prices := _on_a_stencil(problem, move, price, most)) is None:
+        return None
+    nodes, values = prices
+    return _combined(nodes, values - values[0], order)
+
+
+def _combined(
+    nodes: tuple[int, ...], changes: Float[Array, "nodes replicates"], order: int
+) -> Difference:
+    result = matmul(_weights(nodes[:_USED], order), changes[:_USED])
+    return Difference(result, result - matmul(_weights(nodes, order), changes))
+
+
 def _on_a_stencil(
-    problem: Problem, move: Float[Array, " entries"], price: Pricer
+    problem: Problem, move: Float[Array, " entries"], price: Pricer, most: int | None = None
 ) -> tuple[tuple[int, ...], Float[Array, "nodes replicates"]] | None:
     """The first stencil that stays in the inputs' domain, and the prices on it."""
-    for nodes in _STENCILS:
+    for nodes in (stencil[:most] for stencil in _STENCILS):
         claims = [problem.moved(node * move).claim for node in nodes]
         if all(map(_is_allowed, claims)):
             prices = [price(claim) for claim in claims]
