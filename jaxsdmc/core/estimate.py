@@ -58,6 +58,7 @@ class Estimate(Module):
         samples: How many samples went into the value.
         evaluations: How often the integrand was evaluated, pilots included.
         method: The name of the plan that ran.
+        lower_bound: Whether it is the value of an exercise policy, which the best one may exceed.
     """
 
     value: Float[Array, "*shape"]
@@ -70,6 +71,11 @@ class Estimate(Module):
     samples: int = eqx.field(static=True)
     evaluations: int = eqx.field(static=True)
     method: str = eqx.field(static=True)
+    lower_bound: Bool[Array, "*shape"] = None
+
+    def __post_init__(self) -> None:
+        if self.lower_bound is None:
+            self.lower_bound = np.zeros(np.shape(self.value), bool)
 
     @property
     def converged(self) -> Bool[Array, "*shape"]:
@@ -116,6 +122,7 @@ class Estimate(Module):
             return f"Estimate(value={self.value}, stderr={self.stderr})"
         with np.errstate(invalid="ignore"):
             cells = np.vectorize(with_error, otypes=[object])(*on_host((self.value, self.stderr)))
+        cells = np.where(self.lower_bound, np.char.add(cells.astype(str), " (lower bound)"), cells)
         text = np.array2string(cells, separator=", ", formatter={"object": str})
         return f"{text} (not converged: {self.reason})" if self.reason else text
 
@@ -172,7 +179,7 @@ def stack(estimates: list[Estimate]) -> Estimate:
     parts = [on_host(each) for each in estimates]
     arrays = {
         name: xp.stack([getattr(part, name) for part in parts])
-        for name in ("value", "stderr", "dof", "fixed_stderr", "bias", "status")
+        for name in ("value", "stderr", "dof", "fixed_stderr", "bias", "status", "lower_bound")
     }
     joined = Estimate(
         **arrays,

@@ -1,10 +1,12 @@
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
 from scipy import stats
 
 import jaxsdmc as sd
-from jaxsdmc.core.estimate import replicate_dof, with_error
+from jaxsdmc.core.estimate import exactly, replicate_dof, stack, with_error
 from tests.judging import ASIAN, MODEL
 
 
@@ -20,6 +22,13 @@ from tests.judging import ASIAN, MODEL
 )
 def test_it_prints_the_digits_that_are_known(value, stderr, text):
     assert with_error(value, stderr) == text
+
+
+def test_a_lower_bound_says_so_alone_and_among_others():
+    known = exactly(np.array(1.5))
+    both = stack([known, replace(known, lower_bound=np.True_)])
+    assert repr(both) == "[1.5 ± 0, 1.5 ± 0 (lower bound)]"
+    assert [repr(both[0]), repr(both[1])] == ["1.5 ± 0", "1.5 ± 0 (lower bound)"]
 
 
 def test_the_interval_is_students_where_replicates_are_few(key):
