@@ -1,9 +1,13 @@
 """Making a plan: an exercise policy first, where one is needed, and then the method's tuning."""
 
+from dataclasses import replace
+
 import equinox as eqx
+import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxsdmc.core.checks import instance
+from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.exercise import fit_policy, training_paths, undecided_claim, with_policy
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import PLANNING, TRAINING, Method, Plan, Wrapper
@@ -22,6 +26,10 @@ class ExercisingPlan(Wrapper):
 
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
         return with_policy(integrand, self.policy)
+
+    def conclude(self, estimate: Estimate) -> Estimate:
+        estimate = self.inner.conclude(estimate)
+        return replace(estimate, lower_bound=np.ones(estimate.value.shape, bool))
 
     @property
     def evaluations(self) -> int:
