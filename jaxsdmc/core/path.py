@@ -43,6 +43,11 @@ class Path(Module):
             `start`, where the short rate is `rate`, of 1 paid at `end`.
         corridor: Not for a model to set: the levels between which a continuous barrier has confined
             the path, for the product inside it.
+        carry: `log(forward / spot)`, from a model with known discounts in which each value over its
+            forward is a martingale. An exercise policy bounds the European's value with it.
+        exact_carry: Whether the simulated values are such a martingale too, on steps of any length.
+        lognormal: Whether each step's log return is normal and independent of the past: its
+            `shocks` times the root of its `variances`, about the mean that `carry` implies.
     """
 
     times: Float[Array, " steps"]
@@ -59,6 +64,9 @@ class Path(Module):
     hidden: Float[Array, "steps states"] | None = None
     bond_price: Callable[[Array, Array, Array], Array] | None = None
     corridor: tuple[Level, Level] = (None, None)
+    carry: Float[Array, "steps *#assets"] | None = None
+    exact_carry: bool = eqx.field(static=True, default=False)
+    lognormal: bool = eqx.field(static=True, default=False)
 
     def at(self, dates: Dates) -> Float[Array, "..."]:
         """The values on a product's dates. A time of 0 observes the spot."""

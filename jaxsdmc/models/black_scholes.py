@@ -111,6 +111,9 @@ class BlackScholes(Model):
             variances=deviations**2,
             shocks=shocks.reshape(len(times), self.spot.size),
             correlation=self._matrix,
+            carry=carry,
+            exact_carry=True,
+            lognormal=True,
         )
 
     @property

@@ -80,6 +80,8 @@ class CEV(SteppedModel):
             jnp.exp(-interest),
             variances=jnp.where(steps.empty, 0.0, local**2),
             shocks=shocks[:, None],
+            carry=carry,
+            exact_carry=self.scheme is None,
         )
 
     def _leverage(self, ratio: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -131,7 +131,8 @@ class Heston(SteppedModel):
     def _path(self, simulated: Simulated, times: Series) -> Path:
         surprise, v, variances, normals = simulated
         interest = accrued(self.rate, times)
-        log_growth = interest - accrued(self.dividend, times) + surprise
+        carry = interest - accrued(self.dividend, times)
+        log_growth = carry + surprise
         return Path(
             times,
             self.spot,
@@ -141,6 +142,8 @@ class Heston(SteppedModel):
             variances=variances,
             shocks=jnp.stack([self._asset_noise(*normals), normals[1]], axis=1),
             hidden=v[:, None],
+            carry=carry,
+            exact_carry=self.scheme is None,
         )
 
     def _asset_noise(

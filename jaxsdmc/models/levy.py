@@ -78,5 +78,7 @@ class NormalMixture(Model, JumpModel):
             variances=law.variances,
             bridge_order=1,
             shocks=shocks,
+            carry=carry,
+            exact_carry=True,
         )
         return Mixture(path, law.deviations + _LEAST, shocks[:, 0])

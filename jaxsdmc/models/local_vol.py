@@ -82,4 +82,5 @@ class LocalVol(ClockedModel):
             jnp.exp(-interest),
             variances=steps.integral(midway**2),
             shocks=shocks[:, None],
+            carry=carry,
         )
