@@ -15,6 +15,7 @@ from jaxsdmc.core.dates import Dates
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Product
 from jaxsdmc.core.timeline import parts
+from jaxsdmc.numerics.arrays import namespace
 from jaxsdmc.numerics.compiling import compiled
 from jaxsdmc.numerics.programs import by_structure, hoisted
 from jaxsdmc.numerics.random import Seed, normals
@@ -29,15 +30,17 @@ class Choices(NamedTuple):
     """One path under a policy, at today and each exercise date. Amounts are discounted to today."""
 
     exercise: Float[Array, " dates"]  # what exercising pays
+    european: Float[Array, " dates"]  # the value of holding to maturity, as a control; or all 0
     stops: Bool[Array, " dates"]  # whether the policy exercises, if it has not yet
     hedges: Float[Array, " dates"]  # gains until the next date, with mean 0 given the past
 
     def after(self, date: Array | int = -1) -> Float[Array, ""]:
-        """What the policy earns, less its hedges, if it must pass over date number `date`."""
+        """What the policy earns, less its controls, if it must pass over date number `date`."""
         index = np.arange(len(self.stops))
         stop = jnp.where(self.stops & (index > date), index, index[-1]).min()
         hedged = jnp.where((date <= index) & (index < stop), self.hedges, 0.0)
-        return (jnp.where(index == stop, self.exercise, 0.0) - hedged).sum()
+        premium = (jnp.where(index == stop, self.exercise - self.european, 0.0) - hedged).sum()
+        return self.european[namespace(date).maximum(date, 0)] + premium
 
 
 class Exercisable(Product):

@@ -95,7 +95,7 @@ class Dual(AbstractIntegrand):
             branches = jnp.where(past, own, others)
             return jax.vmap(lambda z: self._choices(z).after(date))(branches).mean()
 
-        exercise, stops, _ = self._choices(own[0])
+        exercise, _, stops, _ = self._choices(own[0])
         waiting = jnp.append(lax.map(value_of_waiting, jnp.arange(len(slots) - 1)), 0.0)
         value = jnp.where(stops, exercise, waiting)
         martingale = value - value[0] + jnp.cumsum(value - waiting) - (value - waiting)

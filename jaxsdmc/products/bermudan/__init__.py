@@ -1,1 +1,1 @@
-"""Early exercise, by regression on simulated paths."""
+"""Early exercise, by regression on simulated paths or by quadrature."""

@@ -17,9 +17,14 @@ from jax import lax
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Bool, Float
 
-from jaxsdmc.numerics.arrays import matmul
+from jaxsdmc.core.exercise import Choices
+from jaxsdmc.numerics.arrays import frozen, matmul
+from jaxsdmc.numerics.linalg import inverse
+from jaxsdmc.numerics.structure import continuous
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.products.bermudan.basis import Basis, State
+from jaxsdmc.products.bermudan.european import excess
+from jaxsdmc.products.bermudan.tail import TailHedge
 
 _RIDGE = 0.02  # in paths: it holds back a feature that hardly any path has seen
 _BAND = 0.2  # around the boundary, as a share of the mean gap between exercising and waiting
@@ -32,6 +37,8 @@ class Period(NamedTuple):
     state: State  # at its start
     shocks: Float[Array, "shocks n"]  # standard normals that are independent of that
     discount: Float[Array, " n"]  # from its end to its start
+    floor: Float[Array, " n"]  # what the European is known to be worth at least, at its start
+    tail: TailHedge
 
 
 class Observed(NamedTuple):
@@ -45,8 +52,9 @@ class Policy(eqx.Module):
     """When to exercise, and how to hedge. The last axis runs over the periods."""
 
     basis: Basis
+    tail: Bool[Array, " periods"]  # whether the tail hedge is held
     mean: Float[Array, " periods"]
-    waiting: Float[Array, "features periods"]  # the value of not exercising, less `mean`
+    waiting: Float[Array, "features periods"]  # the value of waiting, less `mean` and that hedge
     holdings: Float[Array, "moves features periods"]
     layout: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # of the periods that it fits
 
@@ -54,37 +62,48 @@ class Policy(eqx.Module):
     def fitted(cls, observed: Observed) -> Self:
         """Working back from the last date, on the paths along the leading axis."""
         layout = tuple(x.shape[1:] for x in jax.tree.leaves(observed.periods))
+        tail = observed.periods.tail.is_needed()[None]
 
         def step_back(later: Float[Array, " paths"], period: Period) -> tuple[Array, Self]:
-            earned = period.discount * later
+            cost, proceeds = (tail * amount for amount in period.tail)
+            earned = period.discount * later - proceeds
             basis = Basis.fitted(period.state, observed.final.moneyness)
             features, moves = basis(period.state), _hermite(period.shocks)
             mean, payoff = earned.mean(keepdims=True), period.state.payoff
             waiting, holdings = _regress(earned - mean, features, moves)
-            hedged = earned - (matmul(holdings, features) * moves).sum(axis=0)
-            waiting += _near_boundary(hedged, mean + matmul(waiting, features), payoff, features)
-            value = jnp.where(_exercises(payoff, mean + matmul(waiting, features)), payoff, hedged)
-            return value, cls(basis, mean, waiting[:, None], holdings[..., None], layout)
+            hedged = cost + earned - (matmul(holdings, features) * moves).sum(axis=0)
+            base = cost + mean
+            waiting += _near_boundary(hedged, base + matmul(waiting, features), payoff, features)
+            value = jnp.where(_exercises(period, base + matmul(waiting, features)), payoff, hedged)
+            return value, cls(basis, tail, mean, waiting[:, None], holdings[..., None], layout)
 
         by_date = jax.tree.map(lambda x: x.swapaxes(0, -1), observed.periods)
         policies: Self = lax.scan(step_back, observed.final.payoff, by_date, reverse=True)[1]
         return jax.tree.map(lambda x: x.swapaxes(0, -1)[0], policies)
 
-    def decide(self, periods: Period) -> tuple[Bool[Array, " periods"], Float[Array, " periods"]]:
-        """Whether to exercise at each period's start, and what the hedge gains over it if not."""
-        if self.layout != tuple(x.shape for x in jax.tree.leaves(periods)):
-            raise ValueError(
-                "method is a plan whose exercise policy was fitted for other dates, assets or "
-                "state variables: make a new plan"
-            )
-        features = self.basis(periods.state)
-        expected = self.mean + (self.waiting * features).sum(axis=0)
-        gains = ((self.holdings * features).sum(axis=1) * _hermite(periods.shocks)).sum(axis=0)
-        return _exercises(periods.state.payoff, expected), gains
+    def fits(self, observed: object) -> bool:
+        if not isinstance(observed, Observed):
+            return False
+        return self.layout == tuple(x.shape for x in jax.tree.leaves(observed.periods))
+
+    def choices(self, observed: Observed, discounts: Float[Array, " dates"]) -> Choices:
+        periods, final = observed
+        with continuous():
+            features, cost = self.basis(periods.state), self.tail * periods.tail.cost
+            expected = frozen(cost) + self.mean + (self.waiting * features).sum(axis=0)
+            stops = _exercises(periods, expected)
+            gains = ((self.holdings * features).sum(axis=1) * _hermite(periods.shocks)).sum(axis=0)
+        return Choices(
+            exercise=discounts * jnp.append(periods.state.payoff, final.payoff),
+            european=jnp.zeros_like(discounts),
+            stops=jnp.append(stops, True),
+            hedges=discounts * jnp.append(gains + self.tail * periods.tail.proceeds - cost, 0.0),
+        )
 
 
-def _exercises(payoff: Float[Array, " n"], expected: Float[Array, " n"]) -> Bool[Array, " n"]:
-    return payoff > jnp.maximum(expected, 0.0)
+def _exercises(period: Period, expected: Float[Array, " n"]) -> Bool[Array, " n"]:
+    """Whatever the regression expects, waiting is worth as much as the European."""
+    return excess(period.state.payoff, jnp.maximum(expected, period.floor)) > 0
 
 
 def _hermite(shocks: Float[Array, "shocks n"]) -> Float[Array, "moves n"]:
@@ -102,9 +121,9 @@ def _regress(
     to a Kronecker product of two small ones. With that, a few conjugate gradient steps solve it.
     """
     moves = jnp.concatenate([jnp.ones_like(earned)[None], moves])
-    inverse, ridge = _ridge_inverse(matmul(features, features.T))
+    inverted, ridge = _ridge_inverse(matmul(features, features.T))
     covariance = matmul(moves, moves.T) / len(earned)
-    unmix = jnp.linalg.inv(covariance + 1e-3 * jnp.eye(len(moves)))
+    unmix = inverse(covariance + 1e-3 * jnp.eye(len(moves)))
 
     def moments(target: Float[Array, " paths"]) -> Float[Array, "moves features"]:
         return matmul(moves * target, features.T)
@@ -114,11 +133,11 @@ def _regress(
         return moments(fitted) + ridge * coefficients
 
     # Most of the variation is in the value of waiting, so the steps begin from a plain fit of that.
-    plain = matmul(inverse, matmul(features, earned))
+    plain = matmul(inverted, matmul(features, earned))
     rest, _ = cg(
         normal_matrix,
         moments(earned - matmul(plain, features)),
-        M=lambda residual: matmul(unmix, matmul(residual, inverse)),
+        M=lambda residual: matmul(unmix, matmul(residual, inverted)),
         maxiter=_STEPS,
     )
     return plain + rest[0], rest[1:]
@@ -135,10 +154,10 @@ def _near_boundary(
     gaps = jnp.abs(payoff - expected) * pays
     band = _BAND * gaps.sum() / jnp.maximum(pays.sum(), 1)
     weighted = features * pays / (1 + (gaps / jnp.where(band > 0, band, 1.0)) ** 2)
-    inverse, _ = _ridge_inverse(matmul(weighted, features.T))
-    return matmul(inverse, matmul(weighted, earned - expected))
+    inverted, _ = _ridge_inverse(matmul(weighted, features.T))
+    return matmul(inverted, matmul(weighted, earned - expected))
 
 
 def _ridge_inverse(gram: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, ""]]:
     ridge = _RIDGE + 30 * np.finfo(gram.dtype).eps * gram.max()
-    return jnp.linalg.inv(gram + ridge * jnp.eye(len(gram))), ridge
+    return inverse(gram + ridge * jnp.eye(len(gram))), ridge

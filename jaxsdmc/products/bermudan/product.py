@@ -1,7 +1,7 @@
 """The right to exercise a product early."""
 
 import dataclasses
-from typing import Self
+from typing import Self, cast
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxsdmc.core.bridge import Continuously
 from jaxsdmc.core.checks import Numbers, instance, whole
 from jaxsdmc.core.claim import total
-from jaxsdmc.core.dates import Dates, Slots, is_after, timeline
+from jaxsdmc.core.dates import Dates, is_after, timeline
 from jaxsdmc.core.exercise import Choices, Exercisable
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg, Product
@@ -21,7 +21,16 @@ from jaxsdmc.numerics.arrays import frozen, matmul
 from jaxsdmc.numerics.structure import Form, continuous, forms
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.products.bermudan.basis import State
+from jaxsdmc.products.bermudan.european import (
+    Vanilla,
+    has_closed_form,
+    least_value,
+    log_moneyness,
+    on_first_step,
+)
 from jaxsdmc.products.bermudan.policy import Observed, Period, Policy
+from jaxsdmc.products.bermudan.quadrature import GridPolicy, Lognormal
+from jaxsdmc.products.bermudan.tail import tail_hedge
 from jaxsdmc.products.option import observation_dates
 
 _RANKED = 5  # of the assets nearest to being the best, or the worst, so many are told apart
@@ -31,13 +40,15 @@ _NUMBERS = 2**25  # the most that a fit keeps in memory, unless `paths` says oth
 class Bermudan(Exercisable):
     """A product that may be exercised early, and then pays as if it matured on that date.
 
-    The policy is fitted while planning, on paths of its own, and priced on fresh ones. So the price
-    is a lower bound, which `upper_bound` can check.
+    The policy is fitted while planning, and priced on fresh paths. So the price is a lower bound,
+    which `upper_bound` can check. The fit is by quadrature for a `European` or a `Digital` on one
+    lognormal asset, and otherwise by regression on paths of its own.
 
     Args:
         product: What is exercised. It must depend on one date only, its maturity.
         times: When it may be exercised before that. Today counts only if 0 is among them.
-        paths: How many paths the policy is fitted on. Left out, it goes by the size of the state.
+        paths: Fit the policy by regression, on so many paths. Left out, a regression goes by the
+            size of the state.
     """
 
     product: Product
@@ -68,24 +79,33 @@ class Bermudan(Exercisable):
             return [Leg(choices.after(), paid=self.dates[0])]
 
     def choices(self, path: Path) -> Choices:
-        if self.times.values[0] > 0:  # no decision reads the spot, which gamma's estimator must see
-            path = dataclasses.replace(path, spot=frozen(path.spot))
-        periods, final = self.observe(path)
         if self.policy is None:  # only a pilot sees this: it waits until maturity
-            stops, hedges = jnp.zeros(len(periods.discount), bool), 0 * periods.discount
+            exercise = path.discount(self.dates) * self._on_exercise(path)[0]
+            never = jnp.zeros_like(exercise)
+            found = Choices(exercise, never, (never > 0).at[-1].set(True), never)
+        elif not self.policy.fits(observed := self.observe(path)):
+            raise ValueError(
+                "method is a plan whose exercise policy was fitted for other dates, assets or "
+                "state variables: make a new plan"
+            )
+        elif isinstance(observed, Lognormal):
+            option = cast(Vanilla, self.product)
+            # It is a mean already, so the weight that a path carries must not apply to it.
+            today = observed.european(option, 0, log_moneyness(option, path.spot)) / path.weight
+            found = self.policy.choices(option, observed, today)
         else:
-            with continuous():
-                stops, hedges = self.policy.decide(periods)
+            found = self.policy.choices(observed, path.discount(self.dates))
         allowed = np.isin(np.asarray(self.dates), np.asarray(self.times))
         allowed[-1] = True
-        discounts = path.discount(self.dates)
-        return Choices(
-            exercise=discounts * jnp.append(periods.state.payoff, final.payoff) * allowed,
-            stops=jnp.append(stops, True) & allowed,
-            hedges=discounts * jnp.append(hedges, 0.0),
-        )
+        return found._replace(exercise=found.exercise * allowed, stops=found.stops & allowed)
 
-    def observe(self, path: Path) -> Observed:
+    def observe(self, path: Path) -> Observed | Lognormal:
+        tail = tail_hedge(self.product, path, self.dates)  # its first cost must follow the spot
+        if self.times.values[0] > 0:  # no decision reads the spot, which gamma's estimator must see
+            path = dataclasses.replace(path, spot=frozen(path.spot))
+        step_for_each_period = 0 < len(path.times) == len(self.dates) - 1
+        if has_closed_form(self.product, path) and step_for_each_period and self.paths is None:
+            return Lognormal.of(path, self.dates)
         values, discounts = path.at(self.dates), path.discount(self.dates)
         payoff, moneyness = self._on_exercise(path)
         prices, shocks = values.reshape(len(values), -1), self._shocks(path)
@@ -102,15 +122,15 @@ class Bermudan(Exercisable):
         moneyness = payoff if moneyness is None else moneyness
         state = State(payoff, moneyness, factors.T, rivals.T, lags.T)
         starts, final = (jax.tree.map(lambda x, i=i: x[..., i], state) for i in (slice(-1), -1))
-        return Observed(Period(starts, shocks.T, discounts[1:] / discounts[:-1]), final)
+        discount, floor = (
+            discounts[1:] / discounts[:-1],
+            least_value(self.product, path, self.dates),
+        )
+        return Observed(Period(starts, shocks.T, discount, floor, tail), final)
 
     def _on_exercise(self, path: Path) -> tuple[Float[Array, " dates"], Array | None]:
         """What exercising pays on each date, and the product's condition if it has just one."""
-        product = jax.tree.map(
-            lambda part: Slots(np.ones(np.shape(part))) if isinstance(part, Dates) else part,
-            self.product,
-            is_leaf=lambda part: isinstance(part, Dates),
-        )
+        product = on_first_step(self.product)
 
         def maturing(time: Array, values: Array, discount: Array) -> tuple[Array, Array | None]:
             short = Path(
@@ -145,14 +165,19 @@ class Bermudan(Exercisable):
         lengths = jnp.diff(frozen(path.times), prepend=0.0) * within
         return matmul(jnp.sqrt(lengths / lengths.sum(axis=1, keepdims=True)), path.shocks)
 
-    def training_paths(self, observed: Observed) -> int:
+    def training_paths(self, observed: Observed | Lognormal) -> int:
+        if isinstance(observed, Lognormal):
+            return 1  # any one carries the distribution
         if self.paths is not None:
             return self.paths
         simple = not any(each.size for each in observed.final[2:])
         wanted = (2**13 if simple else 2**16) * (1 if observed.periods.shocks.size else 8)
         return max(min(wanted, _NUMBERS // sum(x.size for x in jax.tree.leaves(observed))), 2**12)
 
-    def fit(self, observed: Observed) -> Policy:
+    def fit(self, observed: Observed | Lognormal) -> Policy | GridPolicy:
+        if isinstance(observed, Lognormal):
+            first = jax.tree.map(lambda x: x[0], observed)
+            return GridPolicy.fitted(cast(Vanilla, self.product), first)
         return Policy.fitted(observed)
 
 
