@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxsdmc.core.checks import one_of
-from jaxsdmc.core.estimate import Estimate, stack
+from jaxsdmc.core.estimate import stack
 from jaxsdmc.core.method import Method
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.product import Product
@@ -22,8 +23,9 @@ from jaxsdmc.numerics.derivatives import refuse_past
 from jaxsdmc.numerics.hosts import Devices
 from jaxsdmc.pricing.greeks.cascade import Cascade
 from jaxsdmc.pricing.greeks.naming import name_greeks
+from jaxsdmc.pricing.greeks.policy_error import with_policy_error
 from jaxsdmc.pricing.greeks.problem import Problem
-from jaxsdmc.pricing.greeks.result import NAMES, Greeks
+from jaxsdmc.pricing.greeks.result import NAMES, Greeks, is_estimate
 from jaxsdmc.pricing.price import paired_up
 
 _ESTIMATORS = ("auto", "pathwise", "likelihood_ratio", "finite_difference")
@@ -69,13 +71,14 @@ def greeks(
         count = min(_usual_samples(problem, which), max_samples) if unstated else samples
         budget = Budget(count, tol, rtol, max_samples)
         cascade = Cascade.begin(frozen(problem), method, key, budget, execution, only)
-        found = name_greeks(cascade, model, product, which)
+        name = partial(name_greeks, model=model, product=product, which=which)
+        found = with_policy_error(name(cascade), cascade, name)
         if (census := getattr(cascade.plan, "census", None)) is not None:
             # Replicates that share a database share its error too, so their spread misses it.
             budget = Budget(census.budget(cascade.price.samples))
             cascade = Cascade.begin(frozen(problem), census, key, budget, execution, only)
-            counted = name_greeks(cascade, model, product, which)
-            widened = jax.tree.map(census.widen, found, counted, is_leaf=_is_estimate)
+            counted = name(cascade)
+            widened = jax.tree.map(census.widen, found, counted, is_leaf=is_estimate)
             found = replace(widened, price=found.price)
         return _undifferentiable(found, problem)
 
@@ -103,11 +106,7 @@ def _side_by_side(found: list[Greeks]) -> Greeks:
 
     def joined(name: str) -> Any:
         parts = (getattr(each, name) for each in found)
-        return jax.tree.map(lambda *x: stack(list(x)), *parts, is_leaf=_is_estimate)
+        return jax.tree.map(lambda *x: stack(list(x)), *parts, is_leaf=is_estimate)
 
     stacked = {name: joined(name) for name in ("price", *NAMES, "model")}
     return Greeks(**stacked, product=[each.product for each in found])
-
-
-def _is_estimate(node: object) -> bool:
-    return isinstance(node, Estimate)
