@@ -29,13 +29,52 @@ def knock_out(spot, lower, upper, payoff, rebate, periods, nodes=400):
     return (4 * on_grid(nodes) - on_grid(nodes // 2)) / 3
 
 
-def bermudan_put(spot, strike, rate, vol, times, nodes=2**14):
-    """Backward induction, with each step's normal law applied by Fourier transform."""
-    x = np.linspace(-6, 6, nodes, endpoint=False)
-    waves = 2 * np.pi * fft.rfftfreq(nodes, x[1] - x[0])
-    exponent = 1j * waves * (rate - vol**2 / 2) - (vol * waves) ** 2 / 2 - rate
-    payoff, values = np.maximum(strike - strike * np.exp(x), 0), 0.0
-    for length in np.diff(times, prepend=0)[::-1]:
-        values = fft.irfft(fft.rfft(np.maximum(values, payoff)) * np.exp(length * exponent))
-    near = np.argsort(abs(x - np.log(spot / strike)))[:4]
-    return np.polyfit(x[near] - np.log(spot / strike), values[near], 3)[-1]
+def bermudan(spot, strike, rate, vol, times, kind="put", dividend=0.0, nodes=2**15):
+    """Backward induction, with each step's normal distribution applied by Fourier transform.
+
+    The grid moves with the drift. A call is priced as the put with the spot and the strike, and the
+    rate and the dividend, exchanged (McDonald and Schroder), so that the payoff is bounded.
+    """
+    if kind == "call":
+        spot, strike, rate, dividend = strike, spot, dividend, rate
+    x, h = np.linspace(-16, 16, nodes, endpoint=False, retstep=True)
+    scale, drift = vol * times[-1] ** 0.5, rate - dividend - vol**2 / 2
+    exponent = -((2 * np.pi * fft.rfftfreq(nodes, h)) ** 2) / (2 * times[-1]) - rate
+    values = np.zeros(nodes)
+    for time, length in zip(times[::-1], np.diff(times, prepend=0)[::-1], strict=True):
+        gains = strike - spot * np.exp(drift * time + scale * x) - values
+        values = fft.irfft(fft.rfft(values + _positive_part(gains)) * np.exp(length * exponent))
+    return values[nodes // 2]
+
+
+def _positive_part(gains):
+    """With the trapezoidal rule's error at each kink taken out, so that differences are smooth."""
+    result = np.maximum(gains, 0)
+    for i in np.flatnonzero((gains[:-1] > 0) != (gains[1:] > 0)):
+        slope = abs(gains[i + 1] - gains[i])
+        t = abs(gains[i]) / slope
+        result[i : i + 2] += slope * (t * t - t + 1 / 6) / 2 * np.array([1 - t, t])
+    return result
+
+
+def bermudan_greeks(spot, strike, rate, vol, times, kind="put", dividend=0.0):
+    """The price and its derivatives, by central differences of fourth order."""
+    times, step = np.asarray(times), 0.02
+
+    def value(ds=0.0, dv=0.0, dr=0.0, dt=0.0):
+        return bermudan(spot + ds, strike, rate + dr, vol + dv, times - dt, kind, dividend)
+
+    def around(name, size):
+        return np.array([value(**{name: i * size}) for i in range(-2, 3)]) / (12 * size)
+
+    ds = step * spot * min(vol * times[0] ** 0.5, 1)
+    dr = step * min(abs(rate), vol / times[-1] ** 0.5, 1 / times[-1])
+    slope, by_spot = np.array([1, -8, 0, 8, -1]), around("ds", ds)
+    return {
+        "price": value(),
+        "delta": slope @ by_spot,
+        "gamma": np.array([-1, 16, -30, 16, -1]) @ by_spot / ds,
+        "vega": slope @ around("dv", step * vol / 4),
+        "rho": slope @ around("dr", dr),
+        "theta": slope @ around("dt", step * times[0]),
+    }
