@@ -21,6 +21,7 @@ from jaxsdmc.methods.plain import PlainPlan
 from jaxsdmc.numerics.arrays import matmul
 from jaxsdmc.numerics.linalg import inverse
 from jaxsdmc.numerics.slices import map_rows, sum_slices
+from jaxsdmc.numerics.structure import smooth
 from jaxsdmc.numerics.types import Array
 
 _NEWTON_STEPS = 8
@@ -92,7 +93,9 @@ class Reweighting(BatchPlan):
         values = map_rows(integrand, z)
         if not (known := parts(integrand, WithControls)):
             return values
-        weights = block.size * repricing_weights(map_rows(known[0].errors, z), self.objective)
+        errors = map_rows(known[0].errors, z)
+        with smooth():  # the weights solve smooth equations, however Newton's method branches
+            weights = block.size * repricing_weights(errors, self.objective)
         return values * weights.reshape(-1, *[1] * (values.ndim - 1))
 
     @property
