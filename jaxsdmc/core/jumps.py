@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
+from jax.scipy.special import ndtri
 from jaxtyping import Float, PyTree
 
 from jaxsdmc.core.pilot import PILOT, pilot_points, whole_values
@@ -70,8 +71,6 @@ class Jumps(NamedTuple):
 
 
 def _quantile(p: Float[Array, " n"]) -> Float[Array, " n"]:
-    if is_traced(p):
-        from jax.scipy.special import ndtri
-    else:
-        from scipy.special import ndtri  # slow to import, and most runs never need it
-    return ndtri(p)
+    from scipy import special  # slow to import, and most runs never need it
+
+    return ndtri(p) if is_traced(p) else special.ndtri(p)

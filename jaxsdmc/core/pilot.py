@@ -63,6 +63,13 @@ def on_pilot(integrand: Any) -> tuple[Float[Array, " points"], Float[Array, "poi
     return values_and_gradients(_whole_value, integrand, pilot_points(integrand.dim))
 
 
+def effective_samples(values: Float[np.ndarray, " n"]) -> float:
+    """Kish's `(Σ |v|)² / Σ v²`: how many of the values carry their sum. It is 0 if all are 0."""
+    largest = abs(values).max()
+    sizes = abs(values) / (largest or 1.0)
+    return float(sizes.sum() ** 2 / (sizes**2).sum()) if largest else 0.0
+
+
 def whole_values(integrand: Any, points: Float[Array, "points dim"]) -> Float[Array, " points"]:
     """Its values at as many other points, from the same compiled code."""
     return values_and_gradients(_whole_value, integrand, points)[0]

@@ -13,6 +13,7 @@ from jaxsdmc.numerics.types import Array
 UNSEEN = 1.5
 """The least error beside a discontinuity, in samples' worth: a 95% interval allows for three."""
 
+_FEW_PAIRS = 4  # that carry the variance, by Satterthwaite's count
 _FEW_JUMPS = 16  # in a whole run
 
 
@@ -40,10 +41,11 @@ def summarise(plan: Plan, integrand: AbstractIntegrand, sums: Sums, points: int)
         variance = ((means - value) ** 2).sum(axis=0) / (count * (count - 1))
         dof = replicate_dof(xp.moveaxis(means, 0, -1))
 
-    # Samples that all agree prove nothing, unless the integrand is known to be constant.
+    # Samples that agree, or all but a few, prove nothing, unless the integrand is known to be constant.
     rounding = rounding_error(magnitude)
     blind = variance <= (rounding / ROUNDINGS) ** 2
     blind |= xp.maximum(variance, squares / float(samples)) <= rounding**2
+    blind |= (pairs < _FEW_PAIRS) & (not plan.paired)
     if is_traced(blind) or blind.any():
         blind = blind & ~integrand.is_settled()
     # Up to three samples' worth may then be hidden, each as large as those that paid.

@@ -14,6 +14,7 @@ from jaxsdmc.core.unfolded import has_boundaries, unfolded
 from jaxsdmc.directions.active_subspace import ActiveSubspace
 from jaxsdmc.directions.brownian_bridge import BrownianBridge
 from jaxsdmc.methods.detrended import DetrendedSobol
+from jaxsdmc.methods.heavy_tails import PartlyShifted, UnlessHeavyTailed, has_heavy_tail
 from jaxsdmc.methods.hedged import Hedged, extremes
 from jaxsdmc.methods.importance.method import ImportanceSampling
 from jaxsdmc.methods.plain import Plain
@@ -52,7 +53,8 @@ def _choose(integrand: AbstractIntegrand) -> Method:
     if isinstance(integrand, ClosedForm | Drawn):  # inside `Preintegrated`, with no boundary left
         return DetrendedSobol()
     if (claim := affine_version(integrand)) is not None:
-        return Preintegrated(_after_closed_form(claim))
+        inner = Sobol() if claim.dim == 1 else UnlessHeavyTailed(_after_closed_form(claim))
+        return Preintegrated(inner)
     if has_boundaries(integrand) and (not _stays_kinked(integrand) or _pays_on(integrand) < _FEW):
         return Surveyed()
     if extremes(integrand) and only_kinks(leg_forms(integrand)):
@@ -63,7 +65,8 @@ def _choose(integrand: AbstractIntegrand) -> Method:
         roughest = max(leg.amount for leg in path_forms(integrand))
         if roughest == Form.JUMPING or isinstance(integrand.product, Exercisable):
             return Sobol(BrownianBridge())
-        return DetrendedSobol(BrownianBridge()) if roughest == Form.KINKED else DetrendedSobol()
+        directions = BrownianBridge() if roughest == Form.KINKED else ActiveSubspace()
+        return UnlessHeavyTailed(DetrendedSobol(directions))
     if integrand.form == Form.JUMPING and _pays_on(integrand) < _RARE:
         return ImportanceSampling(Sobol())
     return Sobol() if integrand.dim == 1 else Sobol(ActiveSubspace())
@@ -71,8 +74,6 @@ def _choose(integrand: AbstractIntegrand) -> Method:
 
 def _after_closed_form(claim: Claim) -> Method:
     affine = affine_normals(claim)
-    if claim.dim == 1:
-        return Sobol()
     if affine is None or affine.all() or claim.dim > DENSE:
         return DetrendedSobol()
     # A count of jumps has no gradient, and is best drawn from an early axis of its own.
@@ -83,7 +84,7 @@ def _after_closed_form(claim: Claim) -> Method:
 
 def _stays_kinked(integrand: AbstractIntegrand) -> bool:
     """Whether a payoff with no jump kinks inside an amount, so that roots do not smooth it."""
-    if not isinstance(integrand, Claim) or not only_kinks(path_forms(integrand)):
+    if not _is_continuous(integrand):
         return False
     return any(leg.amount == Form.KINKED for leg in path_forms(unfolded(integrand)))
 
@@ -104,8 +105,11 @@ class Surveyed(Method):
 
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
         survey, inner = Survey(unfolded(integrand)), SobolPlan()
-        if _is_absorbed(integrand, survey):
-            return Sobol(BrownianBridge()).plan(integrand, key)
+        if _is_continuous(integrand) and not is_traced(survey.values):
+            if has_heavy_tail(integrand, survey.values):
+                return PartlyShifted().plan(integrand, key)
+            if is_stepped(integrand) and _is_absorbed(survey):
+                return Sobol(BrownianBridge()).plan(integrand, key)
         if integrand.dim == 1:
             return PreintegratedPlan(inner, survey.direction, PILOT)
         rows = Found(survey.basis(ActiveSubspace().count_in(integrand.dim)))
@@ -114,13 +118,15 @@ class Surveyed(Method):
         return PreintegratedPlan(rotated, survey.direction, PILOT, shared=True)
 
 
-def _is_absorbed(integrand: AbstractIntegrand, survey: Survey) -> bool:
-    """Whether a continuous payoff often pays on paths that are stuck, as a put's at a price of 0.
+def _is_continuous(integrand: AbstractIntegrand) -> bool:
+    return isinstance(integrand, Claim) and only_kinks(path_forms(integrand))
+
+
+def _is_absorbed(survey: Survey) -> bool:
+    """Whether a payoff often pays on paths that are stuck, as a put's at a price of 0.
 
     Most of its variance is then in when they stick, which no line smooths: on CEV puts a search for
     roots halved the variance of Sobol points on the bridge, at 20 to 30 times their cost.
     """
-    if is_traced(survey.values) or not is_stepped(integrand):
-        return False
     stuck = (survey.values != 0) & ~survey.gradients.any(axis=1) & ~survey.normals.any(axis=1)
-    return stuck.sum() >= _FEW and only_kinks(path_forms(integrand))
+    return bool(stuck.sum() >= _FEW)

@@ -8,7 +8,7 @@ import jax
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.directions import Found
 from jaxsdmc.core.method import Plan
-from jaxsdmc.core.pilot import on_pilot
+from jaxsdmc.core.pilot import effective_samples, on_pilot
 from jaxsdmc.core.timeline import parts
 from jaxsdmc.methods.preintegration.expansion import affine_version
 from jaxsdmc.methods.preintegration.method import PreintegratedPlan
@@ -63,10 +63,7 @@ def second_order(plan: Plan, claim: Claim) -> Iterator[Estimator]:
 
 def _is_rare(claim: Claim) -> bool:
     """Whether a few pilot points carry the value, or none pays. A traced call assumes not."""
-    if is_traced(claim):
-        return False
-    values, _ = on_pilot(claim)
-    return abs(values).sum() ** 2 <= _RARE * (values**2).sum()
+    return not is_traced(claim) and effective_samples(on_pilot(claim)[0]) <= _RARE
 
 
 def _smoothest(plan: Plan, raw: Plan, claim: Claim) -> list[Plan]:

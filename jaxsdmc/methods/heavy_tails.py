@@ -1,0 +1,60 @@
+"""Importance sampling where a path's distribution is so wide that its far tail holds the value.
+
+The mean of a lognormal price with a log deviation of 4 comes from normals near 4, which plain or
+Sobol points seldom reach.
+"""
+
+import jax
+from jaxtyping import Float, PRNGKeyArray
+
+from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.core.method import Method, Plan
+from jaxsdmc.core.pilot import effective_samples, on_pilot, pilot_points
+from jaxsdmc.directions.active_subspace import ActiveSubspace
+from jaxsdmc.methods.importance.method import ImportanceSampling
+from jaxsdmc.methods.importance.mixture import ShiftedNormals
+from jaxsdmc.methods.sobol import Sobol
+from jaxsdmc.numerics.arrays import float_dtype, is_traced, on_host
+from jaxsdmc.numerics.compiling import briefly_compiled
+from jaxsdmc.numerics.types import Array
+
+_FEW = 16  # effective samples, of the pilot's 256: a log deviation of about 2
+_SHARE = 0.85  # of the best shift
+
+
+class UnlessHeavyTailed(Method):
+    """`usual`, unless a pilot shows a heavy tail. A traced call assumes none."""
+
+    usual: Method
+
+    def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
+        is_heavy = not is_traced(integrand) and has_heavy_tail(integrand, on_pilot(integrand)[0])
+        return (PartlyShifted() if is_heavy else self.usual).plan(integrand, key)
+
+
+class PartlyShifted(ImportanceSampling):
+    """Sobol points, shifted most of the way to the tail.
+
+    The whole shift leaves a weighted payoff that is constant but for a rare dip, on which
+    replicates would agree. This leaves a variation that outweighs any dip that no sample has seen.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(Sobol(ActiveSubspace()))
+
+    def _law(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> tuple[ShiftedNormals, int]:
+        law, spent = super()._law(integrand, key)
+        return ShiftedNormals(_SHARE * law.shifts, law.shares), spent
+
+
+def has_heavy_tail(integrand: AbstractIntegrand, values: Float[Array, " points"]) -> bool:
+    """Whether a few pilot points carry both these values of theirs and the path's own mean."""
+    if effective_samples(values) >= _FEW:
+        return False
+    peaks = on_host(_peaks(integrand, pilot_points(integrand.dim).astype(float_dtype())))
+    return bool(0 < effective_samples(peaks) < _FEW)
+
+
+@briefly_compiled
+def _peaks(integrand: AbstractIntegrand, points: Float[Array, "n dim"]) -> Float[Array, " n"]:
+    return jax.vmap(lambda z: abs(integrand.path(z)).max())(points)
