@@ -17,6 +17,7 @@ from jaxsdmc.driver.budget import MAX_SAMPLES, Budget
 from jaxsdmc.driver.checkpoint import Filename
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.methods.auto import Auto
+from jaxsdmc.models.coefficients import ClockedModel
 from jaxsdmc.numerics.arrays import frozen, is_traced
 from jaxsdmc.numerics.derivatives import refuse_past
 from jaxsdmc.numerics.hosts import Devices
@@ -28,6 +29,7 @@ from jaxsdmc.pricing.price import paired_up
 
 _ESTIMATORS = ("auto", "pathwise", "likelihood_ratio", "finite_difference")
 _DEFAULT_NORMALS = 2**22
+_USERS_STEP = 4  # built-in steps: a scheme reads a user's coefficients several times in each
 # Of the value. Preintegration makes a price's error so small that the steps to match it would cost
 # a hundred times the default work, and the derivatives' own errors are of about this size.
 _DEFAULT_BIAS = 1e-3
@@ -89,7 +91,8 @@ def greeks(
 
 def _usual_samples(problem: Problem, which: Collection[str]) -> int:
     passes = max(len(problem.spot_entries), 1) if {"gamma", "cross_gamma"} & set(which) else 1
-    wanted = np.clip(_DEFAULT_NORMALS // (max(problem.dim, 1) * passes), 2**13, 2**18)
+    cost = _USERS_STEP if isinstance(problem.fixed.model, ClockedModel) else 1
+    wanted = np.clip(_DEFAULT_NORMALS // (max(problem.dim, 1) * passes * cost), 2**13, 2**18)
     return 1 << (int(wanted).bit_length() - 1)
 
 
