@@ -183,7 +183,7 @@ def _step(step: core.JaxprEqn, inputs: list[Dependence], cap: Form) -> list[Depe
     if knot_axis(step) is not None:
         return [_interpolated(step, inputs, cap)]
     if name in _CALLS:
-        return follow(params.get("jaxpr", params.get("call_jaxpr")), inputs, cap)
+        return follow(params["jaxpr" if "jaxpr" in params else "call_jaxpr"], inputs, cap)
     return _primitive(step, inputs, cap)
 
 

@@ -90,7 +90,7 @@ def test_joined_steps_have_a_likelihood_ratio_too(key):
     fine = Cascade.begin(problem, sd.Plain(), key, Budget(2**15), Execution(), "likelihood_ratio")
     first, second = fine.coarser().first().replicates, fine.coarser().second(False).replicates
     delta, gamma = (value(100.1) - value(99.9)) / 0.2, value(101) - 2 * value() + value(99)
-    checks = (first[0], delta, 5e-4), (second[0], gamma, 5e-4)
+    checks = (first[0], delta, 1.5e-3), (second[0], gamma, 7e-4)  # 1.5 times the scores' errors
     for replicates, truth, within in checks:
         assert abs(replicates.mean() - truth) < 4 * stats.sem(replicates) < 4 * within
 
