@@ -15,6 +15,7 @@ import numpy as np
 import jaxsdmc as sd
 from benchmarks import closed_forms as exact
 from benchmarks.closed_forms import Market
+from tests.products.lattice import bermudan
 
 KINDS = {1: "call", -1: "put"}
 FIRST = ("delta", "vega", "rho", "theta")
@@ -144,6 +145,17 @@ def _lookback(d):
         lambda m: exact.floating_lookback(m, d.sign, extreme),
         ALL,
     )
+
+
+@pair("Black-Scholes, Bermudan on 8 dates")
+def _bermudan(d):
+    strike, times = d.strike(), d.grid(8)
+
+    def truth(m):
+        return bermudan(m.spot, strike, m.rate, m.vol, times - m.elapsed, d.kind, m.dividend)
+
+    option = sd.Bermudan(sd.European(strike, d.maturity, d.kind), times)
+    return Problem(d.black_scholes, option, d.market, truth, ALL, accuracy=1e-9)
 
 
 def _two_assets(d):
