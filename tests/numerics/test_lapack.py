@@ -13,6 +13,7 @@ from jaxsdmc.driver.eager import job
 from jaxsdmc.methods.controls.weighted import repricing_weights
 from jaxsdmc.methods.plain import PlainPlan
 from jaxsdmc.numerics.linalg import inverse
+from jaxsdmc.numerics.structure import dependence
 
 POINTS = np.random.default_rng(0).normal(size=(6, 16))
 
@@ -53,9 +54,10 @@ def test_so_it_is_under_the_users_own_grad(key):
     np.testing.assert_allclose(slope(0.5), (mean(0.5 + 1e-6) - mean(0.5 - 1e-6)) / 2e-6, rtol=1e-6)
 
 
-def test_reweighting_calls_no_lapack():
+def test_reweighting_calls_no_lapack_and_does_not_jump():
     weights = jax.jit(lambda errors: repricing_weights(errors, "entropy"))
     assert "lapack" not in weights.lower(POINTS.T).as_text()
+    assert not dependence(lambda scale, z: weights(scale * z), np.ones(()), POINTS.T).jumps
 
 
 def test_an_inverse_pivots():

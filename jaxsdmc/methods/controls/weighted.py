@@ -20,6 +20,7 @@ from jaxsdmc.methods.controls.screening import screened
 from jaxsdmc.methods.plain import PlainPlan
 from jaxsdmc.numerics.arrays import matmul
 from jaxsdmc.numerics.linalg import inverse
+from jaxsdmc.numerics.structure import smooth
 from jaxsdmc.numerics.types import Array
 
 _NEWTON_STEPS = 8
@@ -133,7 +134,8 @@ def _newton_step(
     covariance = matmul(centred.T * weights, centred)
     # The ridge is for controls that are collinear in this batch. A second pass undoes its effect.
     ridge = np.finfo(errors.dtype).eps ** (2 / 3) * (1 + jnp.trace(covariance))
-    precision = inverse(covariance + ridge * jnp.eye(len(means)))
+    with smooth():  # the ridge keeps it regular, and the choice of pivots changes nothing
+        precision = inverse(covariance + ridge * jnp.eye(len(means)))
     step = -matmul(precision, means)
     step = step - matmul(precision, means + matmul(covariance, step))
     return step, matmul(centred, step)
