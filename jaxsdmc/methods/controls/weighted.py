@@ -137,7 +137,8 @@ def _newton_step(
     covariance = sum_slices(lambda w, c: matmul(c.T * w, c), weights, centred)
     # The ridge is for controls that are collinear in this batch. A second pass undoes its effect.
     ridge = np.finfo(errors.dtype).eps ** (2 / 3) * (1 + jnp.trace(covariance))
-    precision = inverse(covariance + ridge * jnp.eye(len(means)))
+    with smooth():  # the ridge keeps it regular, and the choice of pivots changes nothing
+        precision = inverse(covariance + ridge * jnp.eye(len(means)))
     step = -matmul(precision, means)
     step = step - matmul(precision, means + matmul(covariance, step))
     return step, _along(centred, step)
