@@ -41,32 +41,26 @@ def summarise(plan: Plan, integrand: AbstractIntegrand, sums: Sums, points: int)
         variance = ((means - value) ** 2).sum(axis=0) / (count * (count - 1))
         dof = replicate_dof(xp.moveaxis(means, 0, -1))
 
-    # Samples that agree, or all but a few, prove nothing, unless the integrand is known to be constant.
-    rounding = rounding_error(magnitude)
+    rounding, missed = rounding_error(magnitude), _missed_jumps(integrand, samples)
+    total = variance + missed + rounding**2
+    stderr = xp.where(total == 0, 0.0, xp.sqrt(xp.where(total == 0, 1.0, total)))
+
+    # Samples that agree, or all but a few, prove nothing, unless the integrand says so.
     blind = variance <= (rounding / ROUNDINGS) ** 2
     blind |= xp.maximum(variance, squares / float(samples)) <= rounding**2
     blind |= (pairs < _FEW_PAIRS) & (not plan.paired)
     if is_traced(blind) or blind.any():
         blind = blind & ~integrand.is_settled()
-    # Up to three samples' worth may then be hidden, each as large as those that paid.
-    mass, moment = frozen((sums.magnitudes.sum(axis=0), sums.moments.sum(axis=0)))
-    paid = xp.where(moment < np.inf, moment, 0.0) / xp.where(mass == 0, 1.0, mass)
-    one_unseen = xp.where(mass == 0, np.inf, UNSEEN * xp.maximum(paid, magnitude) / float(samples))
-    missed = _missed_jumps(integrand, samples)
-    total = variance + missed + rounding**2
-    stderr = xp.where(total == 0, 0.0, xp.sqrt(xp.where(total == 0, 1.0, total)))
-    stderr = xp.where(blind, xp.maximum(one_unseen, stderr), stderr)
+    totals = Sums(*(frozen(each).sum(axis=0) for each in sums))
+    stderr = xp.where(blind, xp.maximum(_unseen_payment(totals, samples), stderr), stderr)
 
-    # Where points are evenly spread, every replicate may have as many on each side of a
-    # discontinuity. They then agree but for the smooth part, and the error is a sample's worth.
-    gap = xp.sqrt(frozen(xp.where(measured, fourths / xp.where(measured, squares, 1.0), 0.0)))
-    centred = xp.where(moment < np.inf, moment, 0.0) / float(samples) - frozen(value) ** 2
-    one_step = UNSEEN * xp.maximum(gap, 2 * xp.sqrt(xp.maximum(centred, 0.0))) / float(samples)
-    if is_traced(stderr) or (one_step > stderr).any():
-        stderr = xp.where(integrand.may_jump(), xp.maximum(one_step, stderr), stderr)
+    # Evenly spread points may fall alike around a discontinuity in every replicate.
+    step = _unseen_step(totals, samples)
+    if is_traced(stderr) or (step > stderr).any():
+        stderr = xp.where(integrand.may_jump(), xp.maximum(step, stderr), stderr)
 
     # Too few are 16 effective samples, or 256 where about two pairs carry the variance.
-    spread = xp.sqrt(frozen(squares))
+    mass, spread = totals.magnitudes, xp.sqrt(totals.squares)
     few = (mass < 4 * spread) | ((mass < 16 * spread) & (pairs < 3)) | (missed > variance)
     status = xp.where(few, Status.FEW_SAMPLES_MATTER.value, Status.CONVERGED.value)
     status = xp.where(blind & (magnitude == 0), Status.NOTHING_PAID.value, status)
@@ -83,6 +77,29 @@ def summarise(plan: Plan, integrand: AbstractIntegrand, sums: Sums, points: int)
         method=plan.name,
     )
     return plan.conclude(estimate)
+
+
+def _unseen_payment(totals: Sums, samples: int) -> Float[Array, "..."]:
+    """The error from samples that were not drawn, each as large as those that paid."""
+    xp, mass = namespace(totals), totals.magnitudes
+    paid = _finite(totals.moments) / xp.where(mass == 0, 1.0, mass)
+    size = xp.maximum(paid, mass / float(samples))
+    return xp.where(mass == 0, np.inf, UNSEEN * size / float(samples))
+
+
+def _unseen_step(totals: Sums, samples: int) -> Float[Array, "..."]:
+    """The error from samples on the wrong side of a step, as high as a typical pair's difference.
+
+    Pairs within strata may never span it, so it is also at least two standard deviations high.
+    """
+    xp, squares = namespace(totals), totals.squares
+    in_pairs = _finite(totals.fourths) / xp.where((squares > 0) & (squares < np.inf), squares, 1.0)
+    variance = _finite(totals.moments) / float(samples) - (totals.values / float(samples)) ** 2
+    return UNSEEN * xp.sqrt(xp.maximum(in_pairs, 4 * _finite(variance))) / float(samples)
+
+
+def _finite(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    return namespace(x).where(abs(x) < np.inf, x, 0.0)
 
 
 def _missed_jumps(integrand: AbstractIntegrand, samples: int) -> Float[Array, ""] | float:
