@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxsdmc as sd
+from benchmarks.closed_forms import Market, heston
 from jaxsdmc.core.method import probe_block
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.execution import Execution
@@ -41,6 +42,23 @@ def kernel(model, product):
 )
 def test_the_kernel_calls_no_lapack(model):
     assert "lapack" not in kernel(model, corridor(12)).as_text()
+
+
+def test_a_corridor_under_heston_has_the_greeks_of_its_digitals(key):
+    variance = (1.5, 0.04, 0.3, -0.7)
+
+    def value(spot=100.0, vol=0.2):
+        markets = [Market(spot, 0.03, vol, 0.0, time) for time in sd.grid(1, 12)]
+        calls = [
+            [heston(m, k, 1, *variance) / m.discount for k in (99.99, 100.01)] for m in markets
+        ]
+        return float(np.exp(-0.03) * -np.diff(calls).mean() / 0.02)
+
+    found = sd.greeks(sd.Heston(100, 0.03, 0.04, *variance), corridor(12), key)
+    assert_matches(found.price, value(), within=2e-3)
+    assert_matches(found.delta, (value(100.1) - value(99.9)) / 0.2, within=4e-3)
+    assert_matches(found.gamma, (value(100.5) - 2 * value() + value(99.5)) * 4, within=4e-3)
+    assert_matches(found.vega, (value(vol=0.201) - value(vol=0.199)) / 0.002, within=0.3)
 
 
 def test_memory_is_linear_in_the_steps():
