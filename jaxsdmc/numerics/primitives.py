@@ -85,6 +85,11 @@ def form_of(step: core.JaxprEqn, ranges: Sequence[Range], random: Sequence[bool]
     return _at_singular_points(step, ranges, random)
 
 
+def keeps_states(step: core.JaxprEqn) -> bool:
+    """Whether it only moves, scales or averages its inputs, and so takes no level from them."""
+    return step.primitive.name in {*_MOVES, *_REDUCTIONS, "div", "mul"}
+
+
 def may_be_undefined(step: core.JaxprEqn, form: Form) -> bool:
     """Whether a primitive of this form may have been given an argument outside its domain."""
     name = step.primitive.name

@@ -7,6 +7,7 @@ is conservative: a program may be smoother than it is said to be, but never roug
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import reduce
+from itertools import compress
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,7 +15,14 @@ import jax
 from jax.extend import core
 from jaxtyping import PyTree
 
-from jaxsdmc.numerics.primitives import Form, form_of, knot_axis, may_be_steep, may_be_undefined
+from jaxsdmc.numerics.primitives import (
+    Form,
+    form_of,
+    keeps_states,
+    knot_axis,
+    may_be_steep,
+    may_be_undefined,
+)
 from jaxsdmc.numerics.ranges import Range, leaf_ranges, result_range
 
 
@@ -29,6 +37,7 @@ class Dependence(NamedTuple):
     edges: int = 0  # those that move the edge of a region where it is NaN
     is_partial: bool = False  # whether it may have such a region, as the root of a difference has
     range: Range = Range()
+    is_state: bool = False  # whether it is what a loop has stepped, at most scaled or averaged
 
     def join(self, other: "Dependence") -> "Dependence":
         return Dependence(
@@ -204,7 +213,13 @@ def _primitive(step: core.JaxprEqn, inputs: list[Dependence], cap: Form) -> list
     if is_unvouched and found and may_be_undefined(step, found[0]):
         joined = joined._replace(edges=joined.parameters, is_partial=True)
     doubtful = is_unvouched and may_be_steep(step, ranges, random)
-    return [joined.at_least(min(cap, form), doubtful).within(bounds) for form in found]
+    of_states = keeps_states(step) and all(x.is_state for x in compress(inputs, random))
+    if name == "div" and found == [Form.JUMPING]:
+        # The divisor alone moves a pole. In a return on a stepped price there is taken to be none.
+        pole = inputs[1].at_least(Form.SMOOTH if of_states else cap)
+        joined, found = joined.join(pole), [Form.SMOOTH]
+    outputs = (joined.at_least(min(cap, form), doubtful).within(bounds) for form in found)
+    return [each._replace(is_state=of_states) for each in outputs]
 
 
 def _interpolated(step: core.JaxprEqn, inputs: list[Dependence], cap: Form) -> Dependence:
@@ -233,5 +248,5 @@ def _loop(
         after = [widened(a.join(b)) for a, b in zip(state, outputs, strict=False)]
         if after == state:
             # A NaN in a model's state spreads to all later steps: it is a fault, and not a branch.
-            return [each.total() for each in after + outputs[carried:]]
+            return [each.total()._replace(is_state=True) for each in after + outputs[carried:]]
         state = after

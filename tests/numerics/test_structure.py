@@ -93,7 +93,7 @@ ROUGHNESS = {
         "sign by a power": lambda x: x * (x**2) ** -0.5,
         "cusp": lambda x: abs(x) ** 0.1,
         "capped pole": lambda x: jnp.arctan(x**-1),
-        "pole reached in a loop": lambda x: 1 / lax.scan(lambda c, y: (c - y * y, c), 9.0, x)[0],
+        "pole reached in a loop": lambda x: lax.scan(lambda c, y: (c - y * y, c), 9.0, x)[0] ** -1,
         "logarithm of a square": lambda x: jnp.log(x**2),
         "angle": lambda x: jnp.arctan2(x[0], x[1]),
         "complex logarithm": lambda x: jnp.log(lax.complex(x[0], x[1])).imag,
@@ -247,3 +247,24 @@ def test_payoffs_that_print_alike_have_their_own_results(key):
     assert float(twice.value) == pytest.approx(2 * float(once.value))
     assert results(said(nullcontext)).delta.method.startswith("likelihood ratio")
     assert results(said(continuous)).delta.method.startswith("pathwise")
+
+
+def test_only_a_divisor_moves_a_pole():
+    found = dependence(lambda p, z: p[0] * z / (z - p[1]), (np.ones(()), np.ones(())), np.zeros(()))
+    assert (found.form, found.jumps) == (Form.JUMPING, 0b10)
+
+
+@pytest.mark.parametrize(
+    ("payoff", "jumps"),
+    [
+        (lambda s: s[1] / s[0], False),
+        (lambda s: s[1] / s.mean(), False),
+        (lambda s: abs(s[0]) / s[0], True),
+        (lambda s: s[1] / (s[0] - 1), True),
+    ],
+)
+def test_a_return_on_a_stepped_state_has_no_pole(payoff, jumps):
+    def value(start, z):
+        return payoff(2 * jax.lax.scan(lambda x, move: (x + move,) * 2, start, z)[1])
+
+    assert bool(dependence(value, np.ones(()), np.zeros(2)).jumps) == jumps
