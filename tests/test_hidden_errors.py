@@ -132,22 +132,24 @@ def test_a_bond_option_has_a_true_rho():
 
 
 @pytest.mark.parametrize(
-    ("strike", "level", "vol"), [(100.05, 100.2, 0.02), (90, 100.3, 0.5), (104.5, 110, 0.2)]
+    ("strike", "level", "vol", "estimator"),
+    [
+        (100.05, 100.2, 0.02, "finite_difference"),  # whose usual step spans the barrier
+        (90, 100.3, 0.5, "finite_difference"),
+        (104.5, 110, 0.2, "auto"),  # where few paths reach the strike
+    ],
 )
-def test_a_barrier_a_day_from_maturity_has_true_greeks(strike, level, vol, key):
-    """The usual step of a difference spans the first two, and few paths reach the last strike."""
+def test_a_barrier_a_day_from_maturity_has_true_greeks(strike, level, vol, estimator, key):
+    model, h = sd.BlackScholes(100, 0.03, vol), 2**-20
     barrier = sd.Barrier(sd.European(strike, DAY), "continuous", upper=level)
-    found = sd.greeks(sd.BlackScholes(100, 0.03, vol), barrier, key, samples=2**13)
-    market = MARKET._replace(vol=vol)
+    found = sd.greeks(model, barrier, key, estimator=estimator, samples=2**13)
     down, middle, up = (
-        exact.knock_out(market._replace(spot=100 + h), strike, 1, level)
-        for h in (-(2**-20), 0, 2**-20)
+        exact.knock_out(MARKET._replace(spot=100 + move, vol=vol), strike, 1, level)
+        for move in (-h, 0, h)
     )
-    for greek, truth in (
-        (found.delta, (up - down) / 2),
-        (found.gamma, (up + down - 2 * middle) * 2**20),
-    ):
-        assert_matches(greek, float(truth) * 2**20, within=0.02 * abs(float(truth)) * 2**20)
+    delta, gamma = float((up - down) / (2 * h)), float((up + down - 2 * middle) / h**2)
+    assert_matches(found.delta, delta, within=0.02 * abs(delta))
+    assert_matches(found.gamma, gamma, within=0.02 * abs(gamma))
 
 
 @pytest.mark.parametrize(
