@@ -62,12 +62,15 @@ def difference(
     scale, least = 1.0, np.finfo(float_dtype()).eps ** (1 / 3) / STEP
     while (prices := _on_a_stencil(problem, scale * move, price)) is not None:
         nodes, values = prices
-        found = _combined(nodes, (values - values[0]) / scale**order, order)
+        changes = (values - values[0]) / scale**order
+        found, other = (_combined(nodes, changes, each) for each in (order, 3 - order))
         if is_traced(found):
             return found
-        rounding = rounding_error(abs(values).max()) / scale**order
         is_last = scale / _CUT < least
-        if _is_resolved(found, rounding, _ROUGHLY if is_last else _CLOSELY):
+        allowed = (_ROUGHLY if is_last else _CLOSELY) * abs(found.replicates.mean())
+        allowed += rounding_error(abs(values).max()) / scale**order
+        # A kink at the wrong place cancels in either order's truncation, but never in both.
+        if not (_exceeds(found.truncation, allowed) or _exceeds(other.truncation, allowed)):
             return found
         if is_last:
             break
@@ -104,12 +107,9 @@ def _on_a_stencil(
     return None
 
 
-def _is_resolved(found: Difference, rounding: float, share: float) -> bool:
-    """Whether the truncation is at most this share of the result, or no more than noise."""
-    noise = _SIGNIFICANT * found.truncation.std() / (len(found.truncation) - 1) ** 0.5
-    return (
-        not abs(found.truncation.mean()) > share * abs(found.replicates.mean()) + noise + rounding
-    )
+def _exceeds(truncation: Float[Array, " replicates"], allowed: float) -> bool:
+    noise = _SIGNIFICANT * truncation.std() / (len(truncation) - 1) ** 0.5
+    return abs(truncation.mean()) > allowed + noise
 
 
 def _weights(nodes: tuple[int, ...], order: int) -> Float[np.ndarray, " nodes"]:
