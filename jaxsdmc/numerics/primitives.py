@@ -112,7 +112,8 @@ def knot_axis(step: core.JaxprEqn) -> int | None:
     if step.primitive.name != "jit" or (len(step.invars), len(step.outvars)) != (3, 1):
         return None
     body = step.params["jaxpr"].jaxpr
-    if body.debug_info.func_src_info != _source_of_interp():
+    source = body.debug_info.func_src_info
+    if "interp" not in source or source != _source_of_interp():  # which is slow to trace
         return None
     knots: Any = body.invars[1]
     if knots.aval.ndim == 1:
