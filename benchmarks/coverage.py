@@ -18,7 +18,7 @@ from scipy import stats
 import jaxsdmc as sd
 from benchmarks.harness import machine
 from jaxsdmc.core.estimate import rounding_error, stack
-from jaxsdmc.numerics.compiling import compiled
+from jaxsdmc.runtime.compiling import compiled
 from tests.methods.problems import TIMES, asian_price, model
 from tests.references import case
 

@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxsdmc as sd
 from benchmarks.harness import check, machine, show
-from jaxsdmc.core.refinement import joined
+from jaxsdmc.stepping.refinement import joined
 from tests.judging import black_scholes
 from tests.references import case
 

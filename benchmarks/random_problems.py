@@ -15,7 +15,7 @@ import numpy as np
 import jaxsdmc as sd
 from benchmarks import closed_forms as exact
 from benchmarks.closed_forms import Market
-from tests.products.lattice import bermudan
+from tests.exercise.lattice import bermudan
 
 KINDS = {1: "call", -1: "put"}
 FIRST = ("delta", "vega", "rho", "theta")

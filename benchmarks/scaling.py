@@ -20,7 +20,7 @@ def work(address, count, rank, samples, rounds):
     import jax
 
     import jaxsdmc as sd
-    from jaxsdmc.numerics.hosts import Hosts
+    from jaxsdmc.runtime.hosts import Hosts
 
     jax.config.update("jax_enable_x64", True)
     jax.distributed.initialize(

@@ -1,8 +1,11 @@
 """Differentiable Monte Carlo pricing in JAX."""
 
 from jaxsdmc import plots
-from jaxsdmc.core.bridge import Bridge, Continuously
-from jaxsdmc.core.dates import Dates, grid
+from jaxsdmc.analysis.angles import angles
+from jaxsdmc.analysis.compare import compare
+from jaxsdmc.analysis.comparison import Comparison
+from jaxsdmc.calibration.verb import Calibration, calibrate
+from jaxsdmc.core.dates import Continuously, Dates, grid
 from jaxsdmc.core.directions import Directions
 from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.integrand import Integrand
@@ -17,18 +20,19 @@ from jaxsdmc.directions.learned import Learned
 from jaxsdmc.directions.linear_approximation import LinearApproximation
 from jaxsdmc.directions.linear_transformation import LinearTransformation
 from jaxsdmc.directions.pca import PCA
+from jaxsdmc.exercise.bermudan import Bermudan
+from jaxsdmc.greeks.result import Greeks
+from jaxsdmc.greeks.verb import greeks
 from jaxsdmc.methods.antithetic import Antithetic
 from jaxsdmc.methods.auto import Auto
 from jaxsdmc.methods.controls.variates import ControlVariates
 from jaxsdmc.methods.controls.weighted import Weighted
-from jaxsdmc.methods.detrended import DetrendedSobol
 from jaxsdmc.methods.importance.method import ImportanceSampling
 from jaxsdmc.methods.latin_hypercube import LatinHypercube
 from jaxsdmc.methods.moment_matching import MomentMatching
-from jaxsdmc.methods.multilevel import Multilevel
 from jaxsdmc.methods.plain import Plain
 from jaxsdmc.methods.preintegration.method import Preintegrated
-from jaxsdmc.methods.richardson import Richardson
+from jaxsdmc.methods.quadratic_control import DetrendedSobol
 from jaxsdmc.methods.sobol import Sobol
 from jaxsdmc.methods.stratification.method import Stratified
 from jaxsdmc.models.black_scholes import BlackScholes
@@ -46,23 +50,16 @@ from jaxsdmc.models.schemes.weak_order2 import WeakOrder2
 from jaxsdmc.models.sde import SDE
 from jaxsdmc.models.short_rate import ShortRate
 from jaxsdmc.models.variance_gamma import VarianceGamma
-from jaxsdmc.numerics.structure import continuous, smooth
-from jaxsdmc.pricing.angles import angles
-from jaxsdmc.pricing.calibration.verb import Calibration, calibrate
-from jaxsdmc.pricing.compare import compare
-from jaxsdmc.pricing.comparison import Comparison
-from jaxsdmc.pricing.greeks.result import Greeks
-from jaxsdmc.pricing.greeks.verb import greeks
+from jaxsdmc.numerics.annotations import continuous, smooth
 from jaxsdmc.pricing.many import price_many
-from jaxsdmc.pricing.planning import plan
-from jaxsdmc.pricing.price import expectation, price
+from jaxsdmc.pricing.price import expectation, plan, price
 from jaxsdmc.pricing.simulate import simulate
 from jaxsdmc.pricing.upper_bound import upper_bound
 from jaxsdmc.products.asian import Asian
 from jaxsdmc.products.barrier import Barrier
 from jaxsdmc.products.basket import Basket
-from jaxsdmc.products.bermudan.product import Bermudan
 from jaxsdmc.products.bond import BondOption, ZeroCouponBond
+from jaxsdmc.products.bridge import Bridge
 from jaxsdmc.products.digital import Digital
 from jaxsdmc.products.european import European
 from jaxsdmc.products.lookback import Lookback
@@ -71,6 +68,8 @@ from jaxsdmc.products.payoff import Payoff
 from jaxsdmc.products.rainbow import BestOf, WorstOf
 from jaxsdmc.sdmc.database import Database
 from jaxsdmc.sdmc.method import SDMC
+from jaxsdmc.stepping.multilevel import Multilevel
+from jaxsdmc.stepping.richardson import Richardson
 
 __version__ = "0.1.0"
 

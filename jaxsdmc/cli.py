@@ -20,7 +20,7 @@ from jaxsdmc.book.cluster import is_first, join, on_first
 from jaxsdmc.book.comparing import COMPARISON_FORMATS, compare_methods
 from jaxsdmc.book.output import check_destination, write_atomically
 from jaxsdmc.book.pricing import Quote, price_trades, price_with_greeks
-from jaxsdmc.book.problems import BookError, Problem, describe, name_rows, printable, quoted
+from jaxsdmc.book.problems import BookError, Defect, describe, name_rows, printable, quoted
 from jaxsdmc.book.reader import Book, read_book
 from jaxsdmc.book.report import FORMATS, describe_total
 from jaxsdmc.book.trades import Trade, build_trades, refusal, remarks
@@ -99,7 +99,7 @@ def _price(options: argparse.Namespace) -> int:
     outcomes = pricer(trades, seed=options.seed, tol=options.tol, rtol=options.rtol)
     finished = _until_interrupted(outcomes, len(trades))
     quotes = [outcome for outcome in finished if isinstance(outcome, Quote)]
-    refused = [outcome for outcome in finished if isinstance(outcome, Problem)]
+    refused = [outcome for outcome in finished if isinstance(outcome, Defect)]
     _report(options.book, refused)
     if quotes:
         _write_quotes(sorted(quotes, key=lambda quote: quote.trade.row), options)
@@ -168,7 +168,7 @@ def _read(options: argparse.Namespace) -> Book:
     return book
 
 
-def _until_interrupted(outcomes: Iterable[Quote | Problem], count: int) -> list[Quote | Problem]:
+def _until_interrupted(outcomes: Iterable[Quote | Defect], count: int) -> list[Quote | Defect]:
     """Collect outcomes until they end or Ctrl-C is pressed, with a progress bar on a terminal."""
     if sys.stderr.isatty() and is_first():
         outcomes = _with_progress_bar(outcomes, count)
@@ -232,7 +232,7 @@ def _write_quotes(quotes: list[Quote], options: argparse.Namespace) -> None:
         _say("warning", f"{options.book}: {name_rows(rows)} did not converge")
 
 
-def _report(book: Path, problems: list[Problem]) -> None:
+def _report(book: Path, problems: list[Defect]) -> None:
     _say("error", *(f"{book}: {line}" for line in describe(problems)))
 
 

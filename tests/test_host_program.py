@@ -49,7 +49,7 @@ def hosts_own_limit(threads):
 @pytest.mark.parametrize("hosts", [None, 1, 3])
 def test_overlapping_threads_leave_blas_as_it_was(hosts, leaving, two_blas_threads):
     """The first of them is another call, or the host program under a limit of its own."""
-    from jaxsdmc.numerics.blas import one_blas_thread
+    from jaxsdmc.runtime.blas import one_blas_thread
 
     limits = one_blas_thread() if hosts is None else hosts_own_limit(hosts), one_blas_thread()
     with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:

@@ -17,7 +17,7 @@ ROOT = Path(__file__).parents[1]
 TESTS = [
     "tests/test_host_program.py",  # threadpoolctl, Rich
     "tests/test_manual.py::test_a_page_prints_what_it_says[README.md]",  # JAX, Equinox, SciPy
-    "tests/pricing/test_calibrate.py::test_it_recovers_the_parameters",  # Optax
+    "tests/calibration/test_calibrate.py::test_it_recovers_the_parameters",  # Optax
     "tests/driver/test_meshes.py",
     "tests/driver/test_joining.py",
     "tests/book/test_book_cache.py",  # platformdirs

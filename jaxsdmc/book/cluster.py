@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import jax
 
-from jaxsdmc.numerics.hosts import Hosts
+from jaxsdmc.runtime.hosts import Hosts
 
 _HEARTBEAT_SECONDS = 30  # a silent process is then taken for dead, and the others end
 _SHUTDOWN_SECONDS = 60  # how long those that are done wait for the first to write

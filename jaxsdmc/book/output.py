@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from jaxsdmc.numerics.files import replacing
+from jaxsdmc.runtime.files import replacing
 
 
 def check_destination(path: Path, book: Path) -> None:

@@ -7,12 +7,12 @@ from dataclasses import replace
 from jaxsdmc.book.cells import squash
 from jaxsdmc.book.fields import Row
 from jaxsdmc.book.header import Column
-from jaxsdmc.book.problems import BookError, Problem, quoted
+from jaxsdmc.book.problems import BookError, Defect, quoted
 
 
 def fold_positions(
     rows: Sequence[Row], columns: Sequence[Column]
-) -> tuple[list[Row], list[Problem], list[str]]:
+) -> tuple[list[Row], list[Defect], list[str]]:
     """The rows with their `units` as their quantity, the faults of the others, and notes."""
     headings = {column.name: column.heading for column in columns}
     steps = {"side": "signed", "multiplier": "multiplied"}
@@ -27,7 +27,7 @@ def fold_positions(
     folded, problems = [], []
     for row in rows:
         if cause := _contradiction(row, headings, unsigned):
-            problems.append(Problem(row.number, "quantity", cause))
+            problems.append(Defect(row.number, "quantity", cause))
         else:
             terms = {name: value for name, value in row.values.items() if name not in steps}
             folded.append(replace(row, values=terms | {"quantity": units(row)}))

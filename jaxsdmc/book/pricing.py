@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxsdmc as sd
-from jaxsdmc.book.problems import Problem
+from jaxsdmc.book.problems import Defect
 from jaxsdmc.book.trades import Trade, refusal
 
 GREEKS = ("delta", "gamma", "vega", "rho", "theta")
@@ -48,7 +48,7 @@ def trade_key(trade: Trade, seed: int) -> Any:
 
 def price_trades(
     trades: Iterable[Trade], *, seed: int, tol: float | None, rtol: float | None
-) -> Iterator[Quote | Problem]:
+) -> Iterator[Quote | Defect]:
     """Each trade's quote, or why it has none, as soon as it is known."""
     waiting = deque(trades)
     while waiting:
@@ -62,7 +62,7 @@ def price_trades(
 
 def price_with_greeks(
     trades: Iterable[Trade], *, seed: int, tol: float | None, rtol: float | None
-) -> Iterator[Quote | Problem]:
+) -> Iterator[Quote | Defect]:
     """As `price_trades`, with each trade's Greeks from the same paths as its price."""
     for trade in trades:
         try:

@@ -11,7 +11,7 @@ class BookError(ValueError):
 
 
 @dataclass(frozen=True)
-class Problem:
+class Defect:
     """A fault of one row, numbered as a spreadsheet would."""
 
     row: int
@@ -19,7 +19,7 @@ class Problem:
     cause: str
 
 
-def describe(problems: Iterable[Problem]) -> list[str]:
+def describe(problems: Iterable[Defect]) -> list[str]:
     """One line for each distinct fault, so that a wrong column does not fill the screen."""
     rows = defaultdict(list)
     for problem in sorted(problems, key=lambda problem: problem.row):

@@ -16,7 +16,7 @@ from jaxsdmc.book.header import Column, find_header, read_header
 from jaxsdmc.book.limits import MAX_FILE_BYTES
 from jaxsdmc.book.numbers import decimal_marks
 from jaxsdmc.book.positions import fold_positions
-from jaxsdmc.book.problems import BookError, Problem, name_rows, quoted
+from jaxsdmc.book.problems import BookError, Defect, name_rows, quoted
 from jaxsdmc.book.unread import check_unread
 
 _ZIP = b"PK\x03\x04"
@@ -28,7 +28,7 @@ class Book:
     """The rows that were read, the faults of the others, and notes on what was passed over."""
 
     rows: list[Row]
-    problems: list[Problem]
+    problems: list[Defect]
     notes: list[str]
 
 
@@ -111,7 +111,7 @@ def _is_aside(cells: list[Cell], header: list[Cell], product: Column) -> bool:
     return len(filled) == 1 and (filled[0].startswith("#") or is_prose)
 
 
-def _misaligned(header: Record, body: list[Record], columns: list[Column]) -> list[Problem]:
+def _misaligned(header: Record, body: list[Record], columns: list[Column]) -> list[Defect]:
     """Rows of a text file in which a stray or a lost delimiter may have moved the values."""
     width = len(header[1])
     usual = Counter(len(cells) for _, cells in body).most_common(1)[0][0]
@@ -124,9 +124,9 @@ def _misaligned(header: Record, body: list[Record], columns: list[Column]) -> li
         count = f"the header has {width} cells, but this row has {len(cells)}"
         if len(cells) > max(width, usual) or any(cells[width:]):
             hint = "a value that holds the delimiter, such as 1,000, needs quotation marks"
-            problems.append(Problem(number, None, f"{count}; {hint}"))
+            problems.append(Defect(number, None, f"{count}; {hint}"))
         elif len(cells) < least:
-            problems.append(Problem(number, None, count))
+            problems.append(Defect(number, None, count))
     return problems
 
 
@@ -142,7 +142,7 @@ def _decimal_mark(body: list[Record], columns: list[Column], delimiter: str | No
 
 def _read_rows(
     body: list[Record], columns: list[Column], conventions: Conventions
-) -> tuple[list[Row], list[Problem]]:
+) -> tuple[list[Row], list[Defect]]:
     label = next((column for column in columns if column.name == "id"), None)
     model = next((column for column in columns if column.name == "model"), None)
 
@@ -158,7 +158,7 @@ def _read_rows(
             try:
                 value = read_field(column.name, _cell(cells, column), convention)
             except ValueError as error:
-                faults.append(Problem(number, column.name, str(error)))
+                faults.append(Defect(number, column.name, str(error)))
             else:
                 if value is not None:
                     values[column.name] = value

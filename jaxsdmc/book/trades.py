@@ -26,7 +26,7 @@ from jaxsdmc.book.catalogue import (
 )
 from jaxsdmc.book.cells import squash
 from jaxsdmc.book.fields import Nodes, Row
-from jaxsdmc.book.problems import Problem, name_rows, quoted
+from jaxsdmc.book.problems import Defect, name_rows, quoted
 
 _IDLE_AT_ZERO = {"dividend", "rebate", "correlation"}  # exports fill these in on every row
 
@@ -49,14 +49,14 @@ class _BadRow(ValueError):
     """Its arguments are pairs of a column and what is wrong there."""
 
 
-def build_trades(rows: Iterable[Row]) -> tuple[list[Trade], list[Problem]]:
+def build_trades(rows: Iterable[Row]) -> tuple[list[Trade], list[Defect]]:
     """The trades of the good rows, and the faults of the others."""
     trades, problems = [], []
     for row in rows:
         try:
             trades.append(_build(row))
         except _BadRow as error:
-            problems += [Problem(row.number, column, cause) for column, cause in error.args]
+            problems += [Defect(row.number, column, cause) for column, cause in error.args]
         except ValueError as error:
             problems.append(refusal(row.number, error))
     return trades, problems
@@ -74,11 +74,11 @@ def remarks(rows: Iterable[Row]) -> list[str]:
     return [f"{name_rows(numbers)}: {meaning}" for meaning, numbers in meanings.items() if numbers]
 
 
-def refusal(row: int, error: ValueError, name: str = "") -> Problem:
+def refusal(row: int, error: ValueError, name: str = "") -> Defect:
     """The complaint of the named class, under the column of the argument that it starts with."""
     argument = re.split(r"\W+", re.sub(r"^\w+: ", "", str(error)))[0]  # after the class's name
     column = column_of(argument, name)
-    return Problem(row, column if column in parameters() else None, str(error))
+    return Defect(row, column if column in parameters() else None, str(error))
 
 
 def _build(row: Row) -> Trade:

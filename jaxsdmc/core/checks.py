@@ -14,9 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxsdmc.numerics.arrays import float_dtype, is_traced, namespace
-from jaxsdmc.numerics.ranges import Range, leaf_ranges
+from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.arrays import float_dtype
+from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.tracing.ranges import Range, leaf_ranges
 
 T = TypeVar("T")
 
@@ -138,7 +140,7 @@ def numbers(name: str, value: Numbers, ranks: Collection[int] = (0,)) -> Float[A
     """`value` as an array of floats with one of the given numbers of axes."""
     allowed = " or ".join(_RANKS[rank] for rank in ranks)
     try:
-        array = namespace(value).asarray(value)
+        array = xp.asarray(value)
     except (TypeError, ValueError):
         array = np.asarray(None)
     # NumPy counts timedelta64 among the integers, and drops a unit or a mask without a word.
@@ -211,6 +213,12 @@ def whole(name: str, value: Any, least: int = 1) -> int:
     if number % 1:
         raise ValueError(f"{name} must be a whole number, but is {value!r}")
     return int(number)
+
+
+def require_concrete(complaint: str, *trees: Any) -> None:
+    """Raise `ValueError` under `jit`, `vmap` or `grad`."""
+    if is_traced(trees):
+        raise ValueError(complaint)
 
 
 def one_of(name: str, value: Any, *choices: str) -> str:

@@ -1,7 +1,7 @@
 """A model and a product bound together, as an integrand."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeGuard
 
 import equinox as eqx
 import jax
@@ -18,13 +18,14 @@ from jaxsdmc.core.path import Path
 from jaxsdmc.core.pilot import pilot_points
 from jaxsdmc.core.product import Leg, Product
 from jaxsdmc.core.timeline import laid_out, outline, resolved
-from jaxsdmc.numerics.arrays import float_dtype, is_traced, on_host
-from jaxsdmc.numerics.compiling import briefly_compiled
+from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.feasibility import is_infeasible
-from jaxsdmc.numerics.programs import by_structure
-from jaxsdmc.numerics.ranges import ABOVE_ZERO, Range
-from jaxsdmc.numerics.structure import Form, forms
+from jaxsdmc.numerics.tracers import is_traced, on_host
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.caches import by_structure
+from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.tracing.ranges import ABOVE_ZERO, Range
+from jaxsdmc.tracing.smoothness import Form, forms
 
 _MOST_ENTRIES = 2048  # of a path, for a dense matrix of its conditions
 
@@ -50,7 +51,7 @@ class Claim(AbstractIntegrand):
     def simulate(self, z: Float[Array, " dim"]) -> Path:
         return self.model.path(z, self.times)
 
-    def settle(self, path: Path) -> list[Leg]:
+    def discounted_legs(self, path: Path) -> list[Leg]:
         """The product's legs on a path, discounted."""
         legs = self.product.legs(path)
         for leg in legs:
@@ -65,7 +66,7 @@ class Claim(AbstractIntegrand):
 
     def legs(self, z: Float[Array, " dim"]) -> list[Leg]:
         path = self.simulate(z)
-        return [leg.scaled(path.weight) for leg in self.settle(path)]
+        return [leg.scaled(path.weight) for leg in self.discounted_legs(path)]
 
     def path(self, z: Float[Array, " dim"]) -> Float[Array, "steps *assets"]:
         return self.simulate(z).values
@@ -76,7 +77,7 @@ class Claim(AbstractIntegrand):
     def is_settled(self) -> Bool[Array, ""]:
         """True if the path has no variance, or if every leg is constant, or has a constant
         condition that fails, or conditions that contradict each other."""
-        still, known = on_host(_still_and_known(self))
+        still, known = _still_and_known(self)
         if not (is_traced(known) or still or known.all()):
             known = known | _contradictory(self)
         return still | known.all() | super().is_settled()
@@ -91,7 +92,7 @@ def _still_and_known(claim: Claim) -> tuple[Bool[Array, ""], Bool[Array, " legs"
     still = _agree(paths.values).all() & _agree(paths.discounts).all()
     if (jumps := claim.jumps()) is not None:  # which no pilot need show
         still &= ~jumps.chances.any()
-    dead = map(_fails_for_good, jax.vmap(claim.settle)(paths), path_forms(claim))
+    dead = map(_fails_for_good, jax.vmap(claim.discounted_legs)(paths), path_forms(claim))
     fixed = [not any(jax.tree.leaves(form)) for form in leg_forms(claim)]
     return still, jnp.stack(list(dead)) | np.array(fixed)
 
@@ -100,7 +101,7 @@ def _contradictory(claim: Claim) -> Bool[np.ndarray, " legs"]:
     """The legs whose affine conditions no path meets, as a call's struck above its knock-out."""
     if len(claim.times) * np.prod(asset_shape(claim.model)) > _MOST_ENTRIES:
         return np.zeros(len(path_forms(claim)), bool)
-    return np.array([is_infeasible(*rows) for rows in on_host(_affine_conditions(claim))])
+    return np.array([is_infeasible(*rows) for rows in _affine_conditions(claim)])
 
 
 @briefly_compiled
@@ -109,7 +110,7 @@ def _affine_conditions(claim: Claim) -> list[tuple[Float[Array, " rows"], Float[
     path = claim.simulate(jnp.zeros(claim.dim))
 
     def margins(values: Float[Array, " n"]) -> list[Float[Array, " rows"]]:
-        legs = claim.settle(replace(path, values=values.reshape(path.values.shape)))
+        legs = claim.discounted_legs(replace(path, values=values.reshape(path.values.shape)))
         return list(map(affine, legs, path_forms(claim), forms_beside_path(claim)))
 
     def affine(*legs: Leg) -> Float[Array, " rows"]:
@@ -147,7 +148,7 @@ def path_forms(claim: Claim) -> list[Leg]:
 
     def legs(claim: Claim, values: Float[Array, "steps *assets"]) -> list[Leg]:
         path = claim.simulate(jnp.zeros(claim.dim))
-        return claim.settle(eqx.tree_at(lambda path: path.values, path, values))
+        return claim.discounted_legs(eqx.tree_at(lambda path: path.values, path, values))
 
     path = eqx.filter_eval_shape(Claim.simulate, claim, normal_like(claim))
     return forms(legs, claim, path.values, ABOVE_ZERO if path.logarithmic else Range())
@@ -159,7 +160,7 @@ def forms_beside_path(claim: Claim) -> list[Leg]:
 
     def legs(claim: Claim, z: Float[Array, " dim"]) -> list[Leg]:
         path = claim.simulate(z)
-        return claim.settle(replace(path, values=jnp.ones_like(path.values)))
+        return claim.discounted_legs(replace(path, values=jnp.ones_like(path.values)))
 
     return forms(legs, claim, normal_like(claim))
 
@@ -174,3 +175,8 @@ def integrand_and_rest(first: Any, second: Any, *rest: Any) -> tuple[AbstractInt
     given = [second, *rest]
     given.pop(next((i for i, each in enumerate(given) if each is None), -1))
     return first, given
+
+
+def is_stepped(integrand: AbstractIntegrand) -> TypeGuard[Claim]:
+    """Whether it is a claim that depends on the length of its steps."""
+    return isinstance(integrand, Claim) and bool(integrand.dim and integrand.model.stepping)

@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
 from jaxsdmc.core.checks import NON_NEGATIVE, POSITIVE, Numbers, numbers, require, whole
-from jaxsdmc.numerics.arrays import is_traced
+from jaxsdmc.numerics.tracers import is_traced
 
 T = TypeVar("T")
 
@@ -152,3 +153,20 @@ def placed(tree: T, times: Float[np.ndarray, " steps"]) -> T:
         return Slots(np.searchsorted(midpoints, np.asarray(node))) if _is_dates(node) else node
 
     return jax.tree.map(place, tree, is_leaf=_is_dates)
+
+
+class Continuously(eqx.Module):
+    """Every moment from today until a date. A product that holds this may use a `Bridge`."""
+
+    until: Dates
+
+    def __init__(self, until: Numbers) -> None:
+        self.until = Dates(until, "until", (0,))
+
+    @property
+    def dates(self) -> Slots:
+        """While the product is simulated: today, and every time of the path up to `until`."""
+        return Slots(np.arange(int(np.asarray(self.until)) + 1))
+
+    def __repr__(self) -> str:
+        return "'continuous'"

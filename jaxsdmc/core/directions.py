@@ -10,9 +10,10 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxsdmc.core.checks import numbers
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.numerics.arrays import is_traced, namespace, on_host
+from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.linalg import unit
 from jaxsdmc.numerics.module import Module
+from jaxsdmc.numerics.tracers import is_traced, on_host
 from jaxsdmc.numerics.types import Array
 
 
@@ -40,7 +41,7 @@ class Directions(Module):
         if integrand.dim == 0:
             return Found(np.zeros((0, 0)))
         rows = numbers("directions", on_host(self.find(integrand, key)), (1, 2))
-        rows = namespace(rows).atleast_2d(rows)
+        rows = xp.atleast_2d(rows)
         if rows.shape[1] != integrand.dim or not len(rows):
             raise ValueError(
                 f"directions must be rows of length {integrand.dim}, one entry for each normal, "
@@ -75,7 +76,7 @@ class Given(Directions):
         return self.rows
 
 
-class Mixture(Directions):
+class Concatenated(Directions):
     """The directions of several finders, one after another."""
 
     parts: tuple[Directions, ...]
@@ -85,13 +86,13 @@ class Mixture(Directions):
 
     def search(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Found:
         found = [part.search(integrand, key) for part in self.parts]
-        rows = namespace(found).concatenate([each.rows for each in found])
+        rows = xp.concatenate([each.rows for each in found])
         losses = next((each.losses for each in found if each.losses is not None), None)
         return Found(rows, sum(each.evaluations for each in found), losses)
 
-    def for_strata(self, count: int, allocation: str) -> "Mixture":
+    def for_strata(self, count: int, allocation: str) -> "Concatenated":
         each = max(count - len(self.parts) + 1, 1)
-        return Mixture(tuple(part.for_strata(each, allocation) for part in self.parts))
+        return Concatenated(tuple(part.for_strata(each, allocation) for part in self.parts))
 
     @property
     def name(self) -> str:
@@ -104,7 +105,7 @@ def as_directions(given: DirectionsLike) -> Directions:
     if isinstance(given, type):
         raise ValueError(f"directions must be a finder, not its class: write {given.__name__}()")
     if isinstance(given, list | tuple) and any(map(_is_more_than_a_number, given)):
-        return Mixture(tuple(map(as_directions, given)))
+        return Concatenated(tuple(map(as_directions, given)))
     return Given(given)
 
 

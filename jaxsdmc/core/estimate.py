@@ -8,9 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsdmc.numerics.arrays import float_dtype, frozen, is_traced, namespace, on_host
+from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.arrays import float_dtype, stop_gradient
 from jaxsdmc.numerics.linalg import unit
 from jaxsdmc.numerics.module import Module
+from jaxsdmc.numerics.tracers import is_traced, on_host
 from jaxsdmc.numerics.types import Array
 
 ROUNDINGS = 32
@@ -86,7 +88,6 @@ class Estimate(Module):
     def sampling_stderr(self) -> Float[Array, "*shape"]:
         """The part of `stderr` that comes from sampling."""
         stderr, fixed = on_host((self.stderr, self.fixed_stderr))
-        xp = namespace(stderr, fixed)
         return xp.sqrt(xp.maximum(stderr**2 - fixed**2, 0.0))
 
     @property
@@ -138,8 +139,8 @@ def replicate_dof(replicates: Float[Array, "*shape replicates"]) -> Float[Array,
     91%. Two-sided, that loss goes as the squared skewness over the count. The factor of 3 is the
     one that brings 16 exponential draws to 94%, and leaves normal ones within half a point of 95%.
     """
-    xp, count = namespace(replicates), replicates.shape[-1]
-    gaps = frozen(replicates - replicates.mean(axis=-1, keepdims=True))
+    count = replicates.shape[-1]
+    gaps = stop_gradient(replicates - replicates.mean(axis=-1, keepdims=True))
     skewness = count**0.5 * (unit(xp.where(xp.isfinite(gaps), gaps, 0.0)) ** 3).sum(axis=-1)
     by_chance = 6 * (count - 2) / ((count + 1) * (count + 3))
     loss = 3 * xp.maximum(skewness**2 - by_chance, 0.0) / count
@@ -148,7 +149,6 @@ def replicate_dof(replicates: Float[Array, "*shape replicates"]) -> Float[Array,
 
 def exactly(value: Float[Array, "*shape"]) -> Estimate:
     """A known value, as an estimate with no error."""
-    xp = namespace(value)
     zero = xp.zeros_like(value)
     status = xp.full(zero.shape, Status.CONVERGED.value)
     twice = xp.stack([value, value], axis=-1)
@@ -174,7 +174,6 @@ def as_jax(estimate: Estimate) -> Estimate:
 
 def stack(estimates: list[Estimate]) -> Estimate:
     """Estimates side by side, on a new leading axis. The counts are the largest among them."""
-    xp = namespace(estimates)
     common = min(each.replicates.shape[-1] for each in estimates)
     parts = [on_host(each) for each in estimates]
     arrays = {

@@ -15,11 +15,12 @@ from jaxsdmc.core.dates import Dates
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Product
 from jaxsdmc.core.timeline import parts
-from jaxsdmc.numerics.arrays import namespace
-from jaxsdmc.numerics.compiling import compiled
-from jaxsdmc.numerics.programs import by_structure, hoisted
+from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.random import Seed, normals
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.caches import by_structure
+from jaxsdmc.runtime.compiling import compiled
+from jaxsdmc.tracing.hoisting import hoisted
 
 T = TypeVar("T")
 
@@ -40,7 +41,7 @@ class Choices(NamedTuple):
         stop = jnp.where(self.stops & (index > date), index, index[-1]).min()
         hedged = jnp.where((date <= index) & (index < stop), self.hedges, 0.0)
         premium = (jnp.where(index == stop, self.exercise - self.european, 0.0) - hedged).sum()
-        return self.european[namespace(date).maximum(date, 0)] + premium
+        return self.european[xp.maximum(date, 0)] + premium
 
 
 class Exercisable(Product):

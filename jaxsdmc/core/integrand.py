@@ -13,12 +13,14 @@ from jaxtyping import Bool, Float, PyTree
 from jaxsdmc.core.checks import whole, without_times
 from jaxsdmc.core.jumps import Jumps
 from jaxsdmc.core.product import Leg
-from jaxsdmc.numerics.arrays import float_dtype, on_host
+from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.linalg import Rotation
 from jaxsdmc.numerics.module import Module
-from jaxsdmc.numerics.programs import Program, by_structure
-from jaxsdmc.numerics.structure import Form, forms
+from jaxsdmc.numerics.tracers import on_host
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.caches import by_structure
+from jaxsdmc.runtime.program import Program
+from jaxsdmc.tracing.smoothness import Form, forms
 
 
 class AbstractIntegrand(Module):
@@ -63,7 +65,7 @@ class AbstractIntegrand(Module):
         """Whether samples that all agree prove the value, with no rare event left to hide."""
         return np.bool_(self.form <= Form.SMOOTH)
 
-    def may_jump(self) -> Bool[Array, ""]:
+    def may_be_discontinuous(self) -> Bool[Array, ""]:
         """Whether the function may be discontinuous in `z`."""
         return np.bool_(self.form > Form.KINKED)
 
@@ -123,8 +125,8 @@ class Transformed(AbstractIntegrand):
     def is_settled(self) -> Bool[Array, ""]:
         return self.base.is_settled()
 
-    def may_jump(self) -> Bool[Array, ""]:
-        return self.base.may_jump()
+    def may_be_discontinuous(self) -> Bool[Array, ""]:
+        return self.base.may_be_discontinuous()
 
     def jumps(self) -> Jumps | None:
         return self.base.jumps()

@@ -10,7 +10,9 @@ from jaxtyping import Float, PyTree
 
 from jaxsdmc.core.pilot import PILOT, pilot_points, whole_values
 from jaxsdmc.core.timeline import parts
-from jaxsdmc.numerics.arrays import frozen, is_traced, namespace, on_host
+from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.arrays import stop_gradient
+from jaxsdmc.numerics.tracers import is_traced, on_host
 from jaxsdmc.numerics.types import Array
 
 _GOLDEN = (5**0.5 - 1) / 2
@@ -50,22 +52,21 @@ class Jumps(NamedTuple):
         found = parts(model, JumpModel)
         if len(found) != 1 or not len(times) or found[0].dim(len(times)) != integrand.dim:
             return None
-        jumping, times = on_host(frozen((found[0], times)))
-        xp = namespace(jumping, times)
+        jumping, times = on_host(stop_gradient((found[0], times)))
         chances = jumping.jump_probabilities(xp.diff(xp.maximum(times, 0.0), prepend=0.0))
         return cls(integrand, range(integrand.dim)[jumping.jump_normals(len(times))], chances)
 
     def effect(self) -> JumpEffect:
         """From pairs of pilot points that differ by one jump, drawn given that there is one."""
-        xp, count = namespace(self.chances), PILOT // 2
+        count = PILOT // 2
         quiet = pilot_points(self.integrand.dim)[:count]
         quiet[:, self.normals] = -abs(quiet[:, self.normals])
         ranks = (np.arange(count) + 0.5) / count
         steps = xp.searchsorted(xp.cumsum(self.chances), ranks * self.chances.sum())
         tails = self.chances[steps] * (np.arange(1, count + 1) * _GOLDEN % 1)
-        chosen = xp.asarray(self.normals)[steps, None] == np.arange(self.integrand.dim)
+        chosen = xp.take(np.array(self.normals), steps)[:, None] == np.arange(self.integrand.dim)
         jumped = xp.where(chosen, -_quantile(xp.maximum(tails, 1e-15))[:, None], quiet)
-        values = whole_values(frozen(self.integrand), xp.concatenate([quiet, jumped]))
+        values = whole_values(stop_gradient(self.integrand), xp.concatenate([quiet, jumped]))
         without, change = values[:count], values[count:] - values[:count]
         return JumpEffect(without.mean(), without.std(), (change**2).mean() ** 0.5)
 

@@ -10,9 +10,9 @@ from jaxtyping import Float, PRNGKeyArray, UInt32
 
 from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.numerics.arrays import is_traced
 from jaxsdmc.numerics.module import Module
 from jaxsdmc.numerics.random import Seed, normals
+from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.numerics.types import Array
 
 REPLICATES = 16

@@ -38,7 +38,7 @@ class Stepping(NamedTuple):
     fixed: bool
 
 
-class Mixture(NamedTuple):
+class LognormalMixture(NamedTuple):
     """A path whose log return over step `j` holds the term `deviations[j] · normals[j]`.
 
     Those normals are standard and independent, and nothing else in the log path depends on them.
@@ -96,7 +96,9 @@ class Model(Checked):
         assert change.log_growth is not None
         return path, change.log_growth
 
-    def mixture(self, z: Float[Array, " dim"], times: Float[Array, " steps"]) -> Mixture | None:
+    def mixture(
+        self, z: Float[Array, " dim"], times: Float[Array, " steps"]
+    ) -> LognormalMixture | None:
         """The path, from a model with one affine normal a step, whose scale is itself random.
 
         Preintegration then leans its direction, path by path, towards the steps that move most.

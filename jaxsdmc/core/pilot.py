@@ -8,11 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxsdmc.numerics.arrays import float_dtype, is_traced, namespace, on_host
-from jaxsdmc.numerics.compiling import briefly_compiled
-from jaxsdmc.numerics.programs import remembered
+from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.random import bits
+from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.caches import remembered
+from jaxsdmc.runtime.compiling import briefly_compiled
 
 PILOT = 256
 """How many points there are."""
@@ -51,8 +53,7 @@ def values_and_gradients(
     `part` must be a long-lived function, since compiled code is kept under its identity.
     """
     points = points if is_traced(points) else np.asarray(points, float_dtype())
-    results = on_host(_differentiate(part, integrand, points))
-    xp = namespace(results)
+    results = _differentiate(part, integrand, points)
     values, gradients = (xp.where(xp.isfinite(each), each, 0.0) for each in results)
     return values, gradients
 

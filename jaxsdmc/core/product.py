@@ -13,8 +13,8 @@ from jaxtyping import ArrayLike, Float
 from jaxsdmc.core.checks import Checked
 from jaxsdmc.core.dates import Dates
 from jaxsdmc.core.path import Path
+from jaxsdmc.numerics.annotations import continuous
 from jaxsdmc.numerics.module import Module
-from jaxsdmc.numerics.structure import continuous
 from jaxsdmc.numerics.types import Array
 
 

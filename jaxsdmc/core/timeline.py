@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxsdmc.core.bridge import Continuously
-from jaxsdmc.core.dates import Dates, placed, timeline
+from jaxsdmc.core.dates import Continuously, Dates, placed, timeline
 from jaxsdmc.core.model import Model, TimeDependent
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Product
 from jaxsdmc.core.subdivided import Subdivided
-from jaxsdmc.numerics.arrays import frozen, is_traced, on_host
-from jaxsdmc.numerics.programs import by_structure
+from jaxsdmc.numerics.arrays import stop_gradient
+from jaxsdmc.numerics.tracers import is_traced, on_host
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.caches import by_structure
 
 
 @by_structure
@@ -44,7 +44,7 @@ def laid_out(model: Model, product: Product) -> tuple[Product, Float[Array, " st
     dates = timeline(product)
     watched = len(dates) and parts(product, Continuously)
     curves = parts(model, TimeDependent) if watched else []
-    knots = [on_host(frozen(curve.knots)) for curve in curves]
+    knots = [on_host(stop_gradient(curve.knots)) for curve in curves]
     if is_traced(knots):
         return _around_unknown(model, product, dates, jnp.concatenate(knots))
     knots = [Dates(np.unique(each[(each > 0) & (each < dates[-1])])) for each in knots]

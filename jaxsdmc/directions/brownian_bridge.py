@@ -9,10 +9,9 @@ from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.directions.counted import Ranked
-from jaxsdmc.numerics.arrays import on_host
-from jaxsdmc.numerics.compiling import briefly_compiled
 from jaxsdmc.numerics.linalg import orthonormal, unit
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.compiling import briefly_compiled
 
 
 class BrownianBridge(Ranked):
@@ -26,7 +25,7 @@ class BrownianBridge(Ranked):
     """
 
     def find(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Float[Array, "count dim"]:
-        gradients = on_host(_gradients_by_halving(integrand, self.count_in(integrand.dim)))
+        gradients = _gradients_by_halving(integrand, self.count_in(integrand.dim))
         return orthonormal(unit(gradients))
 
 

@@ -11,8 +11,9 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxsdmc.core.checks import whole
 from jaxsdmc.core.directions import Directions, Found
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.numerics.arrays import float_dtype, is_traced
+from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.linalg import usual_count
+from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.numerics.types import Array
 
 

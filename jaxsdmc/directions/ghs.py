@@ -9,9 +9,10 @@ from jaxsdmc.directions.counted import Counted
 from jaxsdmc.directions.ghs_point import SHARP, ghs_evaluations, ghs_point
 from jaxsdmc.directions.linear_transformation import LinearTransformation
 from jaxsdmc.directions.softened import Softened
-from jaxsdmc.numerics.arrays import matmul, namespace, on_host, otherwise
-from jaxsdmc.numerics.compiling import briefly_compiled
+from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.arrays import matmul, otherwise
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.compiling import briefly_compiled
 
 _AT_ORIGIN = 1e-2  # a point this close to 0 shows no direction
 
@@ -28,8 +29,7 @@ class GHS(Counted):
         point = ghs_point(integrand)
         rows = point[None]
         if self.count > 1:
-            hessian = on_host(_hessian(integrand, point))
-            xp = namespace(hessian)
+            hessian = _hessian(integrand, point)
             curvatures, vectors = xp.linalg.eigh(hessian)
             order = xp.argsort(-xp.arctan2(abs(curvatures), abs(1 - curvatures)))
             further = vectors.T[order[: self.count - 1]]

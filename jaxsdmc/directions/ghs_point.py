@@ -10,11 +10,11 @@ from jaxsdmc.core.integrand import AbstractIntegrand, leg_forms
 from jaxsdmc.core.pilot import PILOT, pilot_points
 from jaxsdmc.directions.gradients import antithetic_normals
 from jaxsdmc.directions.softened import Softened
-from jaxsdmc.numerics.arrays import constant, matmul, on_host
-from jaxsdmc.numerics.compiling import briefly_compiled
+from jaxsdmc.numerics.arrays import constant, matmul
 from jaxsdmc.numerics.linalg import unit
-from jaxsdmc.numerics.structure import Form
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.tracing.smoothness import Form
 
 SHARP = 1e-3
 """The width over which a condition fades when the search ends."""
@@ -38,7 +38,7 @@ def ghs_point(integrand: AbstractIntegrand) -> Float[Array, " dim"]:
     It is found even where no pilot path pays, and may lie just inside a boundary, as a digital's
     does. It is 0 if nothing pays anywhere that the search looks. The integrand may be traced.
     """
-    return on_host(_search(integrand)) if integrand.dim else np.zeros(0)
+    return _search(integrand) if integrand.dim else np.zeros(0)
 
 
 def ghs_evaluations(integrand: AbstractIntegrand) -> int:
@@ -48,7 +48,7 @@ def ghs_evaluations(integrand: AbstractIntegrand) -> int:
 
 
 def _hides_jumps(integrand: AbstractIntegrand) -> bool:
-    return any(leg.amount == Form.JUMPING for leg in leg_forms(integrand))
+    return any(leg.amount == Form.DISCONTINUOUS for leg in leg_forms(integrand))
 
 
 @briefly_compiled

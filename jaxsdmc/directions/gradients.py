@@ -8,13 +8,15 @@ from jaxtyping import Bool, Float
 
 from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
 from jaxsdmc.core.pilot import PILOT, pilot_points, smooth_part, values_and_gradients
-from jaxsdmc.numerics.arrays import float_dtype, is_traced, matmul, namespace, on_host, otherwise
-from jaxsdmc.numerics.compiling import briefly_compiled
+from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.arrays import float_dtype, matmul, otherwise
 from jaxsdmc.numerics.linalg import principal_directions, unit
-from jaxsdmc.numerics.programs import by_structure
 from jaxsdmc.numerics.random import normals
-from jaxsdmc.numerics.structure import Form, forms
+from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.caches import by_structure
+from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.tracing.smoothness import Form, forms
 
 _ONE_SIDED = 0.3  # the least share of their size that gradients must have in common
 _VALUES = 8192  # a value says far less than a gradient, so many more are needed
@@ -37,7 +39,6 @@ def steepest(
 
     offsets = pilot_points(integrand.dim) * (np.arange(PILOT) > 0)[:, None]
     _, gradients = values_and_gradients(smooth_part, integrand, point + offsets)
-    xp = namespace(gradients, taken)
     vanishing = np.finfo(float_dtype()).eps ** 0.7
     noise = vanishing * xp.abs(gradients).max(axis=1).mean()
     slopes = untaken(gradients)
@@ -50,7 +51,7 @@ def steepest(
         # Past this the function is flat in all that is left, so the freest axis will do.
         used = np.zeros(len(point)) if taken is None else (taken**2).sum(axis=0)
         axis = 1.0 * (np.arange(len(point)) == used.argmin())
-        return namespace(slope, axis).where(abs(slope).max() > 8 * vanishing, slope, axis)
+        return xp.where(abs(slope).max() > 8 * vanishing, slope, axis)
 
     # The second projection takes out what rounding left of the first.
     return unit(untaken(untaken(unit(otherwise(abs(slopes[0]).max() > noise, slopes[0], around)))))
@@ -74,7 +75,7 @@ def slope_from_values(
     if _smooth_form(integrand) <= Form.SMOOTH:  # flat somewhere is then flat everywhere
         return alike
     if not is_traced(needed):
-        return on_host(_stein_direction(integrand)) if needed else alike
+        return _stein_direction(integrand) if needed else alike
     # Unlike a branch, a loop of no steps costs nothing under `vmap` too.
     return lax.fori_loop(0, needed.astype(int), lambda *_: _stein_direction(integrand), alike)
 

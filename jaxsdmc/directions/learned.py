@@ -13,7 +13,7 @@ from jaxsdmc.core.pilot import PILOT
 from jaxsdmc.directions.counted import Counted
 from jaxsdmc.directions.gradients import steepest
 from jaxsdmc.directions.training import Training, draw_pilot, train
-from jaxsdmc.numerics.arrays import float_dtype, on_host
+from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.random import fold, seed_of
 from jaxsdmc.numerics.types import Array
 
@@ -68,7 +68,7 @@ class Learned(Counted):
         seeds = fold(seed_of(key), np.array([1, 2]))
         pilots = [draw_pilot(integrand, start, seed, self.pilot) for seed in seeds]
         training = Training(self.count, self.optimizer, self.steps, self.allocation == "optimal")
-        rows, losses = on_host(train(*pilots, start, training))
+        rows, losses = train(*pilots, start, training)
         return Found(rows, self.evaluations(integrand), losses)
 
     def evaluations(self, integrand: AbstractIntegrand) -> int:

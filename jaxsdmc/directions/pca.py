@@ -9,10 +9,11 @@ from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.directions.active_subspace import ActiveSubspace
 from jaxsdmc.directions.counted import Counted
 from jaxsdmc.directions.gradients import antithetic_normals
-from jaxsdmc.numerics.arrays import matmul, namespace, on_host, otherwise
-from jaxsdmc.numerics.compiling import briefly_compiled
+from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.arrays import matmul, otherwise
 from jaxsdmc.numerics.linalg import orthonormal, principal_directions
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.compiling import briefly_compiled
 
 _PATHS = 2048
 _NONLINEAR = 0.2  # the share of the path's variance that its Jacobian may miss
@@ -29,8 +30,8 @@ class PCA(Counted):
     """
 
     def find(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Float[Array, "count dim"]:
-        jacobian = on_host(_condensed_jacobian(integrand, self.count + _SPARE))
-        sizes = namespace(jacobian).linalg.svd(jacobian, compute_uv=False)
+        jacobian = _condensed_jacobian(integrand, self.count + _SPARE)
+        sizes = xp.linalg.svd(jacobian, compute_uv=False)
         return otherwise(
             (sizes[0] > 1.001 * sizes[-1]) | ((len(sizes) == 1) & (sizes[0] > 0)),
             principal_directions(jacobian, self.count),

@@ -12,10 +12,10 @@ from jaxtyping import Float, PyTree
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.directions.spline import Spline
 from jaxsdmc.numerics.arrays import matmul
-from jaxsdmc.numerics.compiling import briefly_compiled
 from jaxsdmc.numerics.linalg import orthonormal, principal_directions, unit
 from jaxsdmc.numerics.random import Seed, normals
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.compiling import briefly_compiled
 
 _RATE = 0.05
 _KNOTS = {1: 96, 2: 48}  # along each direction, by how many are trained together

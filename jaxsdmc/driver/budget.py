@@ -9,7 +9,8 @@ import numpy as np
 from jaxsdmc.core.checks import numbers, whole
 from jaxsdmc.core.estimate import Estimate, Status, rounding_error
 from jaxsdmc.core.method import Plan
-from jaxsdmc.numerics.arrays import float_dtype, is_traced
+from jaxsdmc.numerics.arrays import float_dtype
+from jaxsdmc.numerics.tracers import is_traced
 
 MAX_SAMPLES = 2**26
 """Where a run at a tolerance gives up, unless told otherwise."""

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxsdmc.numerics.files import replacing
-from jaxsdmc.numerics.fingerprints import Fingerprint, difference
-from jaxsdmc.numerics.hosts import Hosts
+from jaxsdmc.runtime.files import replacing
+from jaxsdmc.runtime.fingerprints import Fingerprint, difference
+from jaxsdmc.runtime.hosts import Hosts
 
 Filename = str | os.PathLike[str]
 

@@ -20,13 +20,13 @@ from jaxsdmc.driver.kernel import Sums, blocks_per_job, sum_blocks
 from jaxsdmc.driver.progress import Progress
 from jaxsdmc.driver.summary import summarise
 from jaxsdmc.numerics.arrays import float_dtype
-from jaxsdmc.numerics.blas import one_blas_thread
-from jaxsdmc.numerics.compiling import block_size, compiled
-from jaxsdmc.numerics.fingerprints import Fingerprint, fingerprint
-from jaxsdmc.numerics.programs import hoisted
 from jaxsdmc.numerics.random import Seed, fold
-from jaxsdmc.numerics.spreading import Spread, batches
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.blas import one_blas_thread
+from jaxsdmc.runtime.compiling import block_size, compiled
+from jaxsdmc.runtime.dispatch import Dispatcher, batches
+from jaxsdmc.runtime.fingerprints import Fingerprint, fingerprint
+from jaxsdmc.tracing.hoisting import hoisted
 
 Seeds = UInt32[np.ndarray, "replicates 2"]
 
@@ -80,7 +80,7 @@ def run_eagerly(
         saved = None
     size = saved.block if saved else plan.batch(opening) or block_size(sampled.dim)
     probe = _packed([(*seeds[0], 0, 0, 0, opening, 1)])
-    kernel = Spread(job, (sampler, sampled, size), probe, hosts)
+    kernel = Dispatcher(job, (sampler, sampled, size), probe, hosts)
     state = State({}, size, np.zeros((replicates, *kernel.shapes[0][1:])), 0, 0, opening)
     if checkpoint:
         # Code has no fingerprint, be it a user's model or another release, but its output does.
@@ -105,7 +105,7 @@ def run_eagerly(
             state.first, state.stop = state.stop, stop
 
 
-def _finish_round(kernel: Spread[np.ndarray], seeds: Seeds, state: State) -> Iterator[int]:
+def _finish_round(kernel: Dispatcher[np.ndarray], seeds: Seeds, state: State) -> Iterator[int]:
     """Add the rest of the round to the state. After each run of blocks, yield the samples so far.
 
     Neither the runs nor the order of their sums depend on the number of cores, devices or hosts.

@@ -6,7 +6,7 @@ from functools import cached_property
 import jax
 
 from jaxsdmc.driver.checkpoint import Checkpoint, Filename
-from jaxsdmc.numerics.hosts import Devices, Hosts, checked_devices
+from jaxsdmc.runtime.hosts import Devices, Hosts, checked_devices
 
 
 class Execution:

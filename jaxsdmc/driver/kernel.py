@@ -15,9 +15,9 @@ from jaxtyping import Float, UInt32
 
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Block, Plan
-from jaxsdmc.numerics.compiling import on_cpu, precisely
-from jaxsdmc.numerics.programs import hoisted
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.compiling import on_cpu, precisely
+from jaxsdmc.tracing.hoisting import hoisted
 
 T = TypeVar("T")
 

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxsdmc.core.estimate import Estimate
-from jaxsdmc.numerics.fingerprints import fingerprint
-from jaxsdmc.numerics.hosts import Hosts
+from jaxsdmc.runtime.fingerprints import fingerprint
+from jaxsdmc.runtime.hosts import Hosts
 
 
 def from_host(

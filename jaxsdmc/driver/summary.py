@@ -7,7 +7,9 @@ from jaxsdmc.core.estimate import ROUNDINGS, Estimate, Status, replicate_dof, ro
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Plan
 from jaxsdmc.driver.kernel import Sums
-from jaxsdmc.numerics.arrays import frozen, is_traced, namespace
+from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.arrays import stop_gradient
+from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.numerics.types import Array
 
 UNSEEN = 1.5
@@ -22,7 +24,6 @@ def summarise(plan: Plan, integrand: AbstractIntegrand, sums: Sums, points: int)
 
     `integrand` is what was sampled, after the plan's transformations.
     """
-    xp = namespace(sums)
     count = len(sums.values)
     samples = count * points
     means = sums.values / float(points)
@@ -51,13 +52,13 @@ def summarise(plan: Plan, integrand: AbstractIntegrand, sums: Sums, points: int)
     blind |= (pairs < _FEW_PAIRS) & (not plan.paired)
     if is_traced(blind) or blind.any():
         blind = blind & ~integrand.is_settled()
-    totals = Sums(*(frozen(each).sum(axis=0) for each in sums))
+    totals = Sums(*(stop_gradient(each).sum(axis=0) for each in sums))
     stderr = xp.where(blind, xp.maximum(_unseen_payment(totals, samples), stderr), stderr)
 
     # Evenly spread points may fall alike around a discontinuity in every replicate.
     step = _unseen_step(totals, samples)
     if is_traced(stderr) or (step > stderr).any():
-        stderr = xp.where(integrand.may_jump(), xp.maximum(step, stderr), stderr)
+        stderr = xp.where(integrand.may_be_discontinuous(), xp.maximum(step, stderr), stderr)
 
     # Too few are 16 effective samples, or 256 where about two pairs carry the variance.
     mass, spread = totals.magnitudes, xp.sqrt(totals.squares)
@@ -81,7 +82,7 @@ def summarise(plan: Plan, integrand: AbstractIntegrand, sums: Sums, points: int)
 
 def _unseen_payment(totals: Sums, samples: int) -> Float[Array, "..."]:
     """The error from samples that were not drawn, each as large as those that paid."""
-    xp, mass = namespace(totals), totals.magnitudes
+    mass = totals.magnitudes
     paid = _finite(totals.moments) / xp.where(mass == 0, 1.0, mass)
     size = xp.maximum(paid, mass / float(samples))
     return xp.where(mass == 0, np.inf, UNSEEN * size / float(samples))
@@ -92,14 +93,14 @@ def _unseen_step(totals: Sums, samples: int) -> Float[Array, "..."]:
 
     Pairs within strata may never span it, so it is also at least two standard deviations high.
     """
-    xp, squares = namespace(totals), totals.squares
+    squares = totals.squares
     in_pairs = _finite(totals.fourths) / xp.where((squares > 0) & (squares < np.inf), squares, 1.0)
     variance = _finite(totals.moments) / float(samples) - (totals.values / float(samples)) ** 2
     return UNSEEN * xp.sqrt(xp.maximum(in_pairs, 4 * _finite(variance))) / float(samples)
 
 
 def _finite(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    return namespace(x).where(abs(x) < np.inf, x, 0.0)
+    return xp.where(abs(x) < np.inf, x, 0.0)
 
 
 def _missed_jumps(integrand: AbstractIntegrand, samples: int) -> Float[Array, ""] | float:
@@ -110,5 +111,5 @@ def _missed_jumps(integrand: AbstractIntegrand, samples: int) -> Float[Array, ""
     rare = (chance > 0) & (chance * float(samples) < _FEW_JUMPS)
     if not (is_traced(rare) or rare):
         return 0.0
-    share = chance * namespace(chance).minimum(chance, 1 / samples)
+    share = chance * xp.minimum(chance, 1 / samples)
     return rare * share * jumps.effect().change ** 2

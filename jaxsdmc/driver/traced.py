@@ -16,14 +16,15 @@ from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.driver.kernel import Sums, sum_blocks
 from jaxsdmc.driver.summary import summarise
-from jaxsdmc.numerics.arrays import frozen, is_traced
-from jaxsdmc.numerics.compiling import block_size, precisely, replicated, sharded
+from jaxsdmc.numerics.arrays import stop_gradient
 from jaxsdmc.numerics.derivatives import refuse_past
-from jaxsdmc.numerics.meshes import auto_sharded
-from jaxsdmc.numerics.programs import by_structure
 from jaxsdmc.numerics.random import Seed, fold
-from jaxsdmc.numerics.structure import Dependence, dependence
+from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.caches import by_structure
+from jaxsdmc.runtime.compiling import block_size, precisely, replicated, sharded
+from jaxsdmc.runtime.meshes import auto_sharded
+from jaxsdmc.tracing.smoothness import Dependence, dependence
 
 _REMEDY = (
     "Use sd.greeks, or a method that integrates it out, such as sd.Preintegrated(). If your own "
@@ -55,7 +56,7 @@ def run_traced(
     seeds = fold(seed, np.arange(replicates))
     sums = _sum_replicates(sampler, sampled, seeds, points, execution.devices)
     factor = _guard(plan, integrand) * jnp.where(valid, 1.0, jnp.nan)
-    estimate = _summarise(plan, frozen(sampled), jax.tree.map(factor.__mul__, sums), points)
+    estimate = _summarise(plan, stop_gradient(sampled), jax.tree.map(factor.__mul__, sums), points)
     status = jnp.where(valid, estimate.status, Status.INVALID.value)
     return eqx.tree_at(lambda e: e.status, estimate, status)
 

@@ -3,35 +3,34 @@
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxsdmc.core.claim import Claim, path_forms
+from jaxsdmc.core.claim import Claim, is_stepped, path_forms
+from jaxsdmc.core.decomposition import decomposed, has_boundaries
 from jaxsdmc.core.directions import Found
 from jaxsdmc.core.exercise import Exercisable
 from jaxsdmc.core.integrand import AbstractIntegrand, leg_forms
 from jaxsdmc.core.method import Method, Plan
 from jaxsdmc.core.pilot import PILOT, on_pilot
-from jaxsdmc.core.refinement import is_stepped
-from jaxsdmc.core.unfolded import has_boundaries, unfolded
 from jaxsdmc.directions.active_subspace import ActiveSubspace
 from jaxsdmc.directions.brownian_bridge import BrownianBridge
-from jaxsdmc.methods.detrended import DetrendedSobol
 from jaxsdmc.methods.heavy_tails import PartlyShifted, UnlessHeavyTailed, has_heavy_tail
-from jaxsdmc.methods.hedged import Hedged, extremes
 from jaxsdmc.methods.importance.method import ImportanceSampling
+from jaxsdmc.methods.martingale_control import MartingaleControl, extremes
 from jaxsdmc.methods.plain import Plain
 from jaxsdmc.methods.preintegration.closed_form import ClosedForm
-from jaxsdmc.methods.preintegration.drawn import Drawn
 from jaxsdmc.methods.preintegration.expansion import affine_version
 from jaxsdmc.methods.preintegration.line import affine_normals
 from jaxsdmc.methods.preintegration.method import Preintegrated, PreintegratedPlan
+from jaxsdmc.methods.preintegration.numerical import NumericalPreintegration
 from jaxsdmc.methods.preintegration.parts import only_kinks
-from jaxsdmc.methods.preintegration.survey import Survey
+from jaxsdmc.methods.preintegration.pilot_gradients import PilotGradients
+from jaxsdmc.methods.quadratic_control import DetrendedSobol
 from jaxsdmc.methods.rare_jumps import with_rare_jumps
 from jaxsdmc.methods.rotated import RotatedPlan
 from jaxsdmc.methods.sobol import Sobol, SobolPlan
-from jaxsdmc.methods.widened import widened
-from jaxsdmc.numerics.arrays import is_traced
+from jaxsdmc.methods.variance_scaling import variance_scaling
 from jaxsdmc.numerics.linalg import DENSE
-from jaxsdmc.numerics.structure import Form
+from jaxsdmc.numerics.tracers import is_traced
+from jaxsdmc.tracing.smoothness import Form
 
 _FEW, _RARE = 16, 4  # pilot points that pay
 
@@ -50,24 +49,26 @@ class Auto(Method):
 def _choose(integrand: AbstractIntegrand) -> Method:
     if integrand.dim == 0:
         return Plain()
-    if isinstance(integrand, ClosedForm | Drawn):  # inside `Preintegrated`, with no boundary left
+    if isinstance(
+        integrand, ClosedForm | NumericalPreintegration
+    ):  # inside `Preintegrated`, with no boundary left
         return DetrendedSobol()
     if (claim := affine_version(integrand)) is not None:
         inner = Sobol() if claim.dim == 1 else UnlessHeavyTailed(_after_closed_form(claim))
         return Preintegrated(inner)
     if has_boundaries(integrand) and (not _stays_kinked(integrand) or _pays_on(integrand) < _FEW):
-        return Surveyed()
+        return PreintegratedNumerically()
     if extremes(integrand) and only_kinks(leg_forms(integrand)):
-        return Hedged(Sobol(BrownianBridge()))
+        return MartingaleControl(Sobol(BrownianBridge()))
     if isinstance(integrand, Claim):
         # The rougher a payoff is, the less a pilot's gradients say of its directions. A decision
         # to exercise is a kink on average, but a jump on each path.
         roughest = max(leg.amount for leg in path_forms(integrand))
-        if roughest == Form.JUMPING or isinstance(integrand.product, Exercisable):
+        if roughest == Form.DISCONTINUOUS or isinstance(integrand.product, Exercisable):
             return Sobol(BrownianBridge())
         directions = BrownianBridge() if roughest == Form.KINKED else ActiveSubspace()
         return UnlessHeavyTailed(DetrendedSobol(directions))
-    if integrand.form == Form.JUMPING and _pays_on(integrand) < _RARE:
+    if integrand.form == Form.DISCONTINUOUS and _pays_on(integrand) < _RARE:
         return ImportanceSampling(Sobol())
     return Sobol() if integrand.dim == 1 else Sobol(ActiveSubspace())
 
@@ -77,7 +78,7 @@ def _after_closed_form(claim: Claim) -> Method:
     if affine is None or affine.all() or claim.dim > DENSE:
         return DetrendedSobol()
     # A count of jumps has no gradient, and is best drawn from an early axis of its own.
-    if claim.dim == 2 or any(leg.weight == Form.JUMPING for leg in leg_forms(claim)):
+    if claim.dim == 2 or any(leg.weight == Form.DISCONTINUOUS for leg in leg_forms(claim)):
         return DetrendedSobol(np.eye(claim.dim)[affine.argsort(stable=True)])
     return DetrendedSobol()
 
@@ -86,7 +87,7 @@ def _stays_kinked(integrand: AbstractIntegrand) -> bool:
     """Whether a payoff with no jump kinks inside an amount, so that roots do not smooth it."""
     if not _is_continuous(integrand):
         return False
-    return any(leg.amount == Form.KINKED for leg in path_forms(unfolded(integrand)))
+    return any(leg.amount == Form.KINKED for leg in path_forms(decomposed(integrand)))
 
 
 def _pays_on(integrand: AbstractIntegrand) -> int:
@@ -97,14 +98,14 @@ def _pays_on(integrand: AbstractIntegrand) -> int:
     return int(np.count_nonzero(values))
 
 
-class Surveyed(Method):
+class PreintegratedNumerically(Method):
     """`Preintegrated` through the model, rotated by the gradients that chose its direction.
 
     The preintegrated function's own gradients rotate no better, and take seconds to compile.
     """
 
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
-        survey, inner = Survey(unfolded(integrand)), SobolPlan()
+        survey, inner = PilotGradients(decomposed(integrand)), SobolPlan()
         if _is_continuous(integrand) and not is_traced(survey.values):
             if has_heavy_tail(integrand, survey.values):
                 return PartlyShifted().plan(integrand, key)
@@ -113,7 +114,7 @@ class Surveyed(Method):
         if integrand.dim == 1:
             return PreintegratedPlan(inner, survey.direction, PILOT)
         rows = Found(survey.basis(ActiveSubspace().count_in(integrand.dim)))
-        sampler = widened(survey.values) if isinstance(integrand, Claim) else inner
+        sampler = variance_scaling(survey.values) if isinstance(integrand, Claim) else inner
         rotated = RotatedPlan(sampler, rows, "Gradients")
         return PreintegratedPlan(rotated, survey.direction, PILOT, shared=True)
 
@@ -122,7 +123,7 @@ def _is_continuous(integrand: AbstractIntegrand) -> bool:
     return isinstance(integrand, Claim) and only_kinks(path_forms(integrand))
 
 
-def _is_absorbed(survey: Survey) -> bool:
+def _is_absorbed(survey: PilotGradients) -> bool:
     """Whether a payoff often pays on paths that are stuck, as a put's at a price of 0.
 
     Most of its variance is then in when they stick, which no line smooths: on CEV puts a search for

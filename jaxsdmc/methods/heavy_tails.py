@@ -14,9 +14,10 @@ from jaxsdmc.directions.active_subspace import ActiveSubspace
 from jaxsdmc.methods.importance.method import ImportanceSampling
 from jaxsdmc.methods.importance.mixture import ShiftedNormals
 from jaxsdmc.methods.sobol import Sobol
-from jaxsdmc.numerics.arrays import float_dtype, is_traced, on_host
-from jaxsdmc.numerics.compiling import briefly_compiled
+from jaxsdmc.numerics.arrays import float_dtype
+from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.compiling import briefly_compiled
 
 _FEW = 16  # effective samples, of the pilot's 256: a log deviation of about 2
 _SHARE = 0.85  # of the best shift
@@ -51,7 +52,7 @@ def has_heavy_tail(integrand: AbstractIntegrand, values: Float[Array, " points"]
     """Whether a few pilot points carry both these values of theirs and the path's own mean."""
     if effective_samples(values) >= _FEW:
         return False
-    peaks = on_host(_peaks(integrand, pilot_points(integrand.dim).astype(float_dtype())))
+    peaks = _peaks(integrand, pilot_points(integrand.dim).astype(float_dtype()))
     return bool(0 < effective_samples(peaks) < _FEW)
 
 

@@ -65,6 +65,8 @@ def _at_the_forward(claim: Claim, z: Float[Array, "size dim"]) -> Float[Array, "
     def payoff(path: Path) -> Float[Array, ""]:
         assert path.log_growth is not None
         scaled = (path.values * scales, path.log_growth + jnp.log(scales))
-        return total(claim.settle(eqx.tree_at(lambda p: (p.values, p.log_growth), path, scaled)))
+        return total(
+            claim.discounted_legs(eqx.tree_at(lambda p: (p.values, p.log_growth), path, scaled))
+        )
 
     return map_rows(lambda z: payoff(claim.simulate(z)), z)

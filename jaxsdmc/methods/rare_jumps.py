@@ -11,11 +11,12 @@ from jaxsdmc.core.integrand import AbstractIntegrand, Transformed
 from jaxsdmc.core.method import Plan, Wrapper
 from jaxsdmc.core.pilot import PILOT
 from jaxsdmc.methods.rotated import RotatedPlan
-from jaxsdmc.numerics.arrays import is_traced, namespace
+from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.annotations import smooth
 from jaxsdmc.numerics.intervals import lower_quantile
 from jaxsdmc.numerics.module import Module
 from jaxsdmc.numerics.normal import cdf
-from jaxsdmc.numerics.structure import smooth
+from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.numerics.types import Array
 
 # The share of sampled paths that jump. The least gives a first round of 4,096 samples 128 of them,
@@ -88,7 +89,7 @@ class Reweighted(Transformed):
         z, weight = self.proposal.draw(z)
         return self.centre + weight * (self.base(z) - self.centre)
 
-    def may_jump(self) -> Bool[Array, ""]:
+    def may_be_discontinuous(self) -> Bool[Array, ""]:
         return np.True_
 
     def jumps(self) -> None:
@@ -103,7 +104,6 @@ def with_rare_jumps(plan: Plan, integrand: AbstractIntegrand) -> Plan:
     """
     if (jumps := integrand.jumps()) is None:
         return plan
-    xp = namespace(jumps.chances)
     chances = xp.clip(jumps.chances, 1e-30, 0.99)
     natural = -xp.expm1(xp.log1p(-chances).sum())
     if not (is_traced(natural) or (jumps.chances.any() and natural < _MOST)):
@@ -111,7 +111,6 @@ def with_rare_jumps(plan: Plan, integrand: AbstractIntegrand) -> Plan:
     if isinstance(plan, Wrapper) and not isinstance(plan, RotatedPlan):
         return replace(plan, inner=with_rare_jumps(plan.inner, plan.transform(integrand)))
     mean, deviation, change = jumps.effect()
-    xp = namespace(natural, mean)
     best = xp.clip(natural * change / (deviation + 1e-30), _LEAST, _MOST)
     proposal = JumpProposal(jumps.normals, chances, xp.asarray(xp.maximum(best, natural)))
     return RareJumpsPlan(plan, proposal, xp.asarray(mean))

@@ -10,11 +10,11 @@ from jaxsdmc.core.path import Path
 from jaxsdmc.models.curve import Curve, Term, accrued, term
 from jaxsdmc.models.schemes.scheme import Equation, Scheme
 from jaxsdmc.models.stepped import TINY, Scalar, SteppedModel, Steps
+from jaxsdmc.numerics.annotations import continuous, smooth
 from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.elementary import log
 from jaxsdmc.numerics.intervals import lower_quantile
 from jaxsdmc.numerics.normal import cdf
-from jaxsdmc.numerics.structure import continuous, smooth
 from jaxsdmc.numerics.types import Array
 
 _FLOOR = 1e-12  # of the forward: below it the volatility stops changing

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxsdmc.models.stepped import Scalar, SteppedModel
-from jaxsdmc.numerics.arrays import float_dtype, on_host
-from jaxsdmc.numerics.programs import Program
+from jaxsdmc.numerics.arrays import float_dtype
+from jaxsdmc.numerics.tracers import on_host
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.program import Program
 
 
 class ClockedModel(SteppedModel):

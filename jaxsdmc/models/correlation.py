@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsdmc.core.checks import Domain, Requirement
-from jaxsdmc.numerics.arrays import frozen, namespace
+from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.arrays import stop_gradient
 from jaxsdmc.numerics.derivatives import spoil_past
 from jaxsdmc.numerics.linalg import cholesky
 from jaxsdmc.numerics.types import Array
@@ -20,7 +21,6 @@ def correlation_matrix(
     correlation: Float[Array, "..."], assets: int
 ) -> Float[Array, "assets assets"]:
     """The full matrix. An entry and its mirror count half each, and the diagonal not at all."""
-    xp = namespace(correlation)
     return xp.where(np.eye(assets, dtype=bool), 1.0, (correlation + correlation.T) / 2)
 
 
@@ -29,15 +29,14 @@ def guarded(matrix: Float[Array, "assets assets"]) -> Float[Array, "assets asset
 
     There a change brings in a new source of noise, whose effect no path of the old ones shows.
     """
-    singular = (cholesky(frozen(matrix)).diagonal() == 0).any()
+    singular = (cholesky(stop_gradient(matrix)).diagonal() == 0).any()
     return matrix * spoil_past(0, matrix, singular)
 
 
 def correlation_requirements(
     correlation: Float[Array, "..."], assets: int
 ) -> Iterator[Requirement]:
-    correlation = frozen(correlation)
-    xp = namespace(correlation)
+    correlation = stop_gradient(correlation)
     if correlation.ndim:
         skew = xp.abs(correlation - correlation.T).max()
         yield Requirement(

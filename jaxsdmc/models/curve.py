@@ -10,7 +10,8 @@ from jaxtyping import Float
 
 from jaxsdmc.core.checks import POSITIVE, Checked, Domain, Numbers, Requirement, numbers, within
 from jaxsdmc.core.model import TimeDependent
-from jaxsdmc.numerics.arrays import matmul, namespace
+from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.arrays import matmul
 from jaxsdmc.numerics.types import Array
 
 
@@ -82,7 +83,6 @@ def term(name: str, value: Numbers | Curve, ranks: tuple[int, ...] = (0,)) -> Te
 
 def _side_by_side(terms: list[Term]) -> Curve:
     times = np.unique(np.concatenate([each.times for each in terms if isinstance(each, Curve)]))
-    xp = namespace(terms)
     columns = [
         each.values[np.searchsorted(each.times[:-1], times)]
         if isinstance(each, Curve)

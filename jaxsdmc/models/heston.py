@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Bool, Float
 
 from jaxsdmc.core.checks import CORRELATION, NON_NEGATIVE, POSITIVE, Numbers, Requirement, numbers
-from jaxsdmc.core.model import Mixture
+from jaxsdmc.core.model import LognormalMixture
 from jaxsdmc.core.path import Path
 from jaxsdmc.models.curve import Curve, Term, accrued, term
 from jaxsdmc.models.schemes.scheme import Equation, Scheme
@@ -113,13 +113,13 @@ class Heston(SteppedModel):
         )
         return self._path(simulated, times), change[0]
 
-    def mixture(self, z: Float[Array, " dim"], times: Series) -> Mixture | None:
+    def mixture(self, z: Float[Array, " dim"], times: Series) -> LognormalMixture | None:
         if self.scheme is not None:
             return None
         steps = Steps.to(times)
         simulated = _, _, variances, (own, _) = self._matched(z[0::2], z[1::2], steps)
         deviations = jnp.sqrt((1 - self._regression(steps)[2]) * variances + TINY)
-        return Mixture(self._path(simulated, times), deviations, own)
+        return LognormalMixture(self._path(simulated, times), deviations, own)
 
     def _regression(self, steps: Steps) -> tuple[Reversion, Series, Series]:
         """The weight of either end in the variance's integral over each step, and the share of the

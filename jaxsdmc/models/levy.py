@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from jaxsdmc.core.checks import Numbers, numbers
 from jaxsdmc.core.jumps import JumpModel
-from jaxsdmc.core.model import Mixture, Model
+from jaxsdmc.core.model import LognormalMixture, Model
 from jaxsdmc.core.path import Path
 from jaxsdmc.models.curve import Curve, Term, accrued, step_starts, term
 from jaxsdmc.numerics.arrays import running_sum
@@ -62,7 +62,7 @@ class NormalMixture(Model, JumpModel):
     def path(self, z: Float[Array, " dim"], times: Float[Array, " steps"]) -> Path:
         return self.mixture(z, times).path
 
-    def mixture(self, z: Float[Array, " dim"], times: Float[Array, " steps"]) -> Mixture:
+    def mixture(self, z: Float[Array, " dim"], times: Float[Array, " steps"]) -> LognormalMixture:
         shocks = z.reshape(len(times), 2)
         law = self.returns(shocks[:, 1], times - step_starts(times))
         interest = accrued(self.rate, times)
@@ -81,4 +81,4 @@ class NormalMixture(Model, JumpModel):
             carry=carry,
             exact_carry=True,
         )
-        return Mixture(path, law.deviations + _LEAST, shocks[:, 0])
+        return LognormalMixture(path, law.deviations + _LEAST, shocks[:, 0])

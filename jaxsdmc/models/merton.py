@@ -6,10 +6,11 @@ from jaxtyping import Float
 from jaxsdmc.core.checks import NON_NEGATIVE, POSITIVE, Numbers, numbers
 from jaxsdmc.models.curve import Curve
 from jaxsdmc.models.levy import NormalMixture, Returns
-from jaxsdmc.numerics.arrays import namespace, safe_sqrt
+from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.annotations import smooth
+from jaxsdmc.numerics.arrays import safe_sqrt
 from jaxsdmc.numerics.derivatives import spoil_past
 from jaxsdmc.numerics.poisson import poisson_quantile, poisson_weight
-from jaxsdmc.numerics.structure import smooth
 from jaxsdmc.numerics.types import Array
 
 
@@ -58,7 +59,7 @@ class Merton(NormalMixture):
 
     def jump_probabilities(self, lengths: Float[Array, " steps"]) -> Float[Array, " steps"]:
         expected = self.jump_intensity * lengths
-        return -namespace(expected).expm1(-expected)
+        return -xp.expm1(-expected)
 
     def returns(self, z: Float[Array, " steps"], lengths: Float[Array, " steps"]) -> Returns:
         intensity = jnp.asarray(self.jump_intensity)

@@ -20,10 +20,11 @@ from jaxsdmc.models.schemes.euler import Euler
 from jaxsdmc.models.schemes.runge_kutta import RungeKutta
 from jaxsdmc.models.schemes.scheme import Equation, Noise, Scheme, State, along
 from jaxsdmc.models.stepped import Scalar, Steps
-from jaxsdmc.numerics.arrays import float_dtype, frozen, matmul, on_host
-from jaxsdmc.numerics.compiling import briefly_compiled
-from jaxsdmc.numerics.structure import smooth
+from jaxsdmc.numerics.annotations import smooth
+from jaxsdmc.numerics.arrays import float_dtype, matmul, stop_gradient
+from jaxsdmc.numerics.tracers import on_host
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.compiling import briefly_compiled
 
 Coefficient = Callable[[Scalar, State, Any], Any]
 
@@ -93,7 +94,7 @@ class SDE(ClockedModel):
         yield from super().requirements()
         if self._scheme.needs_commuting and self.noises > 1:
             yield Requirement(
-                _commutes(frozen(on_host(self))),
+                _commutes(stop_gradient(on_host(self))),
                 lambda: (
                     f"scheme {type(self.scheme).__name__} needs noises that commute, and those of "
                     "diffusion do not: use Euler, RungeKutta or WeakOrder2"

@@ -12,7 +12,8 @@ from jaxsdmc.core.path import Path
 from jaxsdmc.core.subdivided import Subdivided
 from jaxsdmc.core.timeline import outline
 from jaxsdmc.models.stepped import Steps
-from jaxsdmc.numerics.arrays import on_host, running_sum
+from jaxsdmc.numerics.arrays import running_sum
+from jaxsdmc.numerics.tracers import on_host
 from jaxsdmc.numerics.types import Array
 
 _ORDER = 2  # of the trapezoid rule

@@ -19,10 +19,10 @@ from jaxsdmc.core.checks import Requirement
 from jaxsdmc.models.decay import decayed_time
 from jaxsdmc.models.schemes.scheme import Scheme
 from jaxsdmc.models.stepped import TINY, Scalar
+from jaxsdmc.numerics.annotations import continuous, smooth
 from jaxsdmc.numerics.arrays import float_dtype, safe_sqrt
 from jaxsdmc.numerics.elementary import log, polynomial
 from jaxsdmc.numerics.normal import cdf, pdf
-from jaxsdmc.numerics.structure import continuous, smooth
 from jaxsdmc.numerics.types import Array
 
 _WIDEST = 300.0  # standard deviation over mean; past it the mean alone is matched

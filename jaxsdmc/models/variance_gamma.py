@@ -8,7 +8,7 @@ from jaxtyping import Float
 from jaxsdmc.core.checks import NON_NEGATIVE, POSITIVE, Numbers, Requirement, numbers
 from jaxsdmc.models.curve import Curve
 from jaxsdmc.models.levy import NormalMixture, Returns
-from jaxsdmc.numerics.arrays import namespace
+from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.gamma import log_gamma_quantile
 from jaxsdmc.numerics.types import Array
 
@@ -64,7 +64,7 @@ class VarianceGamma(NormalMixture):
         """Those of a jump of the clock by `nu / 35` or more. Such jumps make 97% of its mean, and
         come at the rate `E₁(1 / 35) / nu = 3 / nu`."""
         expected = 3 * lengths / self.nu
-        return -namespace(expected).expm1(-expected)
+        return -xp.expm1(-expected)
 
     def returns(self, z: Float[Array, " steps"], lengths: Float[Array, " steps"]) -> Returns:
         shapes = lengths / self.nu

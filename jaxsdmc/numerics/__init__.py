@@ -1,1 +1,1 @@
-"""Tuned kernels and JAX plumbing. Nothing here knows about finance."""
+"""Mathematics: random bits, Sobol points, special functions, roots and linear algebra."""

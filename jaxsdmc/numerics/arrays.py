@@ -1,9 +1,4 @@
-"""Small array tools that work on the host and under a transformation alike.
-
-Every `jax.numpy` call outside `jit` compiles a program, which costs more than most prices do. So
-the light work between compiled programs is written once, against `namespace`, and runs in NumPy
-whenever its inputs are concrete.
-"""
+"""Small array tools that work on the host and under a transformation alike."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -12,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Bool, Float, Int, PyTree, Shaped, UInt32
+from jaxtyping import Bool, Float, Int, Shaped, UInt32
 
+from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.numerics.types import Array
 
 T = TypeVar("T")
@@ -21,32 +17,7 @@ T = TypeVar("T")
 _RUN = 8  # running sums work on runs of this many steps
 
 
-def is_traced(*trees: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def namespace(*trees: PyTree) -> Any:
-    """`jax.numpy` if anything in `trees` is traced, and `numpy` otherwise."""
-    return jnp if is_traced(trees) else np
-
-
-def on_host(tree: T) -> T:
-    """Turn concrete JAX arrays and Python floats into NumPy arrays; leave all else."""
-
-    def is_foreign(leaf: Any) -> bool:
-        concrete = isinstance(leaf, float | jax.Array) and not isinstance(leaf, jax.core.Tracer)
-        return concrete and not is_key(leaf)
-
-    if not any(map(is_foreign, jax.tree.leaves(tree))):
-        return tree
-    return jax.tree.map(lambda leaf: np.asarray(leaf) if is_foreign(leaf) else leaf, tree)
-
-
-def is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def frozen(tree: T) -> T:
+def stop_gradient(tree: T) -> T:
     """`tree` with no derivative."""
     if not is_traced(tree):
         return tree
@@ -76,6 +47,16 @@ def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."
 def look_up(table: Shaped[Array, " entries"], index: Int[Array, " n"]) -> Shaped[Array, " n"]:
     """`table[index]`, without the checks that an index known to be in range does not need."""
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def certainly(condition: Bool[Array, ""]) -> bool:
+    """Whether it is known to hold. Of a traced condition nothing is known."""
+    return not is_traced(condition) and bool(condition)
+
+
+def possibly(condition: Bool[Array, ""]) -> bool:
+    """Whether it is not known to fail: the test for work that can only sometimes be skipped."""
+    return is_traced(condition) or bool(condition)
 
 
 def otherwise(usable: Bool[Array, ""], value: T, fallback: Callable[[], T]) -> T:

@@ -13,8 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
+from jaxsdmc.numerics.annotations import continuous, smooth
 from jaxsdmc.numerics.arrays import constant
-from jaxsdmc.numerics.structure import continuous, smooth
 from jaxsdmc.numerics.types import Array
 
 Distance = Float[Array, "..."]

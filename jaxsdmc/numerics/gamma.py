@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import chebyshev
 
+from jaxsdmc.numerics.annotations import smooth
 from jaxsdmc.numerics.elementary import polynomial
 from jaxsdmc.numerics.normal import cdf
-from jaxsdmc.numerics.structure import smooth
 from jaxsdmc.numerics.types import Array
 
 _SPLIT = 4.0  # shapes below this are small

@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from jaxsdmc.numerics.arrays import matmul, namespace
+from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.arrays import matmul
 from jaxsdmc.numerics.module import Module
 from jaxsdmc.numerics.types import Array
 
@@ -73,7 +74,6 @@ def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
 
 def unit(vectors: Float[Array, "*rows dim"]) -> Float[Array, "*rows dim"]:
     """Each row at length 1, however large or small it was. A row of zeros stays so."""
-    xp = namespace(vectors)
     largest = xp.abs(vectors).max(axis=-1, keepdims=True)
     scaled = vectors / xp.where(largest == 0, 1.0, largest)
     return scaled / xp.sqrt((scaled * scaled).sum(axis=-1, keepdims=True) + (largest == 0))
@@ -81,14 +81,12 @@ def unit(vectors: Float[Array, "*rows dim"]) -> Float[Array, "*rows dim"]:
 
 def orthonormal(rows: Float[Array, "count dim"]) -> Float[Array, "count dim"]:
     """Gram-Schmidt in order. A row that depends on those before it is replaced by a new one."""
-    xp = namespace(rows)
     basis, triangle = xp.linalg.qr(rows.T)
     return (basis * xp.where(xp.diagonal(triangle) < 0, -1.0, 1.0)).T
 
 
 def principal_directions(vectors: Float[Array, "n dim"], count: int) -> Float[Array, "count dim"]:
     """The leading eigenvectors of `Σ v vᵀ`, chosen so that rounding does not change them."""
-    xp = namespace(vectors)
     vectors = unit(vectors.reshape(-1)).reshape(vectors.shape)
     n, dim = vectors.shape
     wide = dim > max(n, DENSE) and count <= n
@@ -119,7 +117,6 @@ class Rotation(Module):
             return cls(rows, None)
         # Turn the rows among themselves until their leading block is positive semidefinite: the
         # reflection that then swaps them with the first axes is always well conditioned.
-        xp = namespace(rows)
         u, _, vt = xp.linalg.svd(rows[:, :count])
         turned = matmul(matmul(u, vt).T, rows)
         axes = np.eye(count, dim)

@@ -14,9 +14,9 @@ from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Float, UInt32
 
+from jaxsdmc.numerics.annotations import smooth
 from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.elementary import polynomial
-from jaxsdmc.numerics.structure import smooth
 from jaxsdmc.numerics.types import Array
 
 FAR = 60.0

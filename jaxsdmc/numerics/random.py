@@ -16,8 +16,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import ArrayLike, Float, PRNGKeyArray, UInt32
 
-from jaxsdmc.numerics.arrays import is_key, is_traced, materialised, namespace, on_host
+from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.arrays import materialised
 from jaxsdmc.numerics.elementary import cosine, log, sine
+from jaxsdmc.numerics.tracers import is_key, is_traced, on_host
 from jaxsdmc.numerics.types import Array
 
 Seed = UInt32[Array, "2"]
@@ -88,7 +90,6 @@ def _stored_pair(compute: Callable[[], Words], word: UInt32[Array, ""]) -> Words
 
 def fold(seed: Seed, index: ArrayLike) -> UInt32[Array, "... 2"]:
     """An independent seed for each index."""
-    xp = namespace(seed, index)
     return xp.stack(threefry(on_host(seed), xp.asarray(index, np.uint32), _FOLD), axis=-1)
 
 

@@ -8,9 +8,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
-from jaxsdmc.numerics.arrays import float_dtype, matmul, namespace
+from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.annotations import smooth
+from jaxsdmc.numerics.arrays import float_dtype, matmul
 from jaxsdmc.numerics.normal import FAR
-from jaxsdmc.numerics.structure import smooth
 from jaxsdmc.numerics.types import Array
 
 _MOST_STEPS = 64
@@ -47,7 +48,6 @@ def orientation(
 
     By Descartes' rule it is, if the positive terms all outgrow the negative ones, or the reverse.
     """
-    xp = namespace(constant, weights, slopes)
     signs = xp.sign(xp.concatenate([weights, constant[..., None]], axis=-1))
     rates = xp.append(slopes, 0.0)
     slack = 100 * np.finfo(float_dtype()).eps * xp.abs(rates).max()

@@ -20,13 +20,14 @@ from jaxsdmc.driver.eager import run_eagerly
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.driver.sharing import from_host
 from jaxsdmc.methods.sobol import SobolPlan
-from jaxsdmc.numerics.arrays import float_dtype, is_traced, on_host
-from jaxsdmc.numerics.hosts import Devices, Hosts
+from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.random import fold, seed_of
+from jaxsdmc.numerics.tracers import is_traced, on_host
 from jaxsdmc.pricing.lognormal.coefficients import lognormal
 from jaxsdmc.pricing.price import price
 from jaxsdmc.products.barrier import Barrier, is_knocked_out
 from jaxsdmc.products.padding import padded
+from jaxsdmc.runtime.hosts import Devices, Hosts
 
 Problem = tuple[Model, Product, PRNGKeyArray]
 

@@ -1,54 +1,45 @@
-"""Making a plan, to study it or to use it again."""
+"""Planning's entry point: an exercise policy where one is needed, then the method's tuning."""
 
-from typing import Any
+from collections.abc import Sequence
 
 from jaxtyping import PRNGKeyArray
 
 from jaxsdmc.core.checks import instance
-from jaxsdmc.core.claim import Claim, integrand_and_rest
+from jaxsdmc.core.exercise import fit_policy, training_paths, undecided_claim, with_policy
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.core.method import Method, Plan
-from jaxsdmc.core.model import Model
-from jaxsdmc.core.planning import make_plan
-from jaxsdmc.core.refinement import has_open_steps
-from jaxsdmc.driver.budget import MAX_SAMPLES, Budget
-from jaxsdmc.driver.execution import Execution
-from jaxsdmc.methods.auto import Auto
-from jaxsdmc.pricing.price import paired_up
-from jaxsdmc.pricing.steps import plan_steps
+from jaxsdmc.core.method import PLANNING, TRAINING, Method, Plan
+from jaxsdmc.core.product import Product
+from jaxsdmc.core.timeline import parts
+from jaxsdmc.exercise.plan import ExercisingPlan
+from jaxsdmc.numerics.arrays import stop_gradient
+from jaxsdmc.numerics.random import fold, key_of, seed_of
+from jaxsdmc.numerics.tracers import on_host
+from jaxsdmc.runtime.blas import one_blas_thread
+from jaxsdmc.runtime.meshes import auto_sharded
 
 
-def plan(
-    model: Model | AbstractIntegrand,
-    product: Any = None,
-    key: PRNGKeyArray | None = None,
-    *,
-    method: Method = Auto(),
-    samples: int | None = None,
-    tol: float | None = None,
-    rtol: float | None = None,
-    max_samples: int = MAX_SAMPLES,
-) -> Any:
-    """The `Plan` that `method` makes for a problem. It is accepted wherever a method is.
-
-    Call it as `plan(model, product, key)` or `plan(integrand, key)`. A list of products gets a list
-    of plans. Pricing with the plan and the same key gives what pricing with the method does.
-
-    The budget, as in `price`, matters only to a model whose `steps` are left out. They are chosen
-    for that budget, by spending it, and kept as `plan.steps`.
-    """
-    budget = Budget(samples, tol, rtol, max_samples)
-    if isinstance(product, list | tuple):
-        single = instance("model", model, Model, "sd.BlackScholes(50, 0.05, 0.3)")
-        return [
-            _plan(Claim(single, each), how, key, budget) for each, how in paired_up(product, method)
-        ]
-    integrand, (key,) = integrand_and_rest(model, product, key)
-    return _plan(integrand, method, key, budget)
-
-
-def _plan(integrand: AbstractIntegrand, method: Method, key: Any, budget: Budget) -> Plan:
+@auto_sharded
+@one_blas_thread()
+def make_plan(method: Method, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
+    """Fit a plan on its own random stream. No derivative flows into it or out of it."""
+    instance("method", method, Method, "sd.Plain()")
     integrand.check()
-    if has_open_steps(integrand):
-        return plan_steps(integrand, method, key, budget, Execution())
-    return make_plan(method, integrand, key)
+    claim = undecided_claim(integrand)
+    if claim is not None and not parts(method, ExercisingPlan):
+        policy = fit_policy(stop_gradient(claim), fold(seed_of(key), TRAINING))
+        inner = make_plan(method, with_policy(integrand, policy), key)
+        return ExercisingPlan(inner, policy, training_paths(claim))
+    pilot_key = key_of(fold(seed_of(key), PLANNING))
+    return stop_gradient(on_host(method).plan(stop_gradient(integrand), pilot_key))
+
+
+def paired_up(
+    products: Sequence[Product], method: Method | Sequence[Method]
+) -> list[tuple[Product, Method]]:
+    """Each product with its method."""
+    if not products:
+        raise ValueError("product must be a product or a list of them, but the list is empty")
+    methods = method if isinstance(method, Sequence) else [method] * len(products)
+    if len(methods) != len(products):
+        raise ValueError(f"method has {len(methods)} entries, but product has {len(products)}")
+    return list(zip(products, methods, strict=True))

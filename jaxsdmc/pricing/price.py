@@ -6,9 +6,9 @@ from typing import Any
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxsdmc.core.checks import instance
-from jaxsdmc.core.claim import Claim
-from jaxsdmc.core.estimate import Estimate, stack
-from jaxsdmc.core.integrand import Integrand
+from jaxsdmc.core.claim import Claim, integrand_and_rest
+from jaxsdmc.core.estimate import Estimate, as_jax, stack
+from jaxsdmc.core.integrand import AbstractIntegrand, Integrand
 from jaxsdmc.core.method import Method
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.product import Product
@@ -16,8 +16,9 @@ from jaxsdmc.driver.budget import MAX_SAMPLES, Budget
 from jaxsdmc.driver.checkpoint import Filename
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.methods.auto import Auto
-from jaxsdmc.numerics.hosts import Devices
-from jaxsdmc.pricing.evaluate import evaluate
+from jaxsdmc.pricing.pipeline import evaluate, plan_only
+from jaxsdmc.pricing.planning import paired_up
+from jaxsdmc.runtime.hosts import Devices
 
 
 def price(
@@ -58,21 +59,10 @@ def price(
     execution = Execution(progress, devices, checkpoint)
     if not isinstance(product, Sequence):
         how = instance("method", method, Method, "sd.Plain()")
-        return evaluate(Claim(model, product), how, key, budget, execution)
+        return as_jax(evaluate(Claim(model, product), how, key, budget, execution)[1])
     pairs = paired_up(product, method)
-    return stack([evaluate(Claim(model, each), how, key, budget, execution) for each, how in pairs])
-
-
-def paired_up(
-    products: Sequence[Product], method: Method | Sequence[Method]
-) -> list[tuple[Product, Method]]:
-    """Each product with its method."""
-    if not products:
-        raise ValueError("product must be a product or a list of them, but the list is empty")
-    methods = method if isinstance(method, Sequence) else [method] * len(products)
-    if len(methods) != len(products):
-        raise ValueError(f"method has {len(methods)} entries, but product has {len(products)}")
-    return list(zip(products, methods, strict=True))
+    runs = [evaluate(Claim(model, each), how, key, budget, execution) for each, how in pairs]
+    return stack([estimate for _, estimate in runs])
 
 
 def expectation(
@@ -97,4 +87,34 @@ def expectation(
     """
     budget = Budget(samples, tol, rtol, max_samples)
     execution = Execution(progress, devices, checkpoint)
-    return evaluate(Integrand(f, dim, params), method, key, budget, execution)
+    return as_jax(evaluate(Integrand(f, dim, params), method, key, budget, execution)[1])
+
+
+def plan(
+    model: Model | AbstractIntegrand,
+    product: Any = None,
+    key: PRNGKeyArray | None = None,
+    *,
+    method: Method = Auto(),
+    samples: int | None = None,
+    tol: float | None = None,
+    rtol: float | None = None,
+    max_samples: int = MAX_SAMPLES,
+) -> Any:
+    """The `Plan` that `method` makes for a problem. It is accepted wherever a method is.
+
+    Call it as `plan(model, product, key)` or `plan(integrand, key)`. A list of products gets a list
+    of plans. Pricing with the plan and the same key gives what pricing with the method does.
+
+    The budget, as in `price`, matters only to a model whose `steps` are left out. They are chosen
+    for that budget, by spending it, and kept as `plan.steps`.
+    """
+    budget = Budget(samples, tol, rtol, max_samples)
+    if isinstance(product, list | tuple):
+        single = instance("model", model, Model, "sd.BlackScholes(50, 0.05, 0.3)")
+        return [
+            plan_only(Claim(single, each), how, key, budget)
+            for each, how in paired_up(product, method)
+        ]
+    integrand, (given,) = integrand_and_rest(model, product, key)
+    return plan_only(integrand, method, given, budget)

@@ -7,11 +7,11 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxsdmc.core.checks import Numbers, whole
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.model import Model
-from jaxsdmc.numerics.compiling import compiled
 from jaxsdmc.numerics.random import Seed, normals, seed_of
 from jaxsdmc.numerics.slices import map_rows
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.products.payoff import Payoff
+from jaxsdmc.runtime.compiling import compiled
 
 
 def simulate(
@@ -19,7 +19,7 @@ def simulate(
 ) -> Float[Array, "paths times *assets"]:
     """Independent paths of the model at the given times. More paths extend the same ones."""
     observer = Claim(model, Payoff(jnp.sum, times))
-    return _draw(observer, seed_of(key), whole("paths", paths), observer.check())
+    return _draw.on_device(observer, seed_of(key), whole("paths", paths), observer.check())
 
 
 @compiled

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsdmc.core.bridge import Bridge, Continuously, confined, projected, watched
 from jaxsdmc.core.checks import Numbers, Requirement, instance, numbers, one_of, optional_numbers
-from jaxsdmc.core.dates import Dates, is_after, timeline
+from jaxsdmc.core.dates import Continuously, Dates, is_after, timeline
 from jaxsdmc.core.exercise import Exercisable
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg, Product
-from jaxsdmc.numerics.arrays import is_traced
-from jaxsdmc.numerics.structure import smooth
+from jaxsdmc.numerics.annotations import smooth
+from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.products.bridge import Bridge, confined, monitored, projected
 from jaxsdmc.products.option import monitoring_dates
 
 
@@ -86,7 +86,7 @@ class Barrier(Product):
         return self.product.underlying(values)
 
     def legs(self, path: Path) -> list[Leg]:
-        when = watched(self.monitoring, path)
+        when = monitored(self.monitoring, path)
         watch = (
             _OnDates(self, path, when) if isinstance(when, Dates) else _AtAllTimes(self, path, when)
         )

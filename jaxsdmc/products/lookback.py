@@ -6,12 +6,12 @@ from typing import Literal
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxsdmc.core.bridge import Bridge, Continuously, watched
 from jaxsdmc.core.checks import Numbers, optional_numbers
-from jaxsdmc.core.dates import Dates
+from jaxsdmc.core.dates import Continuously, Dates
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.products.bridge import Bridge, monitored
 from jaxsdmc.products.option import Kind, Option, monitoring_dates
 
 
@@ -52,7 +52,7 @@ class Lookback(Option):
         return (self.kind == "put") == (self.strike is None)
 
     def legs(self, path: Path) -> list[Leg]:
-        when = watched(self.monitoring, path)
+        when = monitored(self.monitoring, path)
         if isinstance(when, Continuously):
             return [Leg(self._mean_gain(path, Bridge(path, when)), paid=self.maturity)]
         seen = path.at(when)

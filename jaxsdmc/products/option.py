@@ -5,9 +5,8 @@ from typing import Literal, Self
 import equinox as eqx
 from jaxtyping import Float
 
-from jaxsdmc.core.bridge import Continuously
 from jaxsdmc.core.checks import Numbers, numbers, one_of
-from jaxsdmc.core.dates import Dates, is_after
+from jaxsdmc.core.dates import Continuously, Dates, is_after
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg, Product
 from jaxsdmc.numerics.types import Array

@@ -11,7 +11,8 @@ from jaxsdmc.core.dates import Dates, cut
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg, Product
-from jaxsdmc.numerics.arrays import matmul, on_host
+from jaxsdmc.numerics.arrays import matmul
+from jaxsdmc.numerics.tracers import on_host
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.products.barrier import Barrier
 from jaxsdmc.products.lookback import Lookback

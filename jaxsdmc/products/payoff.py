@@ -12,9 +12,9 @@ from jaxsdmc.core.dates import Dates
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg, Product
 from jaxsdmc.numerics.arrays import float_dtype
-from jaxsdmc.numerics.programs import Program
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.products.option import observation_dates
+from jaxsdmc.runtime.program import Program
 
 
 class Payoff(Product):

@@ -8,10 +8,10 @@ from jaxtyping import Float
 from jaxsdmc.core.estimate import Estimate, as_jax
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import REPLICATES, Block, Plan
-from jaxsdmc.numerics.arrays import on_host
+from jaxsdmc.numerics.tracers import on_host
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.sdmc.database_variance import widened
 from jaxsdmc.sdmc.noise import Noise
-from jaxsdmc.sdmc.own_error import widened
 
 _LEAST = 2**14  # samples
 

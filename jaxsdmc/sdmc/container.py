@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsdmc.numerics.files import replacing
+from jaxsdmc.runtime.files import replacing
 
 VERSION = 1
 

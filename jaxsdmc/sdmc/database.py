@@ -16,17 +16,19 @@ from jaxsdmc.core.exercise import fit_policy, undecided_claim, with_policy
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import REPLICATES
 from jaxsdmc.core.model import Model
-from jaxsdmc.numerics.arrays import frozen, is_traced, namespace, on_host
-from jaxsdmc.numerics.hosts import Devices
+from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.arrays import stop_gradient
 from jaxsdmc.numerics.linalg import Rotation, orthonormal
 from jaxsdmc.numerics.random import fold, key_of, seed_of
+from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.hosts import Devices
 from jaxsdmc.sdmc import storage
+from jaxsdmc.sdmc.evaluation import draws_at, values_at
 from jaxsdmc.sdmc.keys import Keys, OrderBy
 from jaxsdmc.sdmc.monotone import obstacle
 from jaxsdmc.sdmc.noise import GivenNoise, Measure, MeasuredNoise, Noise, RandomNoise, SobolNoise
 from jaxsdmc.sdmc.order import MOST_PATHS, Order, evenly_spaced, ordered
-from jaxsdmc.sdmc.survey import draws_at, values_at
 
 Problem = Model | AbstractIntegrand
 
@@ -172,7 +174,6 @@ class Database(eqx.Module):
         """
         lower = evenly_spaced(self.size - 1, min(whole("pairs", pairs), self.size - 1))
         values = self._values(self._integrand(model, product), np.append(lower, lower + 1))
-        xp = namespace(values)
         left = ((values[: len(lower)] - values[len(lower) :]) ** 2).mean(axis=0) / 2
         varies = (values != values[0]).any(axis=0)
         return xp.clip(1 - left / xp.where(varies, values.var(axis=0), np.nan), 0.0, 1.0)
@@ -229,7 +230,7 @@ class Database(eqx.Module):
 
     def _values(self, integrand: AbstractIntegrand, ranks: Int[np.ndarray, " n"]) -> Array:
         values = values_at(self.noise, integrand, self.order.indices[ranks])
-        return namespace(values).where(integrand.check(), values, np.nan)
+        return xp.where(integrand.check(), values, np.nan)
 
 
 def require_dim(dim: int, integrand: AbstractIntegrand) -> None:
@@ -260,7 +261,7 @@ def _decided(integrand: AbstractIntegrand) -> AbstractIntegrand:
     """With a policy for any early exercise. It shapes only the order: each price fits its own."""
     if (claim := undecided_claim(integrand)) is None:
         return integrand
-    return with_policy(integrand, on_host(fit_policy(frozen(claim), _POLICY_SEED)))
+    return with_policy(integrand, fit_policy(stop_gradient(claim), _POLICY_SEED))
 
 
 def _rotation(keys: Keys, directions: DirectionsLike | None, key: PRNGKeyArray) -> Rotation | None:

@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxsdmc.core.decomposition import decomposed, has_boundaries
 from jaxsdmc.core.exercise import Exercisable
 from jaxsdmc.core.integrand import AbstractIntegrand, leg_forms, normal_like
 from jaxsdmc.core.pilot import pilot_points, values_and_gradients
 from jaxsdmc.core.timeline import parts
-from jaxsdmc.core.unfolded import has_boundaries, unfolded
 from jaxsdmc.numerics.linalg import principal_directions, unit, usual_count
-from jaxsdmc.numerics.programs import Program, by_structure
-from jaxsdmc.numerics.structure import Form
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.caches import by_structure
+from jaxsdmc.runtime.program import Program
+from jaxsdmc.tracing.smoothness import Form
 
 MOST_KEYS = 3
 
@@ -75,7 +76,7 @@ def with_conditions(integrand: AbstractIntegrand) -> AbstractIntegrand:
     declared = any(leg.conditions or leg.survival for leg in legs) or parts(integrand, Exercisable)
     rough = any(leg.amount >= Form.KINKED for leg in legs)
     found = rough and not declared and has_boundaries(integrand)
-    return unfolded(integrand) if found else integrand
+    return decomposed(integrand) if found else integrand
 
 
 def _one_key(chosen: tuple[Keys, Float[Array, " keys"]], z: Float[Array, " dim"]) -> Array:

@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Float32, Int, PRNGKeyArray, UInt32
 
-from jaxsdmc.core.allotment import AllottedPlan, allot
+from jaxsdmc.core.allocation import AllocatedPlan, allocate
 from jaxsdmc.core.checks import instance, one_of, whole
 from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import REPLICATES, Block, Method, Plan
-from jaxsdmc.numerics.arrays import namespace
+from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.random import bits
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.sdmc.census import CensusPlan
 from jaxsdmc.sdmc.database import Database, require_concrete, require_dim
+from jaxsdmc.sdmc.database_variance import OwnError, Sample, own_error, widened
 from jaxsdmc.sdmc.noise import Noise
 from jaxsdmc.sdmc.nominal import PILOT, Density, regress, tickets, uniform_between
-from jaxsdmc.sdmc.own_error import OwnError, Sample, own_error, widened
 from jaxsdmc.sdmc.partition import Partition, as_shares
 
 _OUTERMOST = "its paths are fixed by the database: use its own `nominal` option, or a `measure`"
@@ -111,7 +111,7 @@ class SDMC(Method):
         )
 
 
-class SDMCPlan(AllottedPlan):
+class SDMCPlan(AllocatedPlan):
     """A sample is its value, followed on a last axis by the columns of the database's own error.
 
     Attributes:
@@ -138,7 +138,7 @@ class SDMCPlan(AllottedPlan):
         return self
 
     def sample(self, integrand: AbstractIntegrand, block: Block) -> Float[Array, "size ..."]:
-        stratum, fraction = allot(self.allocation, block)
+        stratum, fraction = allocate(self.allocation, block)
         first, stop = self.edges[stratum], self.edges[stratum + 1]
         words = bits(block.seed, block.counters, 3)
         if self.density is None:
@@ -159,7 +159,7 @@ class SDMCPlan(AllottedPlan):
     def conclude(self, estimate: Estimate) -> Estimate:
         axis = estimate.value.ndim - 1
         sampled = jax.tree.map(lambda leaf: leaf.take(0, axis=axis), estimate)
-        stderr = namespace(sampled).where(sampled.stderr < np.inf, sampled.stderr, 0.0)
+        stderr = xp.where(sampled.stderr < np.inf, sampled.stderr, 0.0)
         means = estimate.value[..., 1:]
         variance = self.error.variance(means, stderr**2 * float(sampled.samples))
         return widened(sampled, variance, self.error.dof(means))

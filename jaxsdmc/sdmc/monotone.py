@@ -14,10 +14,11 @@ import numpy as np
 from jaxtyping import Float, PyTree, UInt8
 
 from jaxsdmc.core.integrand import AbstractIntegrand, leg_forms, normal_like
-from jaxsdmc.numerics.programs import Program, by_structure
-from jaxsdmc.numerics.structure import Form, forms
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.caches import by_structure
+from jaxsdmc.runtime.program import Program
 from jaxsdmc.sdmc.keys import with_conditions
+from jaxsdmc.tracing.smoothness import Form, forms
 
 NO_FINGERPRINT = np.zeros((0, 16), np.uint8)
 

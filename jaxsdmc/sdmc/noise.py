@@ -13,10 +13,10 @@ from jaxtyping import Float, UInt32
 from jaxsdmc.core.checks import NON_NEGATIVE, Numbers, finite_numbers, numbers, require
 from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.linalg import Rotation
-from jaxsdmc.numerics.programs import Program
 from jaxsdmc.numerics.random import Seed, fold, normals
 from jaxsdmc.numerics.sobol import sobol_normals
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.program import Program
 
 Draws = tuple[Float[Array, "n dim"], Float[Array, " n"]]
 """Noise vectors, and the weight of each."""

@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Float, Int, UInt32
 
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.numerics.arrays import namespace
+from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.sdmc.evaluation import values_at
 from jaxsdmc.sdmc.noise import Noise
 from jaxsdmc.sdmc.order import Order
 from jaxsdmc.sdmc.partition import Partition
-from jaxsdmc.sdmc.survey import values_at
 
 PILOT = 16
 """Evaluations in each stratum."""
@@ -37,7 +37,6 @@ class Regression(NamedTuple):
 def regress(
     noise: Noise, order: Order, partition: Partition, integrand: AbstractIntegrand
 ) -> Regression:
-    xp = namespace(noise, order, partition, integrand)
     steps = (np.arange(PILOT) + 0.5) / PILOT
     ranks = partition.edges[:-1, None] + (partition.sizes[:, None] * steps).astype(np.int32)
     sampled = values_at(noise, integrand, order.indices[ranks.reshape(-1)])
@@ -105,7 +104,6 @@ class Density(eqx.Module):
 
     def __init__(self, tickets: Array, partition: Partition, fit: Regression) -> None:
         """The mixture that is proportional to the fitted payoff, as far as that is safe."""
-        xp = namespace(partition, fit)
         levels, slopes = (each.reshape(len(each), -1).sum(axis=1) for each in fit[:2])
         explained = slopes * partition.means / xp.where(levels == 0, np.inf, levels)
         uniform = xp.clip(1 - explained, _LEAST_UNIFORM, 1.0)

@@ -6,14 +6,14 @@ import numpy as np
 from jaxtyping import Float, Float32, Int, UInt8, UInt32
 
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.numerics.compiling import compiled
-from jaxsdmc.numerics.hosts import Devices
 from jaxsdmc.numerics.linalg import unit
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.compiling import compiled
+from jaxsdmc.runtime.hosts import Devices
+from jaxsdmc.sdmc.evaluation import draws_at, moved_values_at, survey
 from jaxsdmc.sdmc.keys import Keys
 from jaxsdmc.sdmc.monotone import NO_FINGERPRINT, fingerprint
 from jaxsdmc.sdmc.noise import Noise
-from jaxsdmc.sdmc.survey import draws_at, moved_values_at, survey
 
 MOST_PATHS = 2**31 - 1
 

@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsdmc.numerics.arrays import namespace
+from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.sdmc.order import Order
 
@@ -74,7 +74,6 @@ class Partition(eqx.Module):
 
 def as_shares(scores: Float[Array, " strata"]) -> Float[Array, " strata"]:
     """In proportion to the scores, or equal where those say nothing."""
-    xp = namespace(scores)
     scores = xp.where(xp.isfinite(scores), scores, 0.0)
     scores = scores + (scores.sum() == 0)
     return scores / scores.sum()

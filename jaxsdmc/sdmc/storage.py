@@ -11,9 +11,9 @@ from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.linalg import Rotation
 from jaxsdmc.sdmc import container
 from jaxsdmc.sdmc.container import UnreadableError, malformed
+from jaxsdmc.sdmc.evaluation import draws_at
 from jaxsdmc.sdmc.noise import GivenNoise, Measure, MeasuredNoise, Noise, RandomNoise, SobolNoise
 from jaxsdmc.sdmc.order import Order, evenly_spaced
-from jaxsdmc.sdmc.survey import draws_at
 
 # A name stands for its values for ever. A generator that gives others needs a new name, and the
 # old one must stay.

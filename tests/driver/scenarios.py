@@ -15,7 +15,7 @@ import numpy as np
 import jaxsdmc as sd
 from jaxsdmc.driver import eager
 from jaxsdmc.driver.checkpoint import Checkpoint
-from jaxsdmc.numerics import spreading
+from jaxsdmc.runtime import dispatch
 from tests.judging import ASIAN, MODEL, TIMES
 
 KEY = np.array([0, 0], np.uint32)
@@ -80,16 +80,16 @@ def on_devices():
     report("3", at_a_tolerance(devices=devices[:3]))
 
     used = set()
-    call = spreading.Spread._call
+    call = dispatch.Dispatcher._call
 
     def noting(self, jobs):
         used.update(self._executable.output_shardings.device_set)
         return call(self, jobs)
 
-    spreading.Spread._call = noting
+    dispatch.Dispatcher._call = noting
     report("8", at_a_tolerance())
     report("used", len(used))
-    spreading.Spread._call = call
+    dispatch.Dispatcher._call = call
     for each in delta, traced:
         report(each.__name__, each(devices=devices[:3]))
 
@@ -106,7 +106,7 @@ def join(address, rank):
         coordinator_bind_address=address,
         heartbeat_timeout_seconds=HEARTBEAT_SECONDS,
     )
-    spreading._cores = lambda: 2 - rank
+    dispatch._cores = lambda: 2 - rank
     eager.blocks_per_job = lambda *_: 8
 
 

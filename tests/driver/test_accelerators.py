@@ -11,8 +11,8 @@ import pytest
 import jaxsdmc as sd
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.driver.eager import job
-from jaxsdmc.numerics import compiling
-from jaxsdmc.numerics.arrays import on_host
+from jaxsdmc.numerics.tracers import on_host
+from jaxsdmc.runtime import compiling
 from tests.methods.problems import ASIAN, TIMES, model
 
 HESTON = sd.Heston(50.0, 0.05, 0.04, 1.5, 0.04, 0.5, -0.7, steps=12)

@@ -10,7 +10,7 @@ import pytest
 
 import jaxsdmc as sd
 from jaxsdmc.driver import checkpoint, eager
-from jaxsdmc.numerics.fingerprints import difference, fingerprint
+from jaxsdmc.runtime.fingerprints import difference, fingerprint
 from tests.judging import ASIAN, MODEL, TIMES
 
 PLAIN = {"method": sd.Plain(), "samples": 2**17}

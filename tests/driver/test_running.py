@@ -8,7 +8,7 @@ import jaxsdmc as sd
 from jaxsdmc.core.estimate import Status
 from jaxsdmc.driver import eager
 from jaxsdmc.methods.plain import PlainPlan
-from jaxsdmc.numerics import spreading
+from jaxsdmc.runtime import dispatch
 from tests.judging import ASIAN, MODEL, TIMES, assert_errors_match_spread, assert_matches
 from tests.references import case
 
@@ -69,7 +69,7 @@ def test_an_expectation_may_be_an_array(key):
 @pytest.mark.parametrize("name", METHODS)
 def test_the_result_does_not_depend_on_cores_or_blocks(name, key, monkeypatch):
     usual = sd.price(MODEL, ASIAN, key, method=METHODS[name], samples=10_000)
-    monkeypatch.setattr(spreading, "_cores", lambda: 1)
+    monkeypatch.setattr(dispatch, "_cores", lambda: 1)
     monkeypatch.setattr(eager, "block_size", lambda dim: 32)
     monkeypatch.setattr(eager, "blocks_per_job", lambda *_: 3)
     other = sd.price(MODEL, ASIAN, key, method=METHODS[name], samples=10_000)

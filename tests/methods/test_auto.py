@@ -4,7 +4,7 @@ from scipy import stats
 
 import jaxsdmc as sd
 from jaxsdmc.core.claim import Claim
-from jaxsdmc.methods.hedged import extremes
+from jaxsdmc.methods.martingale_control import extremes
 from tests.judging import MODEL, TIMES, assert_matches, black
 from tests.references import case
 
@@ -24,7 +24,7 @@ def test_an_asian_written_as_a_function_gains_as_the_built_in_one_does(key):
 def test_a_lookback_is_hedged_and_its_plan_stays_unbiased_elsewhere(key):
     model, product, value, accuracy, _ = case("lookback_64")
     found = sd.price(model, product, key, samples=2**16)
-    assert found.method.startswith("Hedged")
+    assert found.method.startswith("MartingaleControl")
     assert_matches(found, value, within_gain(300, 59, 2**16), accuracy)
 
     stale = sd.plan(sd.BlackScholes(20, -0.1, 0.8), product, key)

@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxsdmc as sd
 from jaxsdmc.methods.plain import PlainPlan
-from jaxsdmc.numerics.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import briefly_compiled
 from tests.methods.problems import ASIAN, asian_delta, asian_price, model
 
 KEYS, SAMPLES = 800, 2**12

@@ -38,7 +38,7 @@ PADDED = QUICK | {
 def settled(claim, values):
     def one(values):
         path = claim.simulate(np.zeros(claim.dim))
-        return total(claim.settle(eqx.tree_at(lambda path: path.values, path, values)))
+        return total(claim.discounted_legs(eqx.tree_at(lambda path: path.values, path, values)))
 
     return jax.vmap(one)(values)
 

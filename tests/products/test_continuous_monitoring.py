@@ -5,9 +5,9 @@ from scipy import stats
 
 import jaxsdmc as sd
 from jaxsdmc.core.claim import Claim
-from jaxsdmc.numerics.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import briefly_compiled
+from tests.exercise.lattice import knock_out
 from tests.judging import assert_matches
-from tests.products.lattice import knock_out
 from tests.references import CASES, case, mentions
 
 MODEL = sd.BlackScholes(100, 0.05, 0.2)

@@ -18,10 +18,10 @@ from jaxsdmc.core.pilot import PILOT, pilot_points
 from jaxsdmc.directions.linear_approximation import LinearApproximation
 from jaxsdmc.methods.controls.control import Control
 from jaxsdmc.methods.forwards import forwards, is_lognormal
-from jaxsdmc.numerics.arrays import constant, matmul, on_host
-from jaxsdmc.numerics.compiling import briefly_compiled
-from jaxsdmc.numerics.structure import continuous
+from jaxsdmc.numerics.annotations import continuous
+from jaxsdmc.numerics.arrays import constant, matmul
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.compiling import briefly_compiled
 
 _KNOTS = np.linspace(-6.0, 6.0, 128)  # none at 0, where a payoff is apt to have no derivative
 _SPACING = float(_KNOTS[1] - _KNOTS[0])
@@ -36,7 +36,7 @@ def automatic_controls(
     line = LinePayoff(found.rows[0])
     if not is_lognormal(integrand):
         return [line], found.evaluations
-    return [line, Holdings(on_host(_portfolios(integrand)))], found.evaluations + PILOT
+    return [line, Holdings(_portfolios(integrand))], found.evaluations + PILOT
 
 
 class LinePayoff(Control):
@@ -105,7 +105,7 @@ def _portfolios(claim: Claim) -> Float[Array, "2 steps *assets"]:
         path = claim.simulate(z)
 
         def payoff(values: Float[Array, "steps *assets"]) -> Float[Array, ""]:
-            return total(claim.settle(eqx.tree_at(lambda path: path.values, path, values)))
+            return total(claim.discounted_legs(eqx.tree_at(lambda path: path.values, path, values)))
 
         return jax.grad(payoff)(path.values)
 

@@ -16,9 +16,10 @@ from jaxsdmc.core.model import Model
 from jaxsdmc.core.product import Product
 from jaxsdmc.methods.controls.control import Control
 from jaxsdmc.methods.importance.mixture import Shifted
-from jaxsdmc.numerics.arrays import frozen, on_host
-from jaxsdmc.numerics.structure import Form
+from jaxsdmc.numerics.arrays import stop_gradient
+from jaxsdmc.numerics.tracers import on_host
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.tracing.smoothness import Form
 
 ControlsLike = Sequence[Any] | None
 """A list of pairs `(control, mean)`, in which `"auto"` stands for the automatic controls."""
@@ -144,6 +145,6 @@ class Following(Control):
             model = priced.model
         # A derivative goes through the control only if that is as safe as through the payoff.
         if self.claim.form > min(max(priced.form, Form.SMOOTH), Form.KINKED):
-            model = frozen(model)
+            model = stop_gradient(model)
         claim = eqx.tree_at(lambda claim: claim.model, self.claim, model)
         return Fixed.checked(claim, _checked_mean(self.mean(model))).prepare(integrand)

@@ -12,11 +12,13 @@ from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.methods.controls.automatic import automatic_controls
 from jaxsdmc.methods.controls.control import Controls
 from jaxsdmc.methods.controls.given import Fixed, Stated
-from jaxsdmc.numerics.arrays import float_dtype, is_traced, matmul, namespace, on_host
-from jaxsdmc.numerics.compiling import briefly_compiled
-from jaxsdmc.numerics.programs import hoisted
+from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.arrays import float_dtype, matmul
 from jaxsdmc.numerics.random import Seed, fold, normals, seed_of
+from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.tracing.hoisting import hoisted
 
 _BLOCKS, _BLOCK = 16, 256
 _POINTS = _BLOCKS * _BLOCK
@@ -50,8 +52,7 @@ def screened(
     found, spent = automatic_controls(integrand, key) if automatic else ([], 0)
     controls = Controls((*(each.bound(integrand) for each in stated), *found))
     prepared = controls.prepare(integrand)
-    payoffs, values, means = on_host(_pilot(prepared, integrand, fold(seed_of(key), _STREAM)))
-    xp = namespace(payoffs, values, means)
+    payoffs, values, means = _pilot(prepared, integrand, fold(seed_of(key), _STREAM))
     own = sum(part.mean.size for part in prepared.parts if isinstance(part, Fixed))
     with np.errstate(all="ignore"):
         standard, scales = _standardised(values, means, own)
@@ -63,7 +64,6 @@ def screened(
 
 def whitener(columns: Float[Array, "points n"]) -> Float[Array, "n n"]:
     """The matrix that makes columns of about unit size orthonormal, or 0 where they depend."""
-    xp = namespace(columns)
     _, sizes, axes = xp.linalg.svd(columns / len(columns) ** 0.5, full_matrices=False)
     independent = sizes > 4 * np.finfo(float_dtype()).eps ** 0.5 * sizes.max()
     return axes.T * independent / xp.where(independent, sizes, 1.0)
@@ -82,7 +82,6 @@ def _standardised(
     values: Float[Array, "points n"], means: Float[Array, " n"], own: int
 ) -> tuple[Float[Array, "points n"], Float[Array, " n"]]:
     """Each control at mean 0 and variance 1, and the factor for that: 0 if it cannot be trusted."""
-    xp = namespace(values, means)
     seen = values.mean(axis=0)
     largest = abs(values - seen).max(axis=0)
     deviations = largest * ((values - seen) / largest).std(axis=0)

@@ -16,11 +16,12 @@ from jaxsdmc.methods.controls.screening import Screened, regression, screened
 from jaxsdmc.methods.controls.weighted import Weighted
 from jaxsdmc.methods.plain import Plain, PlainPlan
 from jaxsdmc.methods.stacking import Layer, unstacked
-from jaxsdmc.numerics.arrays import matmul, namespace, on_host
-from jaxsdmc.numerics.compiling import briefly_compiled
-from jaxsdmc.numerics.programs import hoisted
+from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.arrays import matmul
 from jaxsdmc.numerics.random import Seed, fold, seed_of
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.tracing.hoisting import hoisted
 
 _BLOCKS, _BLOCK = 48, 256  # of the pilot under the inner plan
 _STREAM = 4  # of the planning key, apart from those of the methods around and inside
@@ -119,8 +120,7 @@ def _refitted(
     else:
         count = max(_BLOCKS, 8 * len(steps))
         points, seeds, starts = _BLOCK, fold(seed, np.arange(count)), np.zeros(count)
-    errors = on_host(_errors(inner, residual, steps, seeds, starts.astype(np.uint32), points))
-    xp = namespace(errors)
+    errors = _errors(inner, residual, steps, seeds, starts.astype(np.uint32), points)
     errors = xp.where(xp.isfinite(errors), errors, 0.0)
     columns = (errors[:, :1] - errors[:, 1:]).reshape(len(errors), len(steps), -1)[:, :, 0]
     scale = xp.where(pilot.scale > 0, pilot.scale, 1.0)

@@ -18,10 +18,10 @@ from jaxsdmc.methods.controls.control import Controls
 from jaxsdmc.methods.controls.given import ControlsLike, Stated, stated_controls
 from jaxsdmc.methods.controls.screening import screened
 from jaxsdmc.methods.plain import PlainPlan
+from jaxsdmc.numerics.annotations import smooth
 from jaxsdmc.numerics.arrays import matmul
 from jaxsdmc.numerics.linalg import inverse
 from jaxsdmc.numerics.slices import map_rows, sum_slices
-from jaxsdmc.numerics.structure import smooth
 from jaxsdmc.numerics.types import Array
 
 _NEWTON_STEPS = 8

@@ -17,7 +17,7 @@ from jaxsdmc.methods.importance.mixture import Shifted, ShiftedNormals
 from jaxsdmc.methods.importance.search import fitted_law
 from jaxsdmc.methods.plain import Plain
 from jaxsdmc.methods.stacking import Layer
-from jaxsdmc.numerics.arrays import namespace
+from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.linalg import unit
 from jaxsdmc.numerics.random import fold, seed_of
 from jaxsdmc.numerics.types import Array
@@ -63,7 +63,7 @@ class ImportanceSampling(Layer):
         if isinstance(self.shift, GHS):
             law = ShiftedNormals(ghs_point(integrand)[None], np.ones(1))
             return law, ghs_evaluations(integrand)
-        shifts = namespace(self.shift).atleast_2d(self.shift)
+        shifts = xp.atleast_2d(self.shift)
         if shifts.shape[1] != integrand.dim or not len(shifts):
             raise ValueError(
                 f"shift must have length {integrand.dim}, one entry for each normal, but has shape "

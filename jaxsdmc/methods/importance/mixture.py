@@ -8,7 +8,8 @@ from jaxtyping import Float
 
 from jaxsdmc.core.integrand import Transformed
 from jaxsdmc.core.product import Leg
-from jaxsdmc.numerics.arrays import matmul, namespace
+from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.arrays import matmul
 from jaxsdmc.numerics.linalg import unit
 from jaxsdmc.numerics.module import Module
 from jaxsdmc.numerics.normal import cdf
@@ -24,7 +25,7 @@ class ShiftedNormals(Module):
     @property
     def main_shift(self) -> Float[Array, " dim"]:
         """The shift with the largest share."""
-        return namespace(self).asarray(self.shifts)[self.shares.argmax()]
+        return xp.take(self.shifts, self.shares.argmax(), axis=0)
 
     def log_ratios(self, z: Float[Array, " dim"]) -> Float[Array, " parts"]:
         """The log of each part's density, share included, over the standard normal's."""

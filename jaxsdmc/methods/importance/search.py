@@ -13,11 +13,12 @@ from jaxsdmc.core.product import Leg
 from jaxsdmc.directions.ghs_point import SHARP, ghs_evaluations, ghs_point
 from jaxsdmc.directions.softened import Softened
 from jaxsdmc.methods.importance.mixture import ShiftedNormals
-from jaxsdmc.numerics.arrays import is_traced, matmul, on_host
-from jaxsdmc.numerics.compiling import briefly_compiled
+from jaxsdmc.numerics.arrays import matmul
 from jaxsdmc.numerics.linalg import unit
 from jaxsdmc.numerics.random import Seed, fold, normals
+from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.compiling import briefly_compiled
 
 _MOST_REGIONS = 16
 _REACH = 1.5  # a shift serves the half-space that begins this far short of it
@@ -27,7 +28,7 @@ _FLOOR = 0.05  # the share that is spread equally, since a pilot may misjudge a 
 
 def fitted_law(integrand: AbstractIntegrand, seed: Seed) -> tuple[ShiftedNormals, int]:
     """The law, and how many evaluations it took: under a transformation, how many at least."""
-    law, searches = on_host(_fit(integrand, seed))
+    law, searches = _fit(integrand, seed)
     if is_traced(law):
         searches = 2
     else:

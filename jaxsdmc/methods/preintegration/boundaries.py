@@ -4,7 +4,8 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxsdmc.methods.preintegration.terms import AffineLeg, Terms
-from jaxsdmc.numerics.arrays import float_dtype, namespace
+from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.types import Array
 
 _LEVEL = 1e-6  # a slope below this share of a condition's whole movement counts as none
@@ -14,7 +15,6 @@ _HUGE = 1e25  # stands for no cap on the growth
 
 def misses_a_boundary(legs: list[AffineLeg], slopes: Array, reach: Array) -> Bool[Array, ""]:
     """Whether the terms of some random condition all grow alike, so that its sign never changes."""
-    xp = namespace(legs, slopes, reach)
 
     def is_missed(c: Terms) -> Bool[Array, ""]:
         tie_break = abs(c.constant) < np.finfo(float_dtype()).tiny ** 0.5
@@ -32,7 +32,6 @@ def misses_a_boundary(legs: list[AffineLeg], slopes: Array, reach: Array) -> Boo
 
 def live_boundaries(leg: AffineLeg, origin: Array, deviations: Array) -> Int[Array, ""]:
     """How many of a leg's conditions fail on more than a negligible share of what paths pay."""
-    xp = namespace(leg, origin, deviations)
     widest = deviations * (_NEGLIGIBLE + deviations.max())
     floors, caps = (xp.exp(xp.minimum(origin + by, np.log(_HUGE))) for by in (-widest, widest))
     worst = [
@@ -45,7 +44,6 @@ def live_boundaries(leg: AffineLeg, origin: Array, deviations: Array) -> Int[Arr
 def is_known(legs: list[AffineLeg], origin: Array, reach: Array) -> Bool[Array, ""]:
     """Whether every leg reads nothing of the path, or has a condition that no path meets, given
     those on single dates."""
-    xp = namespace(legs, origin, reach)
     entries = np.arange(len(origin))
 
     def is_dead(leg: AffineLeg) -> Bool[Array, ""]:

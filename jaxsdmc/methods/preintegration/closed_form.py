@@ -15,16 +15,18 @@ from jaxsdmc.methods.preintegration.expansion import DENSE_NORMALS, expand
 from jaxsdmc.methods.preintegration.integral import crosses_once, leg_integral
 from jaxsdmc.methods.preintegration.line import DenseLine, Line, ModelLine, affine_normals
 from jaxsdmc.methods.preintegration.terms import AffineLeg
-from jaxsdmc.numerics.arrays import frozen, is_traced, matmul, namespace, on_host
-from jaxsdmc.numerics.compiling import briefly_compiled
+from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.annotations import smooth
+from jaxsdmc.numerics.arrays import matmul, stop_gradient
 from jaxsdmc.numerics.derivatives import spoil_past
 from jaxsdmc.numerics.linalg import Rotation
-from jaxsdmc.numerics.structure import smooth
+from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.compiling import briefly_compiled
 
 
 def _slopes(line: Line) -> Float[Array, " entries"]:
-    return on_host(_slopes_at_origin(line))
+    return _slopes_at_origin(line)
 
 
 @briefly_compiled
@@ -63,7 +65,7 @@ class ClosedForm(AbstractIntegrand):
         if not affine.all():
             reach = entries_of(claim.times > 0, steps).repeat(len(origin) // len(steps)) * 1.0
         elif loadings is not None:
-            reach = (frozen(loadings) ** 2).sum(axis=0) ** 0.5
+            reach = (stop_gradient(loadings) ** 2).sum(axis=0) ** 0.5
             live = [live_boundaries(leg, origin, reach) for leg in legs]
         else:
             anywhere = np.cos(np.arange(claim.dim) ** 2 + 1.0)
@@ -73,7 +75,7 @@ class ClosedForm(AbstractIntegrand):
         self.crosses_once = bool(affine.all()) and not is_traced(once) and bool(once)
         self.blind = misses_a_boundary(legs, slopes, reach)
         # With one boundary to a leg the result is analytic, so nothing can hide between samples.
-        analytic = affine.all() & ((claim.dim == 1) | (namespace(live).asarray(live) <= 1).all())
+        analytic = affine.all() & ((claim.dim == 1) | (xp.asarray(live) <= 1).all())
         known = ~reach.any() | is_known(legs, origin, reach)
         self.exact = (analytic & once & ~self.blind) | known
 
@@ -113,8 +115,8 @@ class ClosedForm(AbstractIntegrand):
     def is_settled(self) -> Bool[Array, ""]:
         return self.exact
 
-    def may_jump(self) -> Bool[Array, ""]:
-        return self.blind | (not self.crosses_once and super().may_jump())
+    def may_be_discontinuous(self) -> Bool[Array, ""]:
+        return self.blind | (not self.crosses_once and super().may_be_discontinuous())
 
     def jumps(self) -> Jumps | None:
         line = self.line

@@ -10,9 +10,9 @@ from jaxsdmc.core.dates import Dates
 from jaxsdmc.core.integrand import normal_like
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg
-from jaxsdmc.numerics.programs import by_structure
-from jaxsdmc.numerics.structure import forms
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.caches import by_structure
+from jaxsdmc.tracing.smoothness import forms
 
 Steps = tuple[int, ...]
 
@@ -31,7 +31,7 @@ def steps_read(claim: Claim) -> Steps:
             return jnp.ones_like(super().at(dates))
 
     def legs(claim: Claim, z: Float[Array, " dim"]) -> list[Leg]:
-        return claim.settle(Recording(**vars(claim.simulate(z))))
+        return claim.discounted_legs(Recording(**vars(claim.simulate(z))))
 
     otherwise = any(jax.tree.leaves(forms(legs, claim, normal_like(claim))))
     read = tuple(slot - 1 for slot in sorted(slots) if slot)

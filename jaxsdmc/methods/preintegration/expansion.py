@@ -8,16 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jaxsdmc.core.claim import Claim, forms_beside_path, path_forms
+from jaxsdmc.core.decomposition import decomposed_to_affine
 from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
-from jaxsdmc.core.unfolded import unfolded_to_affine
 from jaxsdmc.methods.preintegration.entries import entries_of, steps_read
 from jaxsdmc.methods.preintegration.line import affine_normals
 from jaxsdmc.methods.preintegration.terms import AffineLeg, affine_legs
-from jaxsdmc.numerics.arrays import on_host
-from jaxsdmc.numerics.compiling import briefly_compiled
-from jaxsdmc.numerics.programs import by_structure, remembered
-from jaxsdmc.numerics.structure import Form
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.caches import by_structure, remembered
+from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.tracing.smoothness import Form
 
 DENSE_NORMALS = 256  # past so many normals, running the model is cheaper than a matrix product
 _MOST_SUMS = 32  # of a large path; past so many, going through the model is cheaper
@@ -30,7 +29,7 @@ def affine_version(integrand: AbstractIntegrand) -> Claim | None:
         return None
     if _is_affine(integrand):
         return integrand
-    unfolded = unfolded_to_affine(integrand)
+    unfolded = decomposed_to_affine(integrand)
     return unfolded if _is_affine(unfolded) else None
 
 
@@ -62,7 +61,7 @@ class Expansion(NamedTuple):
 
 @remembered
 def expand(claim: Claim) -> Expansion:
-    return on_host(_expand(claim))
+    return _expand(claim)
 
 
 @briefly_compiled

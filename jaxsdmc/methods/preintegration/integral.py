@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Bool, Float
 
 from jaxsdmc.methods.preintegration.terms import AffineLeg, Terms
-from jaxsdmc.numerics.arrays import namespace
+from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.normal import FAR, cdf, mass
 from jaxsdmc.numerics.roots import HalfLine, orientation, single_crossing, sum_crossing
 from jaxsdmc.numerics.types import Array
@@ -29,7 +29,7 @@ def crosses_once(legs: list[AffineLeg], slopes: Path) -> Bool[Array, ""]:
     """Whether every condition is sure to hold on a half-line."""
     sums = [each for leg in legs for each in leg.conditions + leg.survival if each.is_sum]
     found = [orientation(each.constant, each.weights, slopes)[1].all() for each in sums]
-    return namespace(found).asarray([True, *found]).all()
+    return xp.asarray([True, *found]).all()
 
 
 def _chance_of_paying(leg: AffineLeg, levels: Path, slopes: Path) -> Callable[..., Array]:

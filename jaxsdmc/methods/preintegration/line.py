@@ -18,11 +18,12 @@ from jaxsdmc.core.model import Model
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg
 from jaxsdmc.methods.preintegration.entries import entries_of
+from jaxsdmc.numerics.annotations import as_rough_as, smooth
 from jaxsdmc.numerics.arrays import matmul, running_sum
 from jaxsdmc.numerics.module import Module
-from jaxsdmc.numerics.programs import by_structure
-from jaxsdmc.numerics.structure import as_rough_as, forms, smooth
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.caches import by_structure
+from jaxsdmc.tracing.smoothness import forms
 
 
 class Section(NamedTuple):
@@ -99,7 +100,7 @@ def legs_along(
     def legs(x: Float[Array, ""]) -> list[Leg]:
         log_growth = path.log_growth + x * slopes
         moved = replace(path, values=path.spot * jnp.exp(log_growth), log_growth=log_growth)
-        return [leg.scaled(path.weight) for leg in integrand.settle(moved)]
+        return [leg.scaled(path.weight) for leg in integrand.discounted_legs(moved)]
 
     return legs
 
@@ -110,7 +111,7 @@ def _log_path_suffices(claim: Claim) -> bool:
 
     def legs(claim: Claim, z: Float[Array, " dim"]) -> list[Leg]:
         path = claim.simulate(jnp.zeros(claim.dim))
-        return claim.settle(replace(path, shocks=claim.simulate(z).shocks))
+        return claim.discounted_legs(replace(path, shocks=claim.simulate(z).shocks))
 
     if affine_normals(claim) is None:
         return False

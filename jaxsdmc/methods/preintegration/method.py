@@ -5,17 +5,17 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxsdmc.core.checks import instance
 from jaxsdmc.core.claim import Claim, path_forms
+from jaxsdmc.core.decomposition import decomposed
 from jaxsdmc.core.directions import Directions, DirectionsLike, Found, as_directions
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Method, Plan, Wrapper
 from jaxsdmc.core.pilot import PILOT
-from jaxsdmc.core.unfolded import unfolded
 from jaxsdmc.directions.active_subspace import ActiveSubspace
 from jaxsdmc.methods.preintegration.closed_form import ClosedForm
-from jaxsdmc.methods.preintegration.drawn import Drawn
 from jaxsdmc.methods.preintegration.expansion import affine_version
+from jaxsdmc.methods.preintegration.numerical import NumericalPreintegration
 from jaxsdmc.methods.preintegration.parts import only_kinks
-from jaxsdmc.methods.preintegration.survey import Survey
+from jaxsdmc.methods.preintegration.pilot_gradients import PilotGradients
 from jaxsdmc.methods.preintegration.tilt import (
     across_boundaries,
     confined,
@@ -23,7 +23,7 @@ from jaxsdmc.methods.preintegration.tilt import (
     tilted,
 )
 from jaxsdmc.methods.sobol import Sobol
-from jaxsdmc.numerics.arrays import namespace
+from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.types import Array
 
 
@@ -75,7 +75,7 @@ class Preintegrated(Method):
         claim = affine_version(integrand)
         wanted = None if claim is None else steepest_affine(claim)
         if claim is None or wanted is None:
-            return Found(Survey(claim or unfolded(integrand)).direction[None], PILOT)
+            return Found(PilotGradients(claim or decomposed(integrand)).direction[None], PILOT)
         return Found(across_boundaries(claim, confined(claim, wanted))[None])
 
 
@@ -85,7 +85,7 @@ def preintegrated(
     """The integrand's mean along a direction: in closed form if there is one."""
     direction, claim = confined(integrand, direction), affine_version(integrand)
     if claim is None:
-        return Drawn(unfolded(integrand), direction)
+        return NumericalPreintegration(decomposed(integrand), direction)
     assert isinstance(integrand, Claim)
     return ClosedForm(claim, direction, only_kinks(path_forms(integrand)))
 
@@ -105,7 +105,7 @@ class PreintegratedPlan(Wrapper):
         own, inner = self.direction[None], self.inner.directions
         if inner is None:
             return own
-        rows = namespace(own, inner).concatenate([own, inner[int(self.shared) :]])
+        rows = xp.concatenate([own, inner[int(self.shared) :]])
         return rows[: len(self.direction)]
 
     @property

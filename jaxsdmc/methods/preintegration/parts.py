@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jaxsdmc.core.product import Leg
-from jaxsdmc.numerics.structure import Form, smooth
+from jaxsdmc.numerics.annotations import smooth
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.tracing.smoothness import Form
 
 _MOST_PAYMENTS = 12  # each costs a search and a draw; the survival of more is left to be sampled
 
@@ -38,7 +39,7 @@ def only_kinks(forms: list[Leg]) -> bool:
         c for leg in forms for i, c in enumerate(leg.conditions[: leg.sharp]) if i != leg.floor
     ]
     others += [rows for leg in forms for rows in leg.survival]
-    return not any(others) and Form.JUMPING not in jax.tree.leaves(forms)
+    return not any(others) and Form.DISCONTINUOUS not in jax.tree.leaves(forms)
 
 
 def _rows(leg: Leg, form: Leg, vouched: bool) -> list[tuple[Array, Float[Array, " margins"]]]:

@@ -11,10 +11,11 @@ from jaxsdmc.core.method import Wrapper
 from jaxsdmc.methods.preintegration.expansion import affine_version, expand
 from jaxsdmc.methods.preintegration.line import affine_normals
 from jaxsdmc.methods.preintegration.terms import AffineLeg
+from jaxsdmc.numerics.annotations import smooth
 from jaxsdmc.numerics.normal import FAR, mass, truncated
 from jaxsdmc.numerics.roots import single_crossing
-from jaxsdmc.numerics.structure import Form, smooth
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.tracing.smoothness import Form
 
 _MOST_STEPS = 1024
 _REMOTE = 8.0  # a step of so many standard deviations has no weight to speak of

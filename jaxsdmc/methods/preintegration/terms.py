@@ -17,8 +17,8 @@ from jaxsdmc.core.product import Leg
 from jaxsdmc.methods.preintegration.entries import entries_of, path_of, steps_read
 from jaxsdmc.numerics.arrays import matmul
 from jaxsdmc.numerics.module import Module
-from jaxsdmc.numerics.structure import Form
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.tracing.smoothness import Form
 
 
 class Terms(Module):
@@ -82,7 +82,7 @@ def affine_legs(claim: Claim) -> list[AffineLeg]:
 
     def legs(growth: Float[Array, " entries"]) -> list[Leg]:
         values = path.spot * path_of(growth, steps, path.values.shape)
-        return claim.settle(eqx.tree_at(lambda path: path.values, path, values))
+        return claim.discounted_legs(eqx.tree_at(lambda path: path.values, path, values))
 
     constants, linear = jax.linearize(legs, 0 * ones)
     forms = path_forms(claim)

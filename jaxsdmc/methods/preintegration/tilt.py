@@ -9,10 +9,11 @@ from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
 from jaxsdmc.methods.preintegration.expansion import expand
 from jaxsdmc.methods.preintegration.integral import crosses_once
 from jaxsdmc.methods.preintegration.line import affine_normals
-from jaxsdmc.numerics.arrays import matmul, namespace, otherwise
+from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.arrays import matmul, otherwise
 from jaxsdmc.numerics.linalg import unit
-from jaxsdmc.numerics.programs import by_structure
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.caches import by_structure
 
 _NUDGE = 0.02  # the slope that a wayward term is given, as a share of the largest
 _CLEAR = 0.25  # the cosine wanted with every boundary's normal, as a share of a typical one
@@ -37,7 +38,6 @@ def steered(
 
     It is to cross each of the unit `normals` on the side on which `wanted` crosses its `usual` one.
     """
-    xp = namespace(wanted, normals)
     tie_break = 1e-4 * unit(np.linspace(2.0, 1.0, len(wanted)))
     normals = normals * xp.where(matmul(usual, wanted + tie_break) < 0, -1.0, 1.0)[:, None]
     least = _CLEAR / len(wanted) ** 0.5 * normals.any(axis=1)
@@ -54,13 +54,13 @@ def across_boundaries(claim: Claim, wanted: Float[Array, " dim"]) -> Float[Array
     legs, origin, loadings = expand(claim)
     if loadings is None or sum(leg.boundaries for leg in legs) <= (legs[0].floor is not None):
         return wanted
-    moves = (loadings * allowed_normals(claim)[:, None] * namespace(origin).exp(origin)).T
+    moves = (loadings * allowed_normals(claim)[:, None] * xp.exp(origin)).T
     normals = [
         (matmul(c.weights, moves) if c.is_sum else c.weights[..., None] * c.read(moves))
         for leg in legs
         for c in leg.conditions + leg.survival
     ]
-    rows = unit(namespace(normals).concatenate([each.reshape(-1, claim.dim) for each in normals]))
+    rows = unit(xp.concatenate([each.reshape(-1, claim.dim) for each in normals]))
     return steered(wanted, rows, rows)
 
 
@@ -72,7 +72,7 @@ def steepest_affine(claim: Claim) -> Float[Array, " dim"] | None:
         return None
     if _leans(claim):  # each path supplies its own deviations
         loadings = (loadings != 0) * allowed_normals(claim)[:, None]
-    moves = loadings * namespace(origin).exp(origin)
+    moves = loadings * xp.exp(origin)
     amount = amounts[0]
     return matmul(moves if amount.entries is None else moves[:, amount.entries], amount.weights)
 
@@ -94,7 +94,6 @@ def tilted(claim: Claim, direction: Float[Array, " dim"]) -> Float[Array, " dim"
     sums = [each for leg in legs for each in leg.conditions + leg.survival if each.is_sum]
     if loadings is None or not sums:
         return direction
-    xp = namespace(legs, loadings, direction)
     slopes = matmul(direction, loadings)
 
     def turned() -> Float[Array, " dim"]:

@@ -13,17 +13,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float, UInt32
 
-from jaxsdmc.core.allotment import allot_pairs
+from jaxsdmc.core.allocation import allocate_pairs
 from jaxsdmc.core.estimate import rounding_error
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Block
 from jaxsdmc.methods.stratification.cells import Cells, CellsPlan
-from jaxsdmc.numerics.arrays import namespace, on_host
-from jaxsdmc.numerics.compiling import compiled
+from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.linalg import unit
-from jaxsdmc.numerics.programs import hoisted
 from jaxsdmc.numerics.random import Seed, fold
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.compiling import compiled
+from jaxsdmc.tracing.hoisting import hoisted
 
 _BLOCK = 512
 _FLOOR = 0.02  # of an equal share, since a pilot that saw only zeros proves nothing
@@ -41,7 +41,7 @@ def reallocated(
     """
     totals = np.zeros((2, 2, plan.strata))
     for done in range(rounds):
-        totals = totals + on_host(_observe(plan, integrand, fold(seed, done), np.uint32(points)))
+        totals = totals + _observe(plan, integrand, fold(seed, done), np.uint32(points))
         plan = CellsPlan(_cross_validated(totals[0], totals[1], plan.cells), plan.cells)
     return plan
 
@@ -49,7 +49,6 @@ def reallocated(
 def _cross_validated(
     pairs: Float[Array, "2 cells"], gaps: Float[Array, "2 cells"], cells: Cells
 ) -> Float[Array, " cells"]:
-    xp = namespace(gaps)
     gaps = unit(xp.where(xp.isfinite(gaps), gaps, 0.0).reshape(-1)).reshape(gaps.shape)
     halves = gaps / xp.maximum(pairs, 1)
     variances = xp.concatenate([halves, gaps.sum(axis=0)[None] / pairs.sum(axis=0)])
@@ -61,7 +60,6 @@ def _cross_validated(
 def _shares(
     variances: Float[Array, "n cells"], cells: Cells, reach: float
 ) -> Float[Array, "n cells"]:
-    xp = namespace(variances)
     grid = _along_each(variances.reshape(-1, *cells.shape), cells, partial(_averaged, reach=reach))
     deviations = _along_each(xp.sqrt(grid), cells, _borrowing).reshape(variances.shape)
     typical = deviations.mean(axis=1, keepdims=True)
@@ -70,7 +68,6 @@ def _shares(
 
 
 def _along_each(grid: Array, cells: Cells, change: Callable[[Array, np.ndarray], Array]) -> Array:
-    xp = namespace(grid)
     for axis, centres in enumerate(cells.centres, start=1):
         grid = xp.moveaxis(change(xp.moveaxis(grid, axis, -1), centres), -1, axis)
     return grid
@@ -85,11 +82,10 @@ def _averaged(variances: Float[Array, "... size"], centres: np.ndarray, reach: f
 def _borrowing(deviations: Float[Array, "... size"], centres: np.ndarray) -> Array:
     """A cell in which the pilot saw nothing may hide a little of what its neighbours show."""
     nearby = _mean_within(deviations, np.arange(len(centres)), max(len(centres) // 64, 1) + 0.5)
-    return namespace(deviations).maximum(deviations, _BORROWED * nearby)
+    return xp.maximum(deviations, _BORROWED * nearby)
 
 
 def _mean_within(values: Float[Array, "... size"], places: np.ndarray, radius: float) -> Array:
-    xp = namespace(values)
     sums = xp.cumsum(xp.concatenate([0 * values[..., :1], values], axis=-1), axis=-1)
     low, high = np.searchsorted(places, [places - radius, places + radius])
     return xp.maximum(sums[..., high] - sums[..., low], 0.0) / (high - low)
@@ -105,7 +101,7 @@ def _observe(
 
     def observe(start: UInt32[Array, ""]) -> tuple[Array, Array]:
         block = Block(seed, zero, start, zero, points, _BLOCK)
-        cell, fraction = allot_pairs(plan.allocation, block)
+        cell, fraction = allocate_pairs(plan.allocation, block)
         values = plan.sample(integrand, block).reshape(len(cell), 2, -1)
         apart = values[:, 0] - values[:, 1]
         apart *= abs(apart) > rounding_error(abs(values[:, 0]))  # rounding must draw no samples

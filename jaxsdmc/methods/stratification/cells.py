@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsdmc.core.allotment import AllottedPlan, allot_pairs
+from jaxsdmc.core.allocation import AllocatedPlan, allocate_pairs
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Block
 from jaxsdmc.methods.stratification.tilts import tilts
-from jaxsdmc.numerics.arrays import look_up, materialised, matmul, namespace
+from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.arrays import look_up, materialised, matmul
 from jaxsdmc.numerics.intervals import Interval
 from jaxsdmc.numerics.linalg import orthonormal
 from jaxsdmc.numerics.module import Module
@@ -44,7 +45,6 @@ class Cells(Module):
         """A direction within `least_angle` degrees of the earlier ones is made orthogonal."""
         from scipy.special import ndtri  # slow to import
 
-        xp = namespace(directions)
         self.basis = orthonormal(directions)
         loadings = xp.tril(matmul(directions, self.basis.T))
         close = xp.diagonal(loadings) < math.sin(math.radians(least_angle))
@@ -123,7 +123,7 @@ def _draw(interval: Interval, words: Words, block: Block) -> Float[Array, "2 pai
     )
 
 
-class CellsPlan(AllottedPlan):
+class CellsPlan(AllocatedPlan):
     cells: Cells
 
     @classmethod
@@ -131,7 +131,7 @@ class CellsPlan(AllottedPlan):
         return cls(np.full(cells.count, 1 / cells.count), cells)
 
     def sample(self, integrand: AbstractIntegrand, block: Block) -> Float[Array, "size ..."]:
-        cell, fraction = allot_pairs(self.allocation, block)
+        cell, fraction = allocate_pairs(self.allocation, block)
         z, weights = self.cells.draw(cell, block)
         factors = materialised(lambda: (weights / fraction).T.reshape(-1), block.start)
         return jax.vmap(lambda z, factor: integrand(z) * factor)(z, factors)

@@ -10,11 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from jaxsdmc.numerics.arrays import matmul, on_host, otherwise
-from jaxsdmc.numerics.compiling import briefly_compiled
+from jaxsdmc.numerics.arrays import matmul, otherwise
 from jaxsdmc.numerics.intervals import Interval
 from jaxsdmc.numerics.normal import pdf
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.compiling import briefly_compiled
 
 _MOST = 4.0
 _STEPS = 64
@@ -29,9 +29,7 @@ def tilts(
     if len(edges) == 1:
         return none
     least = loadings.diagonal().min()
-    return otherwise(
-        (least > 0.999) | (least < _STEEP), none, lambda: on_host(_solve(loadings, edges))
-    )
+    return otherwise((least > 0.999) | (least < _STEEP), none, lambda: _solve(loadings, edges))
 
 
 @briefly_compiled

@@ -1,0 +1,101 @@
+"""Coordinates for a model's free fields, in which every point is inside the fields' domains."""
+
+import math
+from collections.abc import Collection
+from functools import reduce
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxsdmc.core.checks import Domain, domains_of
+from jaxsdmc.core.model import Model
+from jaxsdmc.greeks.parameters import numeric_fields, with_fields
+from jaxsdmc.models.curve import Curve
+from jaxsdmc.numerics.linalg import unit
+from jaxsdmc.numerics.tracers import is_traced, on_host
+from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.compiling import briefly_compiled
+
+_INSIDE = 1e-3  # how far a start on the edge of its domain is moved in
+_LEAST_SCALE = 0.1
+
+
+class Coordinates(eqx.Module):
+    """A map from any vector to the model's numeric fields. The vector 0 gives those it began with.
+
+    A step of 1 is a large change in any field: a factor of e in one that must be positive.
+    """
+
+    start: list[Float[Array, "..."]]
+    free: tuple[int, ...] = eqx.field(static=True)
+    domains: tuple[Domain, ...] = eqx.field(static=True)
+
+    def __init__(self, model: Model, free: Collection[str]) -> None:
+        if is_traced(model):
+            raise ValueError("calibrate needs concrete numbers: call it outside jit, vmap and grad")
+        names = [free] if isinstance(free, str) else list(free)
+        if not names:
+            raise ValueError("free must name at least one of the model's fields, but is empty")
+        self.start = numeric_fields(model)
+        numbered = with_fields(model, [np.array(i) for i in range(len(self.start))])
+        self.free = tuple(sorted({i for name in names for i in _fields_named(numbered, name)}))
+        self.domains = tuple(domains_of(on_host(model)))
+
+    @property
+    def size(self) -> int:
+        return sum(self.start[i].size for i in self.free)
+
+    def fields(self, point: Float[Array, " size"]) -> list[Float[Array, "..."]]:
+        fields, used = list(self.start), 0
+        for i in self.free:
+            step = point[used : used + fields[i].size].reshape(fields[i].shape)
+            fields[i], used = _moved(fields[i], step, self.domains[i]), used + step.size
+        return fields
+
+    def at(self, point: Float[Array, " size"]) -> tuple[list[Array], Float[Array, "entries size"]]:
+        """The fields, and the Jacobian of their entries laid end to end."""
+        return _linearised(self, point)
+
+
+@briefly_compiled
+def _linearised(coordinates: Coordinates, point: Array) -> tuple[list[Array], Array]:
+    slopes = jax.jacfwd(coordinates.fields)(point)
+    return coordinates.fields(point), jnp.concatenate([s.reshape(-1, len(point)) for s in slopes])
+
+
+def _fields_named(numbered: Any, name: str) -> list[int]:
+    field = reduce(lambda node, part: getattr(node, part, None), str(name).split("."), numbered)
+    found = jax.tree.leaves(
+        eqx.filter(field.values if isinstance(field, Curve) else field, eqx.is_array)
+    )
+    if not found:
+        known = (
+            jax.tree_util.keystr(path[:1])[1:] for path, _ in jax.tree.leaves_with_path(numbered)
+        )
+        raise ValueError(
+            f"free must name numeric fields of the model, among {', '.join(dict.fromkeys(known))}, "
+            f"but has {name!r}"
+        )
+    return [int(each) for each in found]
+
+
+def _moved(start: Float[Array, "..."], step: Float[Array, "..."], domain: Domain) -> Array:
+    if domain.mirrored and start.ndim == 2:
+        # Rows of unit length have a correlation matrix as their products.
+        factor = jnp.linalg.cholesky((1 - _INSIDE) * start + _INSIDE * np.eye(len(start)))
+        rows = unit(factor + jnp.tril(step, -1))
+        return (rows[:, None] * rows).sum(axis=-1)
+    if domain.low == -math.inf:
+        return start + jnp.maximum(abs(start), _LEAST_SCALE) * step
+    if domain.high == math.inf:
+        return domain.low + jnp.where(start > domain.low, start - domain.low, _INSIDE) * jnp.exp(
+            step
+        )
+    share = jnp.clip((start - domain.low) / (domain.high - domain.low), _INSIDE, 1 - _INSIDE)
+    return domain.low + (domain.high - domain.low) * jax.nn.sigmoid(
+        jax.scipy.special.logit(share) + step
+    )

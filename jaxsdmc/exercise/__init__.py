@@ -1,0 +1,1 @@
+"""Early exercise: the Bermudan, its exercise policies and the dual bound."""

@@ -1,0 +1,231 @@
+"""The estimators that differentiate the samples, and the test of where each is valid."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from functools import partial
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Bool, Float, PyTree, UInt32
+
+from jaxsdmc.core.checks import domains_of
+from jaxsdmc.core.claim import Claim
+from jaxsdmc.core.estimate import exactly
+from jaxsdmc.core.method import Block, Delegating, Plan, probe_block
+from jaxsdmc.driver.kernel import SummingPlan, Sums, accumulate, block_sums
+from jaxsdmc.greeks.dither import dithered
+from jaxsdmc.greeks.likelihood_ratio import CarriedPlan, Held, held
+from jaxsdmc.greeks.parameters import Inputs, ParameterisedClaim, spot_moved
+from jaxsdmc.numerics.arrays import float_dtype, stop_gradient
+from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.caches import by_structure
+from jaxsdmc.tracing.hoisting import staged
+from jaxsdmc.tracing.ranges import Range
+from jaxsdmc.tracing.smoothness import Dependence, dependence
+
+Count = UInt32[Array, ""] | int
+Move = Float[Array, " assets"]
+
+
+class Estimator(Delegating, SummingPlan):
+    """Samples as `inner` does, but sums derivatives: a flat array of them for each replicate."""
+
+    dither: Float[Array, ""] | None = eqx.field(default=None, kw_only=True)
+
+    label: ClassVar[str]
+    holds: ClassVar[bool] = False  # whether it needs the likelihood ratio
+
+    @abstractmethod
+    def derivatives(
+        self, problem: ParameterisedClaim, block: Block, count: Count
+    ) -> Float[Array, "..."]: ...
+
+    @abstractmethod
+    def valid(self, problem: ParameterisedClaim) -> Bool[np.ndarray, " entries"]:
+        """Which of its derivatives are unbiased, by the structure of the program."""
+
+    @abstractmethod
+    def doubtful(self, problem: ParameterisedClaim) -> Bool[np.ndarray, " entries"]:
+        """Which of them pass through something that may be too steep for samples to resolve."""
+
+    def sums(self, problem: ParameterisedClaim, block: Block, count: Count) -> Sums:  # type: ignore[override]
+        values = self.derivatives(stop_gradient(problem), block, count).reshape(-1)
+        return Sums(values, abs(values), *[jnp.zeros_like(values)] * 3)
+
+    def sample(self, problem: ParameterisedClaim, block: Block) -> Array:  # type: ignore[override]
+        return jnp.zeros(block.size)
+
+    def total(self, plan: Plan, claim: Claim, block: Block) -> Float[Array, ""]:
+        """The sum of a block's payoffs."""
+        sampler, sampled = plan.resolve(claim)
+        if self.dither is not None:
+            sampled = dithered(sampled, block, self.dither)
+        return plan.conclude(exactly(block_sums(sampler, sampled, block).values)).value
+
+
+def _gradient(total: PyTree, parameters: PyTree, block: Block, count: Count) -> PyTree:
+    """The gradient of `total(parameters, block)`, summed over blocks.
+
+    Work that no sample enters, such as factoring a matrix, is undone once and not for each block.
+    """
+    prepare, finish = staged(total, parameters, block)
+    shared, pull_back, rest = jax.vjp(prepare, parameters, has_aux=True)
+    return pull_back(accumulate(lambda b: jax.grad(finish)(shared, rest, b), block, count))[0]
+
+
+def _dependence(total: PyTree, parameters: PyTree, rest: PyTree, ranges: list[Range]) -> Dependence:
+    both = (parameters, rest)
+    return dependence(lambda both, block: total(*both, block), both, probe_block(), leading=ranges)
+
+
+class Pathwise(Estimator):
+    """The gradient of each sample, in every input. It is right where an input moves no jump."""
+
+    label = "pathwise"
+
+    def claim(self, problem: ParameterisedClaim) -> Claim:
+        return problem.claim
+
+    def derivatives(
+        self, problem: ParameterisedClaim, block: Block, count: Count
+    ) -> Float[Array, " entries"]:
+        def total(inputs: Inputs, block: Block) -> Float[Array, ""]:
+            return self.total(self.inner, self.claim(problem.at(inputs)), block)
+
+        found = _gradient(total, problem.inputs, block, count)
+        return jnp.concatenate([leaf.reshape(-1) for leaf in jax.tree.leaves(found)])
+
+    def valid(self, problem: ParameterisedClaim) -> Bool[np.ndarray, " entries"]:
+        return ~_entries_in(_by_inputs(self, problem).jumps, problem)
+
+    def doubtful(self, problem: ParameterisedClaim) -> Bool[np.ndarray, " entries"]:
+        return _entries_in(_by_inputs(self, problem).doubts, problem)
+
+
+def _entries_in(inputs: int, problem: ParameterisedClaim) -> Bool[np.ndarray, " entries"]:
+    """From a set of the inputs, as bits."""
+    chosen = [bool(inputs >> i & 1) for i in range(len(problem.leaves))]
+    return np.repeat(chosen, [leaf.size for leaf in problem.leaves])
+
+
+@by_structure
+def _by_inputs(estimator: Pathwise, problem: ParameterisedClaim) -> Dependence:
+    def samples(inputs: Inputs, rest: tuple[Pathwise, ParameterisedClaim], block: Block) -> Array:
+        estimator, problem = rest
+        return estimator.inner.sample(estimator.claim(problem.at(inputs)), block)
+
+    ranges = [domain.range for domain in domains_of(problem.fixed.model)]
+    return _dependence(samples, problem.inputs, (estimator, problem), ranges)
+
+
+class LikelihoodRatio(Pathwise):
+    """The same with the path held still, so that the model's parameters move none of its jumps."""
+
+    label, holds = "likelihood ratio", True
+
+    def claim(self, problem: ParameterisedClaim) -> Claim:
+        claim = problem.claim
+        return held(claim, stop_gradient(claim.model), spot_only=False)
+
+
+class TwicePathwise(Estimator):
+    """The matrix of second derivatives in the spot. It is right where the spot moves no kink."""
+
+    label = "pathwise"
+
+    def moved(self, claim: Claim, first: Move, second: Move) -> tuple[Plan, Claim]:
+        """What to sample for the claim with its spot moved twice."""
+        model = spot_moved(claim.model, first + second)
+        return self.inner, eqx.tree_at(lambda claim: claim.model, claim, model)
+
+    def derivatives(
+        self, problem: ParameterisedClaim, block: Block, count: Count
+    ) -> Float[Array, "n n"]:
+        claim, zero = problem.claim, jnp.zeros(len(problem.spot_entries))
+        prepare, finish = staged(
+            lambda moves, block: self.total(*self.moved(claim, *moves), block), (zero, zero), block
+        )
+
+        def slope(asset: Move, first: Move, block: Block) -> Float[Array, ""]:
+            def total(second: Move) -> Float[Array, ""]:
+                return finish(*prepare((first, second)), block)
+
+            return jax.jvp(total, (zero,), (asset,))[1]
+
+        def bend(block: Block) -> Float[Array, ""]:
+            return jax.jvp(lambda first: slope(zero + 1, first, block), (zero,), (zero + 1,))[1]
+
+        if len(zero) == 1:  # forward mode compiles faster
+            return accumulate(bend, block, count)
+        assets = jnp.eye(len(zero))
+        rows = lax.map(lambda asset: _gradient(partial(slope, asset), zero, block, count), assets)
+        return (rows + rows.T) / 2
+
+    def valid(self, problem: ParameterisedClaim) -> Bool[np.ndarray, " entries"]:
+        found = _by_moves(self, problem)
+        # The second move must leave a continuous slope, and the first must move no jump of it.
+        sound = not (found.jumps & 0b11 or found.kinks & 0b10)
+        return np.full(len(problem.spot_entries) ** 2, sound)
+
+    def doubtful(self, problem: ParameterisedClaim) -> Bool[np.ndarray, " entries"]:
+        return np.full(len(problem.spot_entries) ** 2, bool(_by_moves(self, problem).doubts & 0b11))
+
+
+@by_structure
+def _by_moves(estimator: TwicePathwise, problem: ParameterisedClaim) -> Dependence:
+    def samples(moves: list[Move], rest: tuple[TwicePathwise, Claim], block: Block) -> Array:
+        estimator, claim = rest
+        plan, claim = estimator.moved(claim, *moves)
+        return plan.sample(claim, block)
+
+    zero = np.zeros(len(problem.spot_entries), float_dtype())
+    return _dependence(samples, [zero, zero], (estimator, problem.fixed), [Range(0.0, 0.0)] * 2)
+
+
+class Mixed(TwicePathwise):
+    """One derivative by the likelihood ratio and one pathwise, which kinks do not spoil."""
+
+    label, holds = "mixed", True
+
+    def moved(self, claim: Claim, first: Move, second: Move) -> tuple[Plan, Claim]:
+        plan, twice = super().moved(claim, first, second)
+        return plan, held(twice, spot_moved(claim.model, first), spot_only=True)
+
+
+class TwiceLikelihoodRatio(TwicePathwise):
+    """Both by the likelihood ratio, which jumps do not spoil."""
+
+    label, holds = "likelihood ratio", True
+
+    def moved(self, claim: Claim, first: Move, second: Move) -> tuple[Plan, Claim]:
+        plan, twice = super().moved(claim, first, second)
+        return plan, held(twice, claim.model, spot_only=True, order=2)
+
+
+class MixedInClosedForm(TwicePathwise):
+    """`Mixed`, after preintegration in closed form has turned the payoff's jumps into kinks.
+
+    Holding an affine path still shifts all normals on a line alike. So lines go to lines, and the
+    kinks stay put if the jumps did, which is the test of `raw`.
+    """
+
+    raw: TwiceLikelihoodRatio
+    label, holds = "mixed", True
+
+    def moved(self, claim: Claim, first: Move, second: Move) -> tuple[Plan, Claim]:
+        plan, twice = super().moved(claim, first, second)
+        holder = Held(twice.model, spot_moved(claim.model, first), spot_only=True)
+        return replace(plan, inner=CarriedPlan(plan.inner, holder, claim.times)), twice  # type: ignore
+
+    def valid(self, problem: ParameterisedClaim) -> Bool[np.ndarray, " entries"]:
+        return (
+            self.raw.valid(problem)
+            & Pathwise(self.inner).valid(problem)[problem.spot_entries].all()
+        )
+
+    def doubtful(self, problem: ParameterisedClaim) -> Bool[np.ndarray, " entries"]:
+        return self.raw.doubtful(problem)

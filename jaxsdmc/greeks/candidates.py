@@ -1,0 +1,89 @@
+"""The estimators to try for a plan, the best first."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import jax
+
+from jaxsdmc.core.claim import Claim
+from jaxsdmc.core.directions import Found
+from jaxsdmc.core.method import Plan
+from jaxsdmc.core.pilot import effective_samples, on_pilot
+from jaxsdmc.core.timeline import parts
+from jaxsdmc.greeks.autodiff import (
+    Estimator,
+    LikelihoodRatio,
+    Mixed,
+    MixedInClosedForm,
+    Pathwise,
+    TwiceLikelihoodRatio,
+    TwicePathwise,
+)
+from jaxsdmc.greeks.parameters import ParameterisedClaim
+from jaxsdmc.methods.preintegration.expansion import affine_version
+from jaxsdmc.methods.preintegration.method import PreintegratedPlan
+from jaxsdmc.methods.preintegration.survival import SurvivalPlan, can_survive
+from jaxsdmc.methods.rare_jumps import RareJumpsPlan
+from jaxsdmc.methods.rotated import RotatedPlan
+from jaxsdmc.methods.sobol import SobolPlan
+from jaxsdmc.numerics.tracers import is_traced
+
+_RARE = 4  # effective samples, of the pilot's 256
+
+
+def first_order(plan: Plan, problem: ParameterisedClaim) -> Iterator[Estimator]:
+    """Preintegration through the model is slow to compile, so only jumps and rarity are worth it.
+
+    What the price needs it for, the samples without it would miss, with no sign in their error.
+    """
+    raw, claim = _without_preintegration(plan), problem.fixed
+    if raw is not plan:
+        is_closed = affine_version(claim) is not None
+        if is_closed or not Pathwise(raw).valid(problem).all() or _is_rare(claim):
+            yield from map(Pathwise, _smoothest(plan, raw, claim))
+        if _is_rare(claim):
+            return
+    yield from (Pathwise(raw), LikelihoodRatio(raw))
+
+
+def second_order(plan: Plan, claim: Claim) -> Iterator[Estimator]:
+    raw = _without_preintegration(plan)
+    ratio = TwiceLikelihoodRatio(raw)
+    is_closed = raw is not plan and affine_version(claim) is not None
+    if is_closed:
+        yield from map(TwicePathwise, _smoothest(plan, raw, claim))
+    if is_closed and isinstance(plan, PreintegratedPlan):
+        yield MixedInClosedForm(plan, ratio)
+    if raw is not plan and _is_rare(claim):
+        return
+    if not is_closed:
+        yield TwicePathwise(raw)
+    yield from (Mixed(raw), ratio)
+
+
+def _is_rare(claim: Claim) -> bool:
+    """Whether a few pilot points carry the value, or none pays. A traced call assumes not."""
+    return not is_traced(claim) and effective_samples(on_pilot(claim)[0]) <= _RARE
+
+
+def _smoothest(plan: Plan, raw: Plan, claim: Claim) -> list[Plan]:
+    surviving = isinstance(plan, PreintegratedPlan) and can_survive(claim)
+    return [SurvivalPlan(raw), plan] if surviving else [plan]
+
+
+def _without_preintegration(plan: Plan) -> Plan:
+    """The same sampler, which now takes the integrated direction as its first."""
+
+    def sampler(node: object) -> object:
+        if not isinstance(node, PreintegratedPlan):
+            return node
+        if not parts(node, SobolPlan):
+            return node.inner
+        rotated = RotatedPlan(SobolPlan(), Found(node.directions), "Gradients")
+        return (
+            replace(node.inner, inner=rotated) if isinstance(node.inner, RareJumpsPlan) else rotated
+        )
+
+    if not parts(plan, PreintegratedPlan):
+        return plan
+    return jax.tree.map(sampler, plan, is_leaf=lambda node: isinstance(node, PreintegratedPlan))

@@ -1,0 +1,55 @@
+"""A true error bar for the derivative of a kinked payoff, under evenly spread points.
+
+Such a derivative is a step function. Where the payoff moves along one direction, every replicate
+may have as many points on each side of the step, and all then agree on a wrong value. So each
+replicate shifts its normals by a small random amount, and weights them to match. That keeps its
+mean, and moves the step to a random place between two points.
+
+The first normal is also widened. Otherwise the outermost point holds most of the error of a payoff
+that grows, and the replicates are too skewed for their spread to be trusted.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxsdmc.core.integrand import AbstractIntegrand, Transformed
+from jaxsdmc.core.method import Block, Plan
+from jaxsdmc.methods.sobol import PowerOfTwoPlan
+from jaxsdmc.methods.stratification.cells import CellsPlan
+from jaxsdmc.numerics.arrays import matmul
+from jaxsdmc.numerics.random import fold, normals
+from jaxsdmc.numerics.types import Array
+from jaxsdmc.tracing.smoothness import Form
+
+DEVIATION = 0.06
+"""Of the shift. It moves even a step with one point beyond it by a tenth of that point's cell or
+more, and adds 1% to the variance of independent samples."""
+
+_AXES = 3
+_SPREAD = 1.4  # the last of 256 cells then begins 3.7 deviations out; it adds 15% to that variance
+_STREAM = 0x64697468  # of the replicate's seed
+
+
+class Dithered(Transformed):
+    shift: Float[Array, " axes"]
+    scale: Float[Array, " axes"]
+
+    def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
+        drawn = z[: len(self.shift)]
+        moved = self.scale * drawn + self.shift
+        weight = self.scale[0] * jnp.exp(matmul(drawn - moved, drawn + moved) / 2)
+        return self.base(z.at[: len(moved)].set(moved)) * weight
+
+
+def may_step(sampler: Plan, sampled: AbstractIntegrand) -> bool:
+    """Whether the points are evenly spread, and the function's derivatives may be discontinuous."""
+    return isinstance(sampler, PowerOfTwoPlan | CellsPlan) and sampled.form > Form.SMOOTH
+
+
+def dithered(sampled: AbstractIntegrand, block: Block, deviation: Float[Array, ""]) -> Dithered:
+    """A deviation of 0 leaves the normals as they are."""
+    axes = min(_AXES, sampled.dim)
+    draw = normals(fold(block.seed, _STREAM), np.arange(2, dtype=np.uint32), axes)[0]
+    scale = jnp.where((np.arange(axes) == 0) & (deviation > 0), _SPREAD, 1.0)
+    return Dithered(sampled, deviation * draw, scale)

@@ -1,0 +1,136 @@
+"""A claim as a function of the numbers that it has derivatives in."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from jaxsdmc.core.claim import Claim
+from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.core.model import Model
+from jaxsdmc.core.product import Product
+from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.tracers import is_traced, on_host
+from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.program import Program
+
+_SPOTS = ("spot", "initial")
+
+
+class Inputs(NamedTuple):
+    """The model's and the product's numeric fields, as flat lists, and the passing of time."""
+
+    model: list[Float[Array, "..."]]
+    product: list[Float[Array, "..."]]
+    elapsed: Float[Array, ""]
+
+
+def numeric_fields(tree: PyTree) -> list[Float[Array, "..."]]:
+    return jax.tree.leaves(eqx.filter(on_host(tree), eqx.is_inexact_array))
+
+
+def with_fields(tree: PyTree, fields: list[Any]) -> Any:
+    """`tree` with other things, numbers or not, in place of its numeric fields."""
+    supply = iter(fields)
+    return jax.tree.map(lambda x: next(supply) if eqx.is_inexact_array(x) else x, on_host(tree))
+
+
+def without_dropped(product: Product, model: Model) -> Product:
+    """The product with `None` in each field that it drops as paying nothing, such as a rebate."""
+    prepared = Claim(model, product).product
+    parts = jax.tree.leaves_with_path(prepared, lambda node: node is None)
+    dropped = {path for path, node in parts if node is None}
+    return jax.tree.map_with_path(lambda path, x: None if path in dropped else x, product)
+
+
+def spot_of(model: Model) -> Any:
+    """The field that delta is in, if there is one."""
+    return next((getattr(model, name) for name in _SPOTS if hasattr(model, name)), None)
+
+
+def spot_moved(model: Model, move: Float[Array, " assets"]) -> Model:
+    return eqx.tree_at(spot_of, model, replace_fn=lambda spot: spot + move.reshape(spot.shape))
+
+
+class ParameterisedClaim(AbstractIntegrand):
+    """A claim that remembers how it was made from its inputs.
+
+    A product may rearrange itself before it is simulated. Here it does so with unknown numbers, so
+    that every field keeps its derivative.
+    """
+
+    inputs: Inputs
+    fixed: Claim  # at the first inputs
+    terms: Program  # from the product's fields to the claim's leaves that they move, by number
+
+    @classmethod
+    def of(cls, model: Model, product: Product) -> Self:
+        live = without_dropped(product, model)
+        product.check()
+
+        def prepare(fields: list[Array]) -> dict[int, Array]:
+            made.append(Claim(model, eqx.combine(with_fields(live, fields), product)))
+            leaves = jax.tree.leaves(made[0])
+            first = len(jax.tree.leaves(model))
+            return {i: leaf for i, leaf in enumerate(leaves) if i >= first and is_traced(leaf)}
+
+        made: list[Claim] = []
+        inputs = Inputs(numeric_fields(model), numeric_fields(live), np.zeros(()))
+        terms = Program.trace_tree(prepare, inputs.product)
+        return cls(made[0].dim, inputs, _with_leaves(made[0], terms(inputs.product)), terms)
+
+    def at(self, inputs: Inputs) -> Self:
+        return eqx.tree_at(lambda problem: problem.inputs, self, inputs)
+
+    def stepped(self, change: Callable[[Claim], Any]) -> Self:
+        """This problem after a change to its claim's timeline."""
+        fixed = change(self.fixed)
+        return replace(self, dim=fixed.dim, fixed=fixed)
+
+    @property
+    def claim(self) -> Claim:
+        model, product, elapsed = self.inputs
+        claim = _with_leaves(self.fixed, self.terms(product))
+        parts = (with_fields(claim.model, model).later(elapsed), self.fixed.times - elapsed)
+        return on_host(eqx.tree_at(lambda claim: (claim.model, claim.times), claim, parts))
+
+    def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
+        return self.claim(z)
+
+    def is_settled(self) -> np.bool_:
+        """Whether samples that all agree can be believed is for the price's own run to say."""
+        return np.True_
+
+    @property
+    def leaves(self) -> list[Float[Array, "..."]]:
+        return jax.tree.leaves(self.inputs)
+
+    def moved(self, move: Float[Array, " entries"]) -> Self:
+        """This problem with `move` added to its inputs, laid end to end."""
+        leaves = [leaf + part for leaf, part in zip(self.leaves, self.split(move), strict=True)]
+        leaves = [xp.asarray(leaf) for leaf in leaves]
+        return self.at(jax.tree.unflatten(jax.tree.structure(self.inputs), leaves))
+
+    def split(self, entries: Float[Array, "entries *rest"]) -> list[Float[Array, "..."]]:
+        """Cut an array with a row for each entry of the inputs into one for each input."""
+        ends = np.cumsum([leaf.size for leaf in self.leaves])
+        return [
+            entries[end - leaf.size : end].reshape(leaf.shape + entries.shape[1:])
+            for leaf, end in zip(self.leaves, ends, strict=True)
+        ]
+
+    @property
+    def spot_entries(self) -> np.ndarray:
+        """Where the spot's entries are among those of the inputs."""
+        places = self.split(np.arange(sum(leaf.size for leaf in self.leaves)))
+        found = spot_of(with_fields(self.fixed.model, places))
+        return np.ravel(found) if eqx.is_array(found) else np.zeros(0, int)
+
+
+def _with_leaves(claim: Claim, changes: dict[int, Array]) -> Claim:
+    leaves, structure = jax.tree.flatten(claim)
+    return jax.tree.unflatten(structure, [changes.get(i, leaf) for i, leaf in enumerate(leaves)])

@@ -1,0 +1,64 @@
+"""The error that a fitted exercise policy leaves in the Greeks.
+
+A price loses only to second order in the error of the exercise boundary, but its derivatives are
+off to first order. All replicates share one policy, so their spread misses that. It shows in how
+far the Greeks move, on the same samples, when the policy is fitted again on other paths.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxsdmc.core.estimate import Estimate
+from jaxsdmc.core.exercise import fit_policy
+from jaxsdmc.core.method import TRAINING
+from jaxsdmc.driver.budget import Budget
+from jaxsdmc.driver.run import run
+from jaxsdmc.exercise.plan import ExercisingPlan
+from jaxsdmc.greeks.result import Greeks, is_estimate
+from jaxsdmc.greeks.selection import EstimatorSelection
+from jaxsdmc.numerics.random import Seed, fold, seed_of
+from jaxsdmc.numerics.tracers import is_traced
+from jaxsdmc.sdmc.database_variance import widened
+
+_REFITS = 4  # with so many, random options' Greeks are off by about half a standard error
+_THINNING = 8  # policies differ on few paths, so comparing them takes this many times fewer
+_LEAST = 2**12  # samples for that
+
+
+def with_policy_error(
+    found: Greeks, selection: EstimatorSelection, name: Callable[[EstimatorSelection], Greeks]
+) -> Greeks:
+    """`found`, which is `name(selection)`, with the policy's error in each derivative's error bar.
+
+    That is taken as the root mean square of the moves. For independent errors it is √2 too large,
+    which leaves room for the part that all fits share. It also shows a policy that is stale.
+    """
+    if not isinstance(plan := selection.plan, ExercisingPlan):
+        return found
+    claim, samples = selection.problem.claim, selection.price.samples
+    budget = Budget(max(samples // _THINNING, min(samples, _LEAST)))
+    brief = replace(selection, price=run(plan, claim, selection.key, budget, selection.execution))
+
+    def refitted(seed: Seed) -> Greeks:
+        return name(replace(brief, plan=replace(plan, policy=fit_policy(claim, seed))))
+
+    seeds = fold(fold(seed_of(selection.key), TRAINING), np.arange(_REFITS))
+    if is_traced(found):  # so that the caller's program holds the work once
+        stacked = lax.map(refitted, jnp.asarray(seeds))
+        others = [jax.tree.map(lambda x, i=i: x[i], stacked) for i in range(_REFITS)]
+    else:
+        others = [refitted(seed) for seed in seeds]
+    wider = jax.tree.map(_with_moves, found, name(brief), *others, is_leaf=is_estimate)
+    return replace(wider, price=found.price)
+
+
+def _with_moves(estimate: Estimate, own: Estimate, *others: Estimate) -> Estimate:
+    if not is_estimate(estimate):
+        return estimate
+    variance = sum((other.value - own.value) ** 2 for other in others) / _REFITS
+    return widened(estimate, variance, _REFITS)

@@ -1,0 +1,168 @@
+"""A control variate for payoffs on a path's highest or lowest value: the gains of hedging it.
+
+An extreme depends on every step, in a way that no rotation gathers into a few directions. But its
+conditional mean is nearly that of a Brownian motion's, whose derivatives say what each step's shock
+adds. A hedge that is set before the shock has mean 0, however rough it is.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+from jaxtyping import Float, PRNGKeyArray
+
+from jaxsdmc.core.claim import Claim, total
+from jaxsdmc.core.integrand import AbstractIntegrand, Transformed, normal_like
+from jaxsdmc.core.method import Method, Plan, Wrapper
+from jaxsdmc.core.pilot import PILOT, pilot_points
+from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.arrays import float_dtype, matmul, safe_sqrt
+from jaxsdmc.numerics.normal import FAR, cdf, pdf
+from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.caches import by_structure
+from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.tracing.smoothness import is_vouched
+
+_OVERSHOOT = 0.5826  # −ζ(1/2) / √(2π), of Broadie, Glasserman and Kou (1997)
+_MANY = 24  # on fewer dates the hedge gains no more than it costs
+_HEAD_STARTS = np.linspace(0.0, 2.0, 21)  # tried, in deviations of the whole path
+_UNEXPLAINED = 0.03  # the largest share of the variance that a hedge may leave and be kept
+
+
+@by_structure
+def extremes(integrand: AbstractIntegrand) -> tuple[int, ...]:
+    """The extremes of a long lognormal path that a payoff reads: 1 the highest, −1 the lowest."""
+    if not isinstance(integrand, Claim) or len(integrand.times) != integrand.dim:
+        return ()
+    if integrand.dim < _MANY or integrand.model.affine_normals(integrand.dim) is None:
+        return ()
+    path = eqx.filter_eval_shape(Claim.simulate, integrand, normal_like(integrand))
+    if path.shocks is None or path.variances is None or path.values.ndim > 1:
+        return ()
+    program, *_ = eqx.filter_make_jaxpr(Claim.discounted_legs)(integrand, path)
+    return tuple(sorted(set(_long_extremes(program.jaxpr))))
+
+
+def _long_extremes(jaxpr: core.Jaxpr) -> Iterator[int]:
+    for step in (step for step in jaxpr.eqns if not is_vouched(step)):
+        side = {"reduce_max": 1, "reduce_min": -1}.get(step.primitive.name)
+        read: Any = step.invars[0].aval if side else None
+        # The least of some whole numbers is a date, such as that of a first passage, not a price.
+        if side and read.size >= _MANY and jnp.issubdtype(read.dtype, jnp.floating):
+            yield side
+        for inner in core.jaxprs_in_params(step.params):
+            yield from _long_extremes(inner)
+
+
+class MartingaleControl(Method):
+    """Subtracts the gains of hedging the `extremes` and the final value, as a pilot weighs them."""
+
+    inner: Method
+
+    def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
+        points = pilot_points(integrand.dim).astype(float_dtype())
+        values, gains = _pilot(integrand, points)
+        values, gains = values - values.mean(), gains - gains.mean(axis=1, keepdims=True)
+        values, gains = (xp.where(xp.isfinite(each), each, 0.0) for each in (values, gains))
+        fits = matmul(xp.linalg.pinv(gains), values)
+        left = ((values - (gains * fits[:, None]).sum(axis=-1)) ** 2).sum(axis=-1)
+        best = left.argmin()
+        amounts = fits[best] * (left[best] < _UNEXPLAINED * (values**2).sum())
+        tuning = (best * _HEAD_STARTS[1], amounts)
+        inner = self.inner.plan(LessMartingale(integrand, *tuning), key)
+        return MartingaleControlPlan(inner, *tuning, extremes(integrand))
+
+
+class LessMartingale(Transformed):
+    head_start: Float[Array, ""]
+    amounts: Float[Array, " hedges"]
+
+    def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
+        assert isinstance(self.base, Claim)
+        value, gains = _value_and_gains(self.base, z, self.head_start)
+        return value - matmul(gains, self.amounts)
+
+
+class MartingaleControlPlan(Wrapper):
+    """`head_start` is how far out a strike or an earlier extreme lies, for the path to beat."""
+
+    head_start: Float[Array, ""]
+    amounts: Float[Array, " hedges"]
+    sides: tuple[int, ...] = eqx.field(static=True)
+
+    def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
+        if extremes(integrand) != self.sides:  # the plan was carried to another product
+            return integrand
+        return LessMartingale(integrand, self.head_start, self.amounts)
+
+    @property
+    def evaluations(self) -> int:
+        return self.inner.evaluations + PILOT
+
+
+@briefly_compiled
+def _pilot(
+    claim: Claim, points: Float[Array, "n dim"]
+) -> tuple[Float[Array, " n"], Float[Array, "head_starts n hedges"]]:
+    starts = _HEAD_STARTS.astype(points.dtype)
+    on_points = jax.vmap(_value_and_gains, (None, 0, None))
+    return jax.vmap(on_points, (None, None, 0), (None, 0))(claim, points, starts)
+
+
+def _value_and_gains(
+    claim: Claim, z: Float[Array, " dim"], head_start: Float[Array, ""]
+) -> tuple[Float[Array, ""], Float[Array, " hedges"]]:
+    path, median = claim.simulate(z), claim.simulate(jnp.zeros_like(z))
+    gains = [_gains(path, median, side, head_start) for side in (0, *extremes(claim))]
+    return path.weight * total(claim.discounted_legs(path)), jnp.stack(gains)
+
+
+def _gains(path: Any, median: Any, side: int, head_start: Float[Array, ""]) -> Float[Array, ""]:
+    """Those of hedging an extreme, or for side 0 the final value."""
+    z, deviations = path.shocks[:, 0], safe_sqrt(median.variances)
+    first, second = deviations * z, median.variances * (z * z - 1) / 2
+    third = deviations**3 * z * (z * z - 3) / 6
+    values = _before(path.spot, path.values)
+    variance = jnp.cumsum(median.variances[::-1])[::-1]  # of what is left, as is the drift
+    drift = median.log_growth[-1] - _before(0.0, median.log_growth)
+    if side == 0:
+        return matmul(values * (first + second), jnp.exp(drift + variance / 2))
+
+    # The extreme to come is about `side · |W| + shift` away in the log, for a normal W. Taylor's
+    # series of its mean, in Hermite polynomials of the shock, gives the hedge.
+    width, shift = jnp.sqrt(variance + 1e-12), drift / 2 - side * _OVERSHOOT * deviations
+    heights = _before(0.0, side * path.log_growth)
+    lag = jnp.maximum(_running_max(heights), head_start * width[0]) - heights
+    reach = side * width - (lag - side * shift) / width
+    curvature = pdf(reach) / width * (side * (second + 2 * third) - reach / width * third)
+    series = cdf(reach) * (first + second) + curvature
+    # A step that sets a new record leaves the series, by a parabola in its excess.
+    record = _excess(side * z, lag / (deviations + 1e-12))
+    kink = side * median.variances / (width * np.sqrt(2 * np.pi)) * record
+    return matmul(values * (series + kink), 2 * jnp.exp(variance / 2 + shift))
+
+
+def _excess(z: Float[Array, " n"], level: Float[Array, " n"]) -> Float[Array, " n"]:
+    """A parabola in `(z − level)⁺`, less its mean over a standard normal `z`."""
+    level = jnp.minimum(level, FAR)
+    excess, beyond = jnp.maximum(z - level, 0.0), cdf(-level)
+    mean = pdf(level) - level * beyond
+    return _OVERSHOOT * (excess - mean) - (excess**2 - (beyond - level * mean)) / 2
+
+
+def _before(today: Array | float, later: Float[Array, " steps"]) -> Float[Array, " steps"]:
+    return jnp.append(today, later[:-1])
+
+
+def _running_max(x: Float[Array, " n"]) -> Float[Array, " n"]:
+    """`cummax`, within runs and then across them, which XLA runs faster."""
+    run = math.isqrt(len(x))
+    runs = jnp.pad(x, (0, -len(x) % run), mode="edge").reshape(-1, 1, run)
+    within = jnp.where(np.tri(run, dtype=bool), runs, -np.inf).max(axis=-1)
+    earlier = jnp.where(np.tri(len(runs), k=-1, dtype=bool), within[:, -1], -np.inf).max(axis=-1)
+    return jnp.maximum(within, earlier[:, None]).reshape(-1)[: len(x)]

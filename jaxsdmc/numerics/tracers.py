@@ -1,0 +1,34 @@
+"""Telling traced values from concrete ones.
+
+Above `runtime`, only binding, the pipeline and the driver import this module. Other code computes
+with `xp`, and branches with `certainly`, `possibly` and `otherwise` from `arrays`.
+"""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+T = TypeVar("T")
+
+
+def is_traced(*trees: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def on_host(tree: T) -> T:
+    """Turn concrete JAX arrays and Python floats into NumPy arrays; leave all else."""
+
+    def is_foreign(leaf: Any) -> bool:
+        concrete = isinstance(leaf, float | jax.Array) and not isinstance(leaf, jax.core.Tracer)
+        return concrete and not is_key(leaf)
+
+    if not any(map(is_foreign, jax.tree.leaves(tree))):
+        return tree
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if is_foreign(leaf) else leaf, tree)
+
+
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)

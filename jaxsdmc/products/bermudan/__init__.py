@@ -1,1 +1,0 @@
-"""Early exercise, by regression on simulated paths or by quadrature."""

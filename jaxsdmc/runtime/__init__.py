@@ -1,0 +1,1 @@
+"""Compiling and its caches, devices, hosts and files."""

@@ -1,0 +1,208 @@
+"""`jit` with compiler options, which only a call outside every transformation may pass."""
+
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any, Generic, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+
+from jaxsdmc.numerics.tracers import is_traced, on_host
+from jaxsdmc.runtime.caches import by_structure
+from jaxsdmc.runtime.memory_maps import make_room_for_code
+from jaxsdmc.runtime.meshes import in_mesh, top_level, unsharded
+from jaxsdmc.tracing.lapack import unbatched, with_lapack_unbatched
+
+T = TypeVar("T")
+
+Options = dict[str, Any]
+
+_AXIS = "devices"
+_CPU_ELEMENTS = 2**14  # a few arrays of this many floats fit a core's second-level cache
+_ACCELERATOR_ELEMENTS = 2**22  # enough to fill one, and to hide the cost of a launch
+
+# A block is too small to split between threads, and XLA's own loops beat its vendor library on it
+# in all but matrix products.
+_SMALL_ARRAYS: Options = {
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+_FOR_HOT_LOOPS: Options = {
+    **_SMALL_ARRAYS,
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_cpu_prefer_vector_width": 512,
+}
+_FOR_PLANNING: Options = {
+    **_SMALL_ARRAYS,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+}
+_REFUSED: set[str] = set()  # the options that this release of XLA has turned down
+
+
+def on_cpu() -> bool:
+    """Whether arrays that are not placed elsewhere go to a CPU."""
+    device = jax.default_device.value or jax.default_backend()
+    return getattr(device, "platform", device) == "cpu"
+
+
+def block_size(dim: int) -> int:
+    """A power of two. It sets the speed, and has no effect on the result beyond rounding."""
+    if on_cpu():
+        # A loop over time steps has a fixed cost for each, which a long path needs company to hide.
+        least = np.clip(16 * _CPU_ELEMENTS // max(dim, 1), 32, 256)
+        wanted = np.clip(_CPU_ELEMENTS // max(dim, 1), least, 1024)
+    else:
+        wanted = np.clip(_ACCELERATOR_ELEMENTS // max(dim, 1), 256, 2**18)
+    return 1 << (int(wanted).bit_length() - 1)
+
+
+def precisely(fn: Callable[..., T]) -> Callable[..., T]:
+    """`fn` with its matrix products at full precision, which accelerators use only if asked."""
+
+    @wraps(fn)
+    def precise(*arguments: PyTree) -> T:
+        with jax.default_matmul_precision("highest"):
+            return fn(*arguments)
+
+    return precise
+
+
+class Compiled(Generic[T]):
+    """A function of pytrees that is compiled once for each structure of its arguments.
+
+    With concrete arguments it runs at once and returns NumPy arrays, even while some other
+    function is being traced. With traced ones it becomes part of the caller's program.
+    """
+
+    def __init__(self, fn: Callable[..., T], cpu_options: Options) -> None:
+        self._fn, self._options = precisely(fn), cpu_options
+        self._nested = eqx.filter_jit(self._fn)
+        self._executable = by_structure(self._compile)
+
+    def _compile(self, arguments: PyTree, default: Any, devices: tuple[jax.Device, ...]) -> Any:
+        make_room_for_code()
+        arrays, rest = eqx.partition(arguments, eqx.is_array)
+        leaves, structure = jax.tree.flatten(arrays)
+
+        def flat(*leaves: Any) -> T:
+            return self._fn(*eqx.combine(jax.tree.unflatten(structure, leaves), rest))
+
+        flat.__name__ = self._fn.__name__
+        leaves = list(map(unsharded, leaves))
+        with top_level():
+            traced = _trace(flat, leaves, devices)
+            if unbatched(program := traced.jaxpr) is not program:
+                traced = _trace(with_lapack_unbatched(flat), leaves, devices)
+            lowered = traced.lower()
+        if devices[0].platform == "cpu" if devices else on_cpu():
+            return _compile_with(lowered, self._options)
+        return lowered.compile()
+
+    def bind(
+        self, *arguments: PyTree, devices: tuple[jax.Device, ...] = ()
+    ) -> tuple[Any, list[Any]]:
+        """The executable for these concrete arguments, and the arrays to call it with.
+
+        On several devices, the last array and the results gain a leading axis, with a row for each.
+        """
+        arrays = [unsharded(leaf) for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf)]
+        return self._executable(arguments, jax.default_device.value, devices), arrays
+
+    def __call__(self, *arguments: PyTree) -> T:
+        return on_host(self.on_device(*arguments))
+
+    def on_device(self, *arguments: PyTree) -> T:
+        """The same call, with concrete results left where they were computed."""
+        if is_traced(arguments):
+            arrays, rest = eqx.partition(arguments, eqx.is_array)
+            return with_lapack_unbatched(lambda x: self._nested(*eqx.combine(x, rest)))(arrays)
+        executable, arrays = self.bind(*arguments)
+        return executable(*arrays)
+
+
+@cache
+def placement(devices: tuple[jax.Device, ...]) -> jax.sharding.Sharding:
+    """A copy on each of the devices."""
+    if len(devices) == 1:
+        newer = getattr(jax.sharding, "make_single_device_sharding", None)
+        return (newer or jax.sharding.SingleDeviceSharding)(devices[0])
+    return NamedSharding(Mesh(devices, (_AXIS,)), PartitionSpec())
+
+
+def sharded(fn: Callable[..., T], devices: tuple[jax.Device, ...]) -> Callable[..., T]:
+    """`fn`, with the rows of its last argument, and so of its results, dealt to the devices."""
+    mesh = _mesh_of(devices)
+    rows = PartitionSpec(mesh.axis_names)
+
+    @wraps(fn)
+    def mapped(*arguments: PyTree) -> T:
+        specs = (*[PartitionSpec()] * (len(arguments) - 1), rows)
+        # With the check, every loop in a user's model would have to declare what varies.
+        shards = jax.shard_map(fn, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)
+        return shards(*arguments)
+
+    return mapped
+
+
+def replicated(tree: T, devices: tuple[jax.Device, ...]) -> T:
+    """The results of `sharded`, whole on each of the devices."""
+    return jax.lax.with_sharding_constraint(
+        tree, PartitionSpec() if in_mesh() else placement(devices)
+    )
+
+
+def _mesh_of(devices: tuple[jax.Device, ...]) -> Mesh | AbstractMesh:
+    """A program has one set of devices, so inside the caller's mesh it is that mesh."""
+    if not in_mesh():
+        return Mesh(devices, (_AXIS,))
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.manual_axes:
+        raise ValueError("devices cannot be given inside shard_map, which has chosen them already")
+    if mesh.size != len(devices):
+        raise ValueError(
+            f"under jit, vmap or grad, devices must be all {mesh.size} of the mesh's, but has "
+            f"{len(devices)}: leave it out, or leave the mesh"
+        )
+    return mesh
+
+
+def _trace(
+    fn: Callable[..., Any], arrays: list[Any], devices: tuple[jax.Device, ...]
+) -> jax.stages.Traced:
+    if not devices:
+        return jax.jit(fn).trace(*arrays)
+    if len(devices) == 1:
+        return jax.jit(fn).trace(*jax.device_put(arrays, placement(devices)))
+
+    @wraps(fn)
+    def on_row(*arrays: Any) -> Any:
+        return jax.tree.map(lambda result: result[None], fn(*arrays[:-1], arrays[-1][0]))
+
+    shared, rows = jax.device_put(arrays[:-1], placement(devices)), [arrays[-1]] * len(devices)
+    return jax.jit(sharded(on_row, devices)).trace(*shared, np.stack(rows))
+
+
+def _compile_with(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compiled:
+    """Options come and go between releases, so leave out any that is refused and keep the rest."""
+    options = {name: value for name, value in options.items() if name not in _REFUSED}
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        named = {name for name in options if name in str(error)}
+    _REFUSED.update(named)
+    return _compile_with(lowered, options) if named else lowered.compile()
+
+
+def compiled(fn: Callable[..., T]) -> Compiled[T]:
+    """Compile code that runs for long."""
+    return Compiled(fn, _FOR_HOT_LOOPS)
+
+
+def briefly_compiled(fn: Callable[..., T]) -> Compiled[T]:
+    """Compile code that runs for less time than it takes to compile."""
+    return Compiled(fn, _FOR_PLANNING)

@@ -1,0 +1,143 @@
+"""One compiled function over many jobs, on all cores, devices and hosts.
+
+Hosts take the jobs in turns, and exchange their results. A host deals its own to its devices with
+`shard_map`, from several threads: XLA spreads only large operations over a CPU's cores, and a block
+is small on purpose.
+"""
+
+import math
+import os
+from collections import deque
+from collections.abc import Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
+from functools import cache
+from itertools import chain, cycle, islice, tee
+from typing import Any, Generic, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import PyTree, UInt32
+
+from jaxsdmc.runtime.compiling import Compiled, placement
+from jaxsdmc.runtime.fingerprints import fingerprint
+from jaxsdmc.runtime.hosts import Devices, Hosts
+from jaxsdmc.runtime.meshes import top_level
+
+T = TypeVar("T")
+
+Job = UInt32[np.ndarray, "..."]
+Leaves = list[np.ndarray]
+
+_WAVE = 8  # jobs that each core or accelerator does between two exchanges
+_AHEAD = 16  # calls that wait for a thread
+
+
+class Dispatcher(Generic[T]):
+    """`fn(*arguments, job)`, compiled for jobs like `example`, with `arguments` on the devices."""
+
+    def __init__(
+        self, fn: Compiled[T], arguments: tuple[PyTree, ...], example: Job, hosts: Hosts
+    ) -> None:
+        self._hosts, self._width = hosts, len(hosts.local)
+        self._executable, arrays = fn.bind(*arguments, example, devices=hosts.local)
+        with top_level():
+            self._shared = jax.device_put(arrays[:-1], placement(hosts.local))
+        outputs, self._structure = jax.tree.flatten(self._executable.out_info)
+        lead = int(self._width > 1)
+        self.shapes = [each.shape[lead:] for each in outputs]
+        self._record = np.dtype([("", each.dtype, each.shape[lead:]) for each in outputs])
+        if hosts.local[0].platform == "cpu":
+            self._workers = _cores()
+            self._threads = math.ceil(self._workers / self._width) + lead
+        else:
+            self._workers, self._threads = self._width, 2  # one call runs while the next is sent
+        self._crews: list[int] = hosts.each(self._workers)
+        self.workers = sum(self._crews)  # the cores or accelerators of all the hosts
+
+    def here(self, job: Job) -> T:
+        """One result, from this host alone."""
+        return jax.tree.unflatten(self._structure, self._call([job])[0])
+
+    def map(self, jobs: Iterable[Job]) -> Iterator[T]:
+        """The results, in order, as NumPy arrays, on every host."""
+        results = self._locally(jobs) if len(self._hosts) == 1 else self._together(jobs)
+        with closing(results):
+            for leaves in results:
+                yield jax.tree.unflatten(self._structure, leaves)
+
+    def _call(self, jobs: list[Job]) -> list[Leaves]:
+        """A job on each local device. Those that are left over repeat one."""
+        batch = np.stack(list(islice(cycle(jobs), self._width))) if self._width > 1 else jobs[0]
+        leaves = list(map(np.asarray, jax.tree.leaves(self._executable(*self._shared, batch))))
+        if self._width == 1:
+            return [leaves]
+        return [[leaf[i] for leaf in leaves] for i in range(len(jobs))]
+
+    def _locally(self, jobs: Iterable[Job]) -> Generator[Leaves, None, None]:
+        # Enough calls wait that the next wave runs while the last is exchanged.
+        ahead = _AHEAD + self._threads * (_WAVE if len(self._hosts) > 1 else 1)
+        pool = _pool(self._threads, os.getpid())
+        pending: deque[Future[list[Leaves]]] = deque()
+        try:
+            for batch in batches(jobs, self._width):
+                pending.append(pool.submit(self._call, batch))
+                if len(pending) >= ahead:
+                    yield from pending.popleft().result()
+            while pending:
+                yield from pending.popleft().result()
+        finally:
+            for future in pending:
+                future.cancel()
+
+    def _together(self, jobs: Iterable[Job]) -> Generator[Leaves, None, None]:
+        hosts = self._hosts
+        owners = _turns(self._crews) * _WAVE
+        dealt, counted = tee(zip(jobs, cycle(owners)))
+        with closing(self._locally(job for job, owner in dealt if owner == hosts.rank)) as mine:
+            for wave in batches((owner for _, owner in counted), len(owners)):
+                done = [tuple(leaves) for leaves in islice(mine, wave.count(hosts.rank))]
+                messages = hosts.gather(np.array(done, self._record).tobytes())
+                records = [iter(np.frombuffer(each, self._record)) for each in messages]
+                for owner in wave:
+                    yield list(map(np.asarray, next(records[owner])))
+
+
+def dispatch(
+    fn: Compiled[T],
+    arguments: tuple[PyTree, ...],
+    jobs: UInt32[np.ndarray, "jobs ..."],
+    devices: Devices = None,
+) -> T:
+    """`fn(*arguments, job)` for each row of `jobs`, stacked as NumPy arrays on every host."""
+    hosts = Hosts(devices)
+    hosts.agree(lambda: fingerprint("arguments", arguments, False) | fingerprint("jobs", jobs))
+    results = Dispatcher(fn, arguments, jobs[0], hosts).map(jobs)
+    first = next(results)
+    stacked = jax.tree.map(lambda leaf: np.empty((len(jobs), *leaf.shape), leaf.dtype), first)
+    for i, result in enumerate(chain([first], results)):
+        for rows, row in zip(*map(jax.tree.leaves, (stacked, result)), strict=True):
+            rows[i] = row
+    return stacked
+
+
+def _turns(workers: list[int]) -> list[int]:
+    """Each host's rank once for each of its workers, evenly mixed, so that a short run is fair."""
+    turns = [((i + 0.5) / count, rank) for rank, count in enumerate(workers) for i in range(count)]
+    return [rank for _, rank in sorted(turns)]
+
+
+def batches(items: Iterable[Any], size: int) -> Iterator[list[Any]]:
+    items = iter(items)
+    while batch := list(islice(items, size)):
+        yield batch
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Kept between runs, since starting threads costs as much as a short run. One for each fork."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="jaxsdmc")

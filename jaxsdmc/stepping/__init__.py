@@ -1,0 +1,1 @@
+"""Time steps: their selection, their bias, Richardson extrapolation and multilevel Monte Carlo."""

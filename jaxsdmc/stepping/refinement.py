@@ -1,0 +1,92 @@
+"""One claim on finer and coarser steps, driven by the same Brownian path."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any, TypeGuard
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxsdmc.core.claim import Claim, is_stepped
+from jaxsdmc.core.dates import Continuously, Slots
+from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.core.timeline import parts
+from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.types import Array
+
+
+def has_open_steps(integrand: AbstractIntegrand) -> TypeGuard[Claim]:
+    """Whether its steps are the library's to choose, and its bias the library's to report."""
+    stepping = integrand.model.stepping if is_stepped(integrand) else None
+    return stepping is not None and not stepping.fixed
+
+
+def weak_order(claim: Claim) -> int:
+    """The model's, but a bridge between steps holds its coefficients still, which has order 1."""
+    assert claim.model.stepping is not None
+    return 1 if parts(claim.product, Continuously) else claim.model.stepping.order
+
+
+def depth(claim: Claim) -> int:
+    """How often steps can be joined in pairs before a date of the product falls inside one."""
+    slots = (slot for dates in parts(claim.product, Slots) for slot in dates.values)
+    common = math.gcd(len(claim.times), *slots)
+    return (common & -common).bit_length() - 1
+
+
+def coarsened(claim: Claim, halvings: int = 1) -> Claim:
+    """The claim with its steps joined in pairs, so many times over.
+
+    Only its times change: all but the last step of each group get no length. So it takes the same
+    normals, the same plan and the same compiled code.
+    """
+    return _on(claim, joined(claim.times, _stride(claim.times) << halvings), lambda slots: slots)
+
+
+def joined(times: Float[Array, " steps"], stride: Int[Array, ""] | int) -> Float[Array, " steps"]:
+    """A timeline as long as this one, on which time passes only at every `stride`-th step."""
+    return _from_today(times)[np.arange(1, len(times) + 1) // stride * stride]
+
+
+def halved(claim: Claim, halvings: int = 1) -> Claim:
+    """The claim with each step cut in two, so many times over. It takes more normals."""
+    steps, pieces, stride = len(claim.times), 1 << halvings, _stride(claim.times)
+    group, part = divmod(np.arange(1, pieces * steps + 1) // stride, pieces)
+    knots = _from_today(claim.times)
+    low, high = knots[group * stride], knots[((group + 1) * stride).clip(max=steps)]
+    return _on(claim, low + (high - low) * part / pieces, lambda slots: slots * pieces)
+
+
+def thinned(claim: Claim, halvings: int) -> Claim:
+    """The claim with its steps joined in pairs, so many times over. It takes fewer normals."""
+    stride = 1 << halvings
+    return _on(claim, claim.times[stride - 1 :: stride], lambda slots: slots // stride)
+
+
+def _stride(times: Float[Array, " steps"]) -> Int[Array, ""]:
+    """How many steps have been joined into each."""
+    return (times > 0).argmax() + 1
+
+
+def _from_today(times: Float[Array, " steps"]) -> Float[Array, " steps+1"]:
+    return xp.append(0.0, times)
+
+
+def _is_slots(node: object) -> bool:
+    return isinstance(node, Slots)
+
+
+def _on(claim: Claim, times: Float[Array, " steps"], move: Callable[[Any], Any]) -> Claim:
+    """The claim on another timeline, to which `move` carries the positions of its dates."""
+    product = jax.tree.map(
+        lambda node: Slots(move(np.asarray(node))) if _is_slots(node) else node,
+        claim.product,
+        is_leaf=_is_slots,
+    )
+    moved = copy.copy(claim)  # `tree_at` cannot change `dim`, which is static
+    changes = {"product": product, "times": times, "dim": claim.model.dim(len(times))}
+    for name, value in changes.items():
+        object.__setattr__(moved, name, value)
+    return moved

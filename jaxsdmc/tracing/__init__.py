@@ -1,0 +1,1 @@
+"""Reading and rewriting jaxprs: smoothness, payoff decomposition and identity."""
