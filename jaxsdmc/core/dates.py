@@ -8,8 +8,15 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxsdmc.core.checks import NON_NEGATIVE, POSITIVE, Numbers, numbers, require, whole
-from jaxsdmc.numerics.tracers import is_traced
+from jaxsdmc.core.checks import (
+    NON_NEGATIVE,
+    POSITIVE,
+    Numbers,
+    numbers,
+    require,
+    require_concrete,
+    whole,
+)
 
 T = TypeVar("T")
 
@@ -35,11 +42,11 @@ class Dates:
     def __init__(
         self, times: Numbers, name: str = "times", ranks: tuple[int, ...] = (0, 1)
     ) -> None:
-        if is_traced(times):
-            raise ValueError(
-                f"{name} must be concrete, since dates fix the layout of the simulation: build "
-                "them with sd.grid or NumPy, outside jit, vmap and grad"
-            )
+        require_concrete(
+            f"{name} must be concrete, since dates fix the layout of the simulation: build "
+            "them with sd.grid or NumPy, outside jit, vmap and grad",
+            times,
+        )
         array = np.asarray(numbers(name, times, ranks))
         require(NON_NEGATIVE, name, array)
         if array.ndim and len(late := np.flatnonzero(np.diff(array) <= 0)):
@@ -68,11 +75,7 @@ class Dates:
 
     def __eq__(self, other: Any) -> bool:
         if isinstance(other, Dates):
-            return (type(self), self.values, self.single) == (
-                type(other),
-                other.values,
-                other.single,
-            )
+            return type(self) is type(other) and vars(self) == vars(other)
         return bool(np.array_equal(self, other))
 
     def __hash__(self) -> int:

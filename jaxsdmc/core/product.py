@@ -21,8 +21,8 @@ from jaxsdmc.numerics.types import Array
 class Leg(Module):
     """Pays `weight · amount` where every entry of every condition is at least 0.
 
-    Keeping the conditions apart from the amount is what lets a method see where a payoff jumps or
-    kinks. Pass the very same array as amount and as a condition to pay its positive part.
+    Keeping the conditions apart from the amount is what lets a method see the kinks and
+    discontinuities of a payoff. Pass the very same array as amount and as a condition to pay its positive part.
 
     Attributes:
         amount: A number, or one for each of several payment dates.
@@ -32,7 +32,7 @@ class Leg(Module):
             up to and including `k` to be at least 0.
         weight: A factor, such as −1 for a leg that is owed.
         fading: Further conditions, at whose boundary the payment has already fallen to 0. They make
-            a kink, and no jump.
+            a kink, and no discontinuity.
     """
 
     amount: Float[Array, "*payments"]
@@ -126,5 +126,5 @@ class Product(Checked):
         return self
 
     def underlying(self, values: Float[Array, "dates *assets"]) -> Float[Array, "dates ..."]:
-        """What a barrier on this product watches: each asset, unless a subclass says otherwise."""
+        """What a barrier on this product monitors: each asset, unless a subclass says otherwise."""
         return values

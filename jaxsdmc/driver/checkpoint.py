@@ -7,6 +7,7 @@ import time
 import warnings
 from dataclasses import dataclass, fields
 from functools import cache
+from keyword import iskeyword
 from pathlib import Path
 from typing import Any
 
@@ -70,12 +71,14 @@ class Checkpoint:
     def resumes(self, saved: State, problem: Fingerprint) -> bool:
         """Whether the saved run can go on. If another release sampled the same call in another way,
         the file is set aside and the run starts afresh. One from another call is refused."""
-        if (found := difference(problem, saved.problem)) is None:
-            return True
+        is_foreign = json.loads(self._lines[self._run]).get("release") != _release()
         stated = {name: mark for name, mark in problem.items() if name.startswith(_STATED)}
         called = difference(stated, saved.problem) if self._run == 0 else None
-        if called or json.loads(self._lines[self._run]).get("release") == _release():
+        found = difference(_without_names(problem) if is_foreign else problem, saved.problem)
+        if called or (found and not is_foreign):
             raise self._refusal(f"is from another problem: {called or found}")
+        if not found:
+            return True
         if not self._hosts.rank:
             kept = self._set_aside()
             message = (
@@ -149,6 +152,15 @@ class Checkpoint:
             f"checkpoint {str(self._path)!r} {complaint}. It is left as it was; to start afresh, "
             "name another file"
         )
+
+
+def _without_names(problem: Fingerprint) -> Fingerprint:
+    """A release may rename the classes of a plan. Its numbers and its first block still tell."""
+    return {
+        name: mark
+        for name, mark in problem.items()
+        if name != "method" and not (str(mark).isidentifier() and not iskeyword(str(mark)))
+    }
 
 
 @cache

@@ -47,15 +47,15 @@ def summarise(plan: Plan, integrand: AbstractIntegrand, sums: Sums, points: int)
     stderr = xp.where(total == 0, 0.0, xp.sqrt(xp.where(total == 0, 1.0, total)))
 
     # Samples that agree, or all but a few, prove nothing, unless the integrand says so.
-    blind = variance <= (rounding / ROUNDINGS) ** 2
-    blind |= xp.maximum(variance, squares / float(samples)) <= rounding**2
-    blind |= (pairs < _FEW_PAIRS) & (not plan.paired)
-    if is_traced(blind) or blind.any():
-        blind = blind & ~integrand.is_settled()
+    agree = variance <= (rounding / ROUNDINGS) ** 2
+    agree |= xp.maximum(variance, squares / float(samples)) <= rounding**2
+    agree |= (pairs < _FEW_PAIRS) & (not plan.paired)
+    if is_traced(agree) or agree.any():
+        agree = agree & ~integrand.is_settled()
     totals = Sums(*(stop_gradient(each).sum(axis=0) for each in sums))
-    stderr = xp.where(blind, xp.maximum(_unseen_payment(totals, samples), stderr), stderr)
+    stderr = xp.where(agree, xp.maximum(_unseen_payment(totals, samples), stderr), stderr)
 
-    # Evenly spread points may fall alike around a discontinuity in every replicate.
+    # Low-discrepancy points may fall alike around a discontinuity in every replicate.
     step = _unseen_step(totals, samples)
     if is_traced(stderr) or (step > stderr).any():
         stderr = xp.where(integrand.may_be_discontinuous(), xp.maximum(step, stderr), stderr)
@@ -64,7 +64,7 @@ def summarise(plan: Plan, integrand: AbstractIntegrand, sums: Sums, points: int)
     mass, spread = totals.magnitudes, xp.sqrt(totals.squares)
     few = (mass < 4 * spread) | ((mass < 16 * spread) & (pairs < 3)) | (missed > variance)
     status = xp.where(few, Status.FEW_SAMPLES_MATTER.value, Status.CONVERGED.value)
-    status = xp.where(blind & (magnitude == 0), Status.NOTHING_PAID.value, status)
+    status = xp.where(agree & (magnitude == 0), Status.NOTHING_PAID.value, status)
     estimate = Estimate(
         value=value,
         stderr=stderr,

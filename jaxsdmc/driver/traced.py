@@ -101,14 +101,14 @@ def _sum_replicates(
 
 @by_structure
 def sample_dependence(plan: Plan, integrand: AbstractIntegrand) -> Dependence:
-    """Which of the integrand's arrays move a kink or a jump of what the plan samples."""
+    """Which of the integrand's arrays move a kink or a discontinuity of what the plan samples."""
     return dependence(
         lambda both, block: both[1].sample(both[0], block), (integrand, plan), probe_block()
     )
 
 
 def _guard(plan: Plan, integrand: AbstractIntegrand) -> Float[Array, ""]:
-    """1, unless it is differentiated through a jump, or twice through a kink."""
+    """1, unless it is differentiated through a discontinuity, or twice through a kink."""
     found = sample_dependence(plan, integrand)
     leaves = [(p, x) for p, x in jax.tree.leaves_with_path(integrand) if eqx.is_array(x)]
     traced = [(i, p, x) for i, (p, x) in enumerate(leaves) if is_traced(x)]

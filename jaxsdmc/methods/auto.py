@@ -28,11 +28,12 @@ from jaxsdmc.methods.rare_jumps import with_rare_jumps
 from jaxsdmc.methods.rotated import RotatedPlan
 from jaxsdmc.methods.sobol import Sobol, SobolPlan
 from jaxsdmc.methods.variance_scaling import variance_scaling
+from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.arrays import certainly
 from jaxsdmc.numerics.linalg import DENSE
-from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.tracing.smoothness import Form
 
-_FEW, _RARE = 16, 4  # pilot points that pay
+_FEW, _RARE = 16, 4  # pilot points that pay, of 256
 
 
 class Auto(Method):
@@ -49,26 +50,26 @@ class Auto(Method):
 def _choose(integrand: AbstractIntegrand) -> Method:
     if integrand.dim == 0:
         return Plain()
-    if isinstance(
-        integrand, ClosedForm | NumericalPreintegration
-    ):  # inside `Preintegrated`, with no boundary left
+    if isinstance(integrand, ClosedForm | NumericalPreintegration):  # no boundary is left
         return DetrendedSobol()
     if (claim := affine_version(integrand)) is not None:
         inner = Sobol() if claim.dim == 1 else UnlessHeavyTailed(_after_closed_form(claim))
         return Preintegrated(inner)
-    if has_boundaries(integrand) and (not _stays_kinked(integrand) or _pays_on(integrand) < _FEW):
+    if has_boundaries(integrand) and (
+        not _stays_kinked(integrand) or _seldom_pays(integrand, _FEW)
+    ):
         return PreintegratedNumerically()
     if extremes(integrand) and only_kinks(leg_forms(integrand)):
         return MartingaleControl(Sobol(BrownianBridge()))
     if isinstance(integrand, Claim):
         # The rougher a payoff is, the less a pilot's gradients say of its directions. A decision
-        # to exercise is a kink on average, but a jump on each path.
+        # to exercise is a kink on average, but a discontinuity on each path.
         roughest = max(leg.amount for leg in path_forms(integrand))
         if roughest == Form.DISCONTINUOUS or isinstance(integrand.product, Exercisable):
             return Sobol(BrownianBridge())
         directions = BrownianBridge() if roughest == Form.KINKED else ActiveSubspace()
         return UnlessHeavyTailed(DetrendedSobol(directions))
-    if integrand.form == Form.DISCONTINUOUS and _pays_on(integrand) < _RARE:
+    if integrand.form == Form.DISCONTINUOUS and _seldom_pays(integrand, _RARE):
         return ImportanceSampling(Sobol())
     return Sobol() if integrand.dim == 1 else Sobol(ActiveSubspace())
 
@@ -84,18 +85,15 @@ def _after_closed_form(claim: Claim) -> Method:
 
 
 def _stays_kinked(integrand: AbstractIntegrand) -> bool:
-    """Whether a payoff with no jump kinks inside an amount, so that roots do not smooth it."""
+    """Whether a continuous payoff has a kink inside an amount, which preintegration leaves."""
     if not _is_continuous(integrand):
         return False
     return any(leg.amount == Form.KINKED for leg in path_forms(decomposed(integrand)))
 
 
-def _pays_on(integrand: AbstractIntegrand) -> int:
-    """How many pilot points pay. With no numbers to go by, all of them."""
-    if is_traced(integrand):
-        return PILOT
-    values, _ = on_pilot(integrand)
-    return int(np.count_nonzero(values))
+def _seldom_pays(integrand: AbstractIntegrand, points: int) -> bool:
+    """Whether it is known to pay on fewer than so many pilot points."""
+    return certainly(xp.count_nonzero(on_pilot(integrand)[0]) < points)
 
 
 class PreintegratedNumerically(Method):
@@ -105,29 +103,29 @@ class PreintegratedNumerically(Method):
     """
 
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
-        survey, inner = PilotGradients(decomposed(integrand)), SobolPlan()
-        if _is_continuous(integrand) and not is_traced(survey.values):
-            if has_heavy_tail(integrand, survey.values):
+        pilot, inner = PilotGradients(decomposed(integrand)), SobolPlan()
+        if _is_continuous(integrand):
+            if has_heavy_tail(integrand, pilot.values):
                 return PartlyShifted().plan(integrand, key)
-            if is_stepped(integrand) and _is_absorbed(survey):
+            if is_stepped(integrand) and _is_absorbed(pilot):
                 return Sobol(BrownianBridge()).plan(integrand, key)
         if integrand.dim == 1:
-            return PreintegratedPlan(inner, survey.direction, PILOT)
-        rows = Found(survey.basis(ActiveSubspace().count_in(integrand.dim)))
-        sampler = variance_scaling(survey.values) if isinstance(integrand, Claim) else inner
+            return PreintegratedPlan(inner, pilot.direction, PILOT)
+        rows = Found(pilot.basis(ActiveSubspace().count_in(integrand.dim)))
+        sampler = variance_scaling(pilot.values) if isinstance(integrand, Claim) else inner
         rotated = RotatedPlan(sampler, rows, "Gradients")
-        return PreintegratedPlan(rotated, survey.direction, PILOT, shared=True)
+        return PreintegratedPlan(rotated, pilot.direction, PILOT, shared=True)
 
 
 def _is_continuous(integrand: AbstractIntegrand) -> bool:
     return isinstance(integrand, Claim) and only_kinks(path_forms(integrand))
 
 
-def _is_absorbed(survey: PilotGradients) -> bool:
-    """Whether a payoff often pays on paths that are stuck, as a put's at a price of 0.
+def _is_absorbed(pilot: PilotGradients) -> bool:
+    """Whether a payoff often pays on paths that are absorbed, as a put's at a price of 0.
 
-    Most of its variance is then in when they stick, which no line smooths: on CEV puts a search for
-    roots halved the variance of Sobol points on the bridge, at 20 to 30 times their cost.
+    Most of its variance is then in the time of absorption: on CEV puts numerical preintegration
+    only halved the variance of Sobol points on the bridge, at 20 to 30 times their cost.
     """
-    stuck = (survey.values != 0) & ~survey.gradients.any(axis=1) & ~survey.normals.any(axis=1)
-    return bool(stuck.sum() >= _FEW)
+    absorbed = (pilot.values != 0) & ~pilot.gradients.any(axis=1) & ~pilot.normals.any(axis=1)
+    return certainly(absorbed.sum() >= _FEW)

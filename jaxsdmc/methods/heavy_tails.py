@@ -14,8 +14,7 @@ from jaxsdmc.directions.active_subspace import ActiveSubspace
 from jaxsdmc.methods.importance.method import ImportanceSampling
 from jaxsdmc.methods.importance.mixture import ShiftedNormals
 from jaxsdmc.methods.sobol import Sobol
-from jaxsdmc.numerics.arrays import float_dtype
-from jaxsdmc.numerics.tracers import is_traced
+from jaxsdmc.numerics.arrays import certainly, float_dtype
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.compiling import briefly_compiled
 
@@ -29,7 +28,7 @@ class UnlessHeavyTailed(Method):
     usual: Method
 
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
-        is_heavy = not is_traced(integrand) and has_heavy_tail(integrand, on_pilot(integrand)[0])
+        is_heavy = has_heavy_tail(integrand, on_pilot(integrand)[0])
         return (PartlyShifted() if is_heavy else self.usual).plan(integrand, key)
 
 
@@ -49,11 +48,11 @@ class PartlyShifted(ImportanceSampling):
 
 
 def has_heavy_tail(integrand: AbstractIntegrand, values: Float[Array, " points"]) -> bool:
-    """Whether a few pilot points carry both these values of theirs and the path's own mean."""
-    if effective_samples(values) >= _FEW:
+    """Whether the pilot's effective sample size is small, for its `values` and for the path."""
+    if not certainly(effective_samples(values) < _FEW):
         return False
-    peaks = _peaks(integrand, pilot_points(integrand.dim).astype(float_dtype()))
-    return bool(0 < effective_samples(peaks) < _FEW)
+    size = effective_samples(_peaks(integrand, pilot_points(integrand.dim).astype(float_dtype())))
+    return certainly((size > 0) & (size < _FEW))
 
 
 @briefly_compiled

@@ -93,7 +93,7 @@ def expectation(
 def plan(
     model: Model | AbstractIntegrand,
     product: Any = None,
-    key: PRNGKeyArray | None = None,
+    key: Any = None,
     *,
     method: Method = Auto(),
     samples: int | None = None,
@@ -112,9 +112,7 @@ def plan(
     budget = Budget(samples, tol, rtol, max_samples)
     if isinstance(product, list | tuple):
         single = instance("model", model, Model, "sd.BlackScholes(50, 0.05, 0.3)")
-        return [
-            plan_only(Claim(single, each), how, key, budget)
-            for each, how in paired_up(product, method)
-        ]
+        pairs = paired_up(product, method)
+        return [plan_only(Claim(single, each), how, key, budget) for each, how in pairs]
     integrand, (given,) = integrand_and_rest(model, product, key)
     return plan_only(integrand, method, given, budget)

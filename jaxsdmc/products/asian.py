@@ -1,6 +1,6 @@
 """Options on an average."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Literal
 
 import equinox as eqx
@@ -69,11 +69,14 @@ class Asian(Option):
 
     def legs(self, path: Path) -> list[Leg]:
         parts = (self.past_fixings, path.at(self.times))
-        count = sum(map(len, parts))
         if self.average == "arithmetic":
-            average = sum(part.sum() for part in parts) / count
+            average = self._mean(parts)
         else:
-            average = jnp.exp(sum(jnp.log(part).sum() for part in parts) / count)
+            average = jnp.exp(self._mean(map(jnp.log, parts)))
         if self.strike is None:
             return self.exercise(path.at(self.maturity), strike=average)
         return self.exercise(average, self.strike)
+
+    def _mean(self, parts: Iterable[Float[Array, " _"]]) -> Float[Array, ""]:
+        """The mean over the past fixings and the coming ones."""
+        return sum(part.sum() for part in parts) / (len(self.past_fixings) + len(self.times))

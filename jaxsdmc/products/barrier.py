@@ -15,7 +15,7 @@ from jaxsdmc.core.exercise import Exercisable
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg, Product
 from jaxsdmc.numerics.annotations import smooth
-from jaxsdmc.numerics.tracers import is_traced
+from jaxsdmc.numerics.arrays import possibly
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.products.bridge import Bridge, confined, monitored, projected
 from jaxsdmc.products.option import monitoring_dates
@@ -24,12 +24,12 @@ from jaxsdmc.products.option import monitoring_dates
 class Barrier(Product):
     """A product that dies, or comes alive, when its underlying touches a level.
 
-    On several assets it watches what the product is written on: a basket's level, the best or the
+    On several assets it monitors what the product is written on: a basket's level, the best or the
     worst price, and otherwise every asset.
 
     Args:
         product: What is paid.
-        monitoring: `"continuous"`, or the times at which the barrier is watched. Today then counts
+        monitoring: `"continuous"`, or the times at which the barrier is monitored. Today then counts
             only if 0 is among them.
         lower: The level that is hit from above.
         upper: The level that is hit from below.
@@ -78,7 +78,7 @@ class Barrier(Product):
             )
 
     def prepare(self, assets: tuple[int, ...]) -> Self:
-        pays_rebate = is_traced(self.rebate) or self.rebate != 0
+        pays_rebate = self.rebate is not None and possibly(self.rebate != 0)
         parts = (self.product.prepare(assets), self.rebate if pays_rebate else None)
         return eqx.tree_at(lambda barrier: (barrier.product, barrier.rebate), self, parts)
 
@@ -87,29 +87,31 @@ class Barrier(Product):
 
     def legs(self, path: Path) -> list[Leg]:
         when = monitored(self.monitoring, path)
-        watch = (
-            _OnDates(self, path, when) if isinstance(when, Dates) else _AtAllTimes(self, path, when)
+        monitor = (
+            _Discrete(self, path, when)
+            if isinstance(when, Dates)
+            else _Continuous(self, path, when)
         )
-        surviving = [watch.until_hit(leg) for leg in self.product.legs(watch.surviving_path)]
-        surviving = [leg.only_if(fading=watch.clearances_today()) for leg in surviving]
+        surviving = [monitor.until_hit(leg) for leg in self.product.legs(monitor.surviving_path)]
+        surviving = [leg.only_if(fading=monitor.clearances_today()) for leg in surviving]
         if self.knock == "out":
-            return surviving + ([] if self.rebate is None else watch.at_hit(self.rebate))
-        rebate = [] if self.rebate is None else [watch.until_hit(Leg(self.rebate))]
+            return surviving + ([] if self.rebate is None else monitor.at_hit(self.rebate))
+        rebate = [] if self.rebate is None else [monitor.until_hit(Leg(self.rebate))]
         return self.product.legs(path) + [leg.scaled(-1) for leg in surviving] + rebate
 
 
-def is_knocked_out(barrier: Barrier, spot: Float[np.ndarray, "*assets"]) -> bool:
+def is_knocked_out(barrier: Barrier, spot: Float[Array, "*assets"]) -> bool:
     """Whether today is monitored and the spot is a hit, so that only the rebate is left to pay."""
     when = barrier.monitoring
     if barrier.knock == "in" or (isinstance(when, Dates) and is_after(when.values[0], 0.0)):
         return False
-    level = np.asarray(barrier.underlying(spot[None]))[0]
+    level = np.asarray(barrier.prepare(np.shape(spot)).underlying(np.asarray(spot)[None]))[0]
     below = barrier.lower is not None and level.min() <= barrier.lower
     return bool(below or (barrier.upper is not None and level.max() >= barrier.upper))
 
 
-class _Watch(ABC):
-    """A barrier, as it is watched on one path."""
+class _Monitoring(ABC):
+    """A barrier, as it is monitored on one path."""
 
     def __init__(self, barrier: Barrier, path: Path, dates: Dates) -> None:
         self.barrier, self.path, self.dates, self.surviving_path = barrier, path, dates, path
@@ -146,7 +148,7 @@ class _Watch(ABC):
         """Legs that pay `amount` at the first hit."""
 
 
-class _OnDates(_Watch):
+class _Discrete(_Monitoring):
     def until_hit(self, leg: Leg) -> Leg:
         seen, clear = self.seen_by(leg), self.clearances(self.dates)
         if seen.min() == seen.max():
@@ -166,12 +168,12 @@ class _OnDates(_Watch):
         return [Leg(amount, paid=self.dates[0]), survived] + [reached] * (len(later) > 0)
 
 
-class _AtAllTimes(_Watch):
+class _Continuous(_Monitoring):
     def __init__(self, barrier: Barrier, path: Path, monitoring: Continuously) -> None:
         level = barrier.underlying(path.values)
         if level is not path.values and not level.ndim == 1 < path.values.ndim:
             raise ValueError(
-                "monitoring='continuous' can watch each asset, or one level made of several, but "
+                "monitoring='continuous' can monitor each asset, or one level made of several, but "
                 f"{type(barrier.product).__name__} has another underlying: give monitoring as a "
                 "list of times"
             )

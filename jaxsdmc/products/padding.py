@@ -1,4 +1,11 @@
-"""Padding a product's dates to one of a few sizes, so that many products share compiled code."""
+"""Padding a product's dates to one of a few sizes, so that many products share compiled code.
+
+To compiled code a call and a put, or 12 fixings and 13, are different programs. Here they become
+different numbers. What is paid stays with each product's own `legs`.
+"""
+
+from collections.abc import Iterable
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -7,19 +14,28 @@ from jaxtyping import Float, Int
 
 from jaxsdmc.core.checks import instance
 from jaxsdmc.core.claim import asset_shape
-from jaxsdmc.core.dates import Dates, cut
+from jaxsdmc.core.dates import Dates, cut, is_after, timeline
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg, Product
+from jaxsdmc.core.timeline import parts
+from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import matmul
-from jaxsdmc.numerics.tracers import on_host
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.products.asian import Asian
 from jaxsdmc.products.barrier import Barrier
+from jaxsdmc.products.digital import Digital
+from jaxsdmc.products.european import European
 from jaxsdmc.products.lookback import Lookback
-from jaxsdmc.products.term_sheet import Exercise, TermSheet, dates_of, occurrences, term_sheet
+from jaxsdmc.products.option import Option
+
+T = TypeVar("T")
+Times = Float[np.ndarray, " size"]
 
 SIZES = (1, 4, 16, 64, 128, 256, 512)
 """Small sizes lie far apart, since there sampling costs less than compiling does."""
+
+_BATCH_SIZES = (1, 16, 64, 128, 256, 512)
 
 
 def padded(model: Model, product: Product) -> Product:
@@ -29,74 +45,143 @@ def padded(model: Model, product: Product) -> Product:
     the next of `SIZES`, and call or put, up or down, become numbers. Any other product is returned
     as it is. So is every product if the model was given `steps`, which more dates would change.
     """
+    return _padded(model, product, SIZES) or product
+
+
+def batchable(model: Model, product: Product) -> Product | None:
+    """`padded`, to still fewer shapes: a knock-in and a knock-out have the same legs."""
+    common = _padded(model, product, _BATCH_SIZES)
+    if not isinstance(common, Barrier) or common.rebate != 0:
+        return common
+    knock_in = np.asarray(1.0 if common.knock == "in" else 0.0)
+    return InOutParity(_changed(Barrier, common, knock="out"), knock_in)
+
+
+def _padded(model: Model, product: Product, sizes: tuple[int, ...]) -> Product | None:
     instance("model", model, Model, "sd.BlackScholes(50, 0.05, 0.3)")
-    product = on_host(instance("product", product, Product, "sd.European(50, 1)"))
-    if asset_shape(on_host(model)) or (model.stepping and model.stepping.fixed):
-        return product
-    own = dates_of(product)
-    if not 0 < len(own) <= SIZES[-1] or own[-1] == 0:
-        return product
-    times = _filled(own, next(size for size in SIZES if size >= len(own)))
-    if (sheet := term_sheet(product, times)) is not None:
-        return _from_sheet(sheet)
-    if type(product) is Lookback and isinstance(product.monitoring, Dates):
-        return _padded_lookback(product, times)
-    return product
-
-
-def _filled(times: Float[np.ndarray, " dates"], size: int) -> Float[np.ndarray, " size"]:
-    """`times`, with each gap cut into nearly the same number of equal parts."""
-    today, later = times[times == 0], times[times > 0]
+    instance("product", product, Product, "sd.European(50, 1)").check()
+    if asset_shape(model) or (model.stepping and model.stepping.fixed):
+        return None
+    later = timeline(product)
+    today = np.zeros(int(any(not is_after(d.values[0], 0.0) for d in parts(product, Dates) if d)))
+    if not (len(later) and len(today) + len(later) <= sizes[-1]):
+        return None
+    # Each gap is cut into nearly the same number of equal parts.
+    size = next(size for size in sizes if size >= len(today) + len(later))
     reached = np.arange(len(later) + 1) * (size - len(today)) // len(later)
-    return np.append(today, cut(later, np.diff(reached)))
+    times = np.append(today, cut(later, np.diff(reached)))
+    # Types are compared exactly, since a subclass may read its dates in another way.
+    if type(product) is Barrier:
+        return _barrier(product, times)
+    if type(product) is Lookback:
+        return _lookback(product, times)
+    return _option(product, times)
 
 
-class Standard(Product):
-    """An `Exercise`, paid on the last date.
+class Signed(Option):
+    """A call whose moneyness is multiplied by `sign`, which is −1 for a put."""
 
-    A barrier on it watches `scales · price + offsets`, which is at most 0 where a level is hit, and
-    1 on an idle date.
+    sign: Float[Array, ""]
+
+    def moneyness(self, level: Float[Array, ""], strike: Float[Array, ""]) -> Float[Array, ""]:
+        return self.sign * super().moneyness(level, strike)
+
+
+class SignedEuropean(Signed, European):
+    pass
+
+
+class SignedDigital(Signed, Digital):
+    pass
+
+
+class WeightedAsian(Signed, Asian):
+    """`weights` are the shares of its dates in the mean. The past is one fixing, with the rest."""
+
+    weights: Float[Array, " size"]
+    past_weight: Float[Array, ""]
+
+    def _mean(self, parts: Iterable[Float[Array, " _"]]) -> Float[Array, ""]:
+        past, coming = parts
+        # The weight of 0 on an idle date must not meet the logarithm of an absorbed price.
+        coming = jnp.where(self.weights > 0, coming, 0.0)
+        return self.past_weight * past[0] + matmul(coming, self.weights)
+
+
+def _option(option: Any, times: Times) -> Product | None:
+    if type(option) in (European, Digital):
+        return _signed(SignedEuropean if type(option) is European else SignedDigital, option)
+    # A known average stays a constant. As weights of 0 on the path it would pass for random.
+    if type(option) is not Asian or not len(timeline(option.times)):
+        return None
+    past, count = option.past_fixings, len(option.times) + len(option.past_fixings)
+    fixed = past if len(past) else np.ones(1)
+    mean = xp.exp(xp.mean(xp.log(fixed))) if option.average == "geometric" else xp.mean(fixed)
+    return _signed(
+        WeightedAsian,
+        option,
+        times=Dates(times),
+        weights=_occurrences(option.times, times) / count,
+        past_fixings=mean[None],
+        past_weight=np.asarray(len(past) / count),
+    )
+
+
+def _signed(kind: type[T], option: Option, **changes: Any) -> T:
+    sign = np.asarray(1.0 if option.kind == "call" else -1.0)
+    return _changed(kind, option, kind="call", sign=sign, **changes)
+
+
+def _changed(cls: type[T], product: Product, /, **changes: Any) -> T:
+    """A `cls` with the fields of `product`, which have been checked, and these."""
+    changed = object.__new__(cls)
+    vars(changed).update(vars(product), **changes)
+    return changed
+
+
+class Distances(Product):
+    """`product`, with `scales · price + offsets` as what a barrier on it monitors.
+
+    That is the distance to each level, at most 0 where it is hit, and 1 on an idle date.
     """
 
-    times: Dates
-    maturity: Dates
-    exercise: Exercise
-    scales: Float[Array, "dates sides"] | None = None
-    offsets: Float[Array, "dates sides"] | None = None
+    product: Product
+    scales: Float[Array, "size *sides"]
+    offsets: Float[Array, "size *sides"]
 
     def legs(self, path: Path) -> list[Leg]:
-        sign, strike, weights, past, geometric, cash = self.exercise
-        average = final = path.at(self.maturity)
-        if weights is not None:
-            prices = path.at(self.times)
-            # An idle date has weight 0, which must not meet the logarithm of an absorbed price.
-            terms = jnp.log(jnp.where(weights > 0, prices, 1.0)) if geometric else prices
-            average = past + matmul(terms, weights)
-            average = jnp.exp(average) if geometric else average
-        gain = sign * (final - average if strike is None else average - strike)
-        return [Leg(gain if cash is None else cash, conditions=gain, paid=self.maturity)]
+        return self.product.legs(path)
 
-    def underlying(self, values: Float[Array, " dates"]) -> Float[Array, "dates ..."]:
-        if self.scales is None or self.offsets is None:
-            return values
+    def underlying(self, values: Float[Array, " size"]) -> Float[Array, "size *sides"]:
         return values.reshape(-1, *[1] * (self.scales.ndim - 1)) * self.scales + self.offsets
 
 
-def _from_sheet(sheet: TermSheet) -> Product:
-    times, exercise, barrier, watched = sheet
-    terms = (Dates(times), Dates(times[-1]), exercise)
-    if barrier is None:
-        return Standard(*terms)
-    levels = [(1.0, barrier.lower), (-1.0, barrier.upper)]
+def _barrier(barrier: Any, times: Times) -> Product | None:
+    if not (isinstance(barrier.monitoring, Dates) and (option := _option(barrier.product, times))):
+        return None
+    monitored = _occurrences(barrier.monitoring, times) > 0
     sides = [
-        (watched * side, np.where(watched, -side * level, 1.0))
-        for side, level in levels
+        xp.stack([monitored * side, xp.where(monitored, -side * level, 1.0)])
+        for side, level in ((1.0, barrier.lower), (-1.0, barrier.upper))
         if level is not None
     ]
-    scales, offsets = sides[0] if len(sides) == 1 else np.stack(sides, axis=-1)
-    option = Standard(*terms, scales, offsets)
-    knock, rebate = barrier.knock, barrier.rebate
-    return Barrier(option, times, lower=0.0, knock=knock, rebate=rebate)  # type: ignore[arg-type]
+    distances = Distances(option, *(sides[0] if len(sides) == 1 else xp.stack(sides, axis=-1)))
+    changes = {"monitoring": Dates(times), "lower": np.asarray(0.0), "upper": None}
+    return _changed(Barrier, barrier, product=distances, **changes)
+
+
+class InOutParity(Product):
+    """A knock-out with no rebate. With `knock_in` at 1, it is the plain product less that."""
+
+    barrier: Barrier
+    knock_in: Float[Array, ""]
+
+    def prepare(self, assets: tuple[int, ...]) -> Product:
+        return _changed(InOutParity, self, barrier=self.barrier.prepare(assets))
+
+    def legs(self, path: Path) -> list[Leg]:
+        held = (self.barrier.product, self.knock_in), (self.barrier, 1 - 2 * self.knock_in)
+        return [leg.scaled(weight) for product, weight in held for leg in product.legs(path)]
 
 
 class Repeating(Product):
@@ -113,13 +198,19 @@ class Repeating(Product):
         return self.product.legs(eqx.tree_at(lambda path: path.values, path, seen))
 
 
-def _padded_lookback(product: Lookback, times: Float[np.ndarray, " size"]) -> Product:
+def _lookback(lookback: Any, times: Times) -> Product | None:
     """An idle date repeats the next of the product's own, which moves no extreme."""
-    assert isinstance(product.monitoring, Dates)
-    seen = occurrences(product.monitoring, times) > 0
-    if not seen[-1]:
-        return product
-    own = np.flatnonzero(seen[times > 0])
+    if not isinstance(lookback.monitoring, Dates):
+        return None
+    if not (monitored := _occurrences(lookback.monitoring, times) > 0)[-1]:
+        return None
+    own = np.flatnonzero(monitored[times > 0])
     sources = own[np.searchsorted(own, np.arange(own[-1] + 1))].astype(np.int32)
-    terms = (product.kind, product.strike, product.running_extreme)
-    return Repeating(Lookback(times[-1], times, *terms), sources)  # type: ignore[arg-type]
+    terms = (lookback.kind, lookback.strike, lookback.running_extreme)
+    return Repeating(Lookback(times[-1], times, *terms), sources)
+
+
+def _occurrences(dates: Dates, times: Times) -> Int[np.ndarray, " size"]:
+    """How many of `dates` fall on each of `times`."""
+    nearest = np.searchsorted((times[:-1] + times[1:]) / 2, np.asarray(dates))
+    return np.bincount(nearest, minlength=len(times))

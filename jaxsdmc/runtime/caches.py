@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-import numpy as np
 from jax.extend import backend
 from jaxtyping import PyTree
 
@@ -16,6 +15,15 @@ from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.tracers import is_traced
 
 T = TypeVar("T")
+
+_RESULTS: dict[Hashable, Any] = {}  # of `remembered` functions
+
+
+def structure_of(tree: PyTree) -> Hashable:
+    """Everything about a pytree but the numbers in its arrays."""
+    leaves, structure = jax.tree.flatten(tree)
+    kinds = tuple((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
+    return structure, kinds, float_dtype()
 
 
 def by_structure(fn: Callable[..., T]) -> Callable[..., T]:
@@ -33,9 +41,7 @@ def by_structure(fn: Callable[..., T]) -> Callable[..., T]:
 
     @wraps(fn)
     def wrapper(*trees: PyTree) -> T:
-        leaves, structure = jax.tree.flatten(trees)
-        kinds = tuple((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
-        lock, result = entry((structure, kinds, float_dtype()))
+        lock, result = entry(structure_of(trees))
         with lock:
             if not result:
                 result.append(fn(*trees))
@@ -49,16 +55,20 @@ def remembered(fn: Callable[[Any], T]) -> Callable[[Any], T]:
 
     The parts of one plan each ask for what they need, and only the first of them pays.
     """
-    results: dict[tuple[int, np.dtype], T] = {}
 
     @wraps(fn)
     def wrapper(argument: Any) -> T:
-        key = (id(argument), float_dtype())
-        if key in results:
-            return results[key]
+        if (key := (wrapper, id(argument), float_dtype())) in _RESULTS:
+            return _RESULTS[key]
         if not is_traced(result := fn(argument)):
-            results[key] = result
-            weakref.finalize(argument, results.pop, key, None)
+            keep(wrapper, argument, result)
         return result
 
     return wrapper
+
+
+def keep(fn: Callable[[Any], T], argument: Any, result: T) -> None:
+    """Give a `remembered` function a result that was worked out elsewhere."""
+    key = (fn, id(argument), float_dtype())
+    _RESULTS[key] = result
+    weakref.finalize(argument, _RESULTS.pop, key, None)

@@ -31,6 +31,7 @@ Leaves = list[np.ndarray]
 
 _WAVE = 8  # jobs that each core or accelerator does between two exchanges
 _AHEAD = 16  # calls that wait for a thread
+_SMALL = 2**17  # bytes
 
 
 class Dispatcher(Generic[T]):
@@ -41,8 +42,12 @@ class Dispatcher(Generic[T]):
     ) -> None:
         self._hosts, self._width = hosts, len(hosts.local)
         self._executable, arrays = fn.bind(*arguments, example, devices=hosts.local)
-        with top_level():
-            self._shared = jax.device_put(arrays[:-1], placement(hosts.local))
+        self._shared, self._x64 = arrays[:-1], jax.enable_x64.value
+        # One CPU device reads small arrays from the host faster than they can be placed on it.
+        is_small = sum(each.nbytes for each in arrays) < _SMALL
+        if not (is_small and self._width == 1 and hosts.local[0].platform == "cpu"):
+            with top_level():
+                self._shared = jax.device_put(self._shared, placement(hosts.local))
         outputs, self._structure = jax.tree.flatten(self._executable.out_info)
         lead = int(self._width > 1)
         self.shapes = [each.shape[lead:] for each in outputs]
@@ -69,7 +74,8 @@ class Dispatcher(Generic[T]):
     def _call(self, jobs: list[Job]) -> list[Leaves]:
         """A job on each local device. Those that are left over repeat one."""
         batch = np.stack(list(islice(cycle(jobs), self._width))) if self._width > 1 else jobs[0]
-        leaves = list(map(np.asarray, jax.tree.leaves(self._executable(*self._shared, batch))))
+        with jax.enable_x64(self._x64):  # each thread has its own settings
+            leaves = list(map(np.asarray, jax.tree.leaves(self._executable(*self._shared, batch))))
         if self._width == 1:
             return [leaves]
         return [[leaf[i] for leaf in leaves] for i in range(len(jobs))]

@@ -108,10 +108,16 @@ def test_a_varied_book_has_few_shapes():
 
 
 def test_other_dates_and_kinds_compile_nothing(compiles, key):
-    quote(MODEL, ASIAN, tol=1e-3), quote(MODEL, PUT, tol=1e-3)
+    for product in ASIAN, PUT, QUICK["down and out"], QUICK["up and in"]:
+        quote(MODEL, product, tol=1e-3)
     compiles.clear()
-    products = [sd.Asian(45, sd.grid(2, n), "put") for n in range(2, 17)]
-    products += [sd.Digital(50, 1), QUICK["down and out"], QUICK["double digital in"]]
+    products = [sd.European(50, 1), *(sd.Asian(45, sd.grid(2, n), "put") for n in range(2, 17))]
+    products += [
+        sd.Barrier(sd.European(50, 2, kind), sd.grid(2, 12), knock=knock, **level)
+        for level in ({"lower": 40}, {"upper": 70})
+        for kind in ("call", "put")
+        for knock in ("in", "out")
+    ]
     assert all(each.converged for each in sd.price_many((CARRY, p, key) for p in products))
     assert not compiles
 

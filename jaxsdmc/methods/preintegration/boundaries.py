@@ -63,6 +63,6 @@ def is_known(legs: list[AffineLeg], origin: Array, reach: Array) -> Bool[Array, 
 
     def is_fixed(leg: AffineLeg) -> Bool[Array, ""]:
         terms = (leg.amount, *leg.conditions, *leg.survival)
-        return ~xp.asarray([each.weights.any() for each in terms]).any()
+        return ~xp.asarray([each.weights.any() for each in terms]).any() | ~leg.weight.any()
 
     return xp.asarray([is_fixed(leg) | is_dead(leg) for leg in legs]).all()

@@ -17,20 +17,15 @@ from jaxsdmc.methods.preintegration.line import DenseLine, Line, ModelLine, affi
 from jaxsdmc.methods.preintegration.terms import AffineLeg
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.annotations import smooth
-from jaxsdmc.numerics.arrays import matmul, stop_gradient
+from jaxsdmc.numerics.arrays import certainly, matmul, stop_gradient
 from jaxsdmc.numerics.derivatives import spoil_past
 from jaxsdmc.numerics.linalg import Rotation
-from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.compiling import briefly_compiled
 
 
-def _slopes(line: Line) -> Float[Array, " entries"]:
-    return _slopes_at_origin(line)
-
-
 @briefly_compiled
-def _slopes_at_origin(line: Line) -> Float[Array, " entries"]:
+def _slopes(line: Line) -> Float[Array, " entries"]:
     return line.through(jnp.zeros_like(line.direction)).slopes
 
 
@@ -38,15 +33,15 @@ class ClosedForm(AbstractIntegrand):
     """A claim's mean along one direction, as a function of the other normals.
 
     Whether each condition crosses only once is worked out at every call. Where one might not, the
-    payoff is sampled as it stands, so a direction that has gone stale costs speed but adds no bias.
+    payoff itself is sampled, so a direction fitted at other parameters costs speed but adds no bias.
     """
 
     line: Line
     affine_legs: list[AffineLeg]
-    blind: Bool[Array, ""]  # some condition is random, but does not change along the line
+    misses_boundary: Bool[Array, ""]  # some condition is random, but does not change along the line
     exact: Bool[Array, ""]  # samples that agree prove the value
     crosses_once: bool = eqx.field(static=True)  # known for every path
-    continuous: bool = eqx.field(static=True)  # the payoff may kink, but does not jump
+    continuous: bool = eqx.field(static=True)  # the payoff may kink, but has no discontinuity
 
     def __init__(self, claim: Claim, direction: Float[Array, " dim"], continuous: bool) -> None:
         legs, origin, loadings = expand(claim)
@@ -72,12 +67,12 @@ class ClosedForm(AbstractIntegrand):
             reach = abs(_slopes(ModelLine(anywhere, claim.model, claim.times, steps)))
 
         once = crosses_once(legs, slopes)
-        self.crosses_once = bool(affine.all()) and not is_traced(once) and bool(once)
-        self.blind = misses_a_boundary(legs, slopes, reach)
+        self.crosses_once = certainly(affine.all() & once)
+        self.misses_boundary = misses_a_boundary(legs, slopes, reach)
         # With one boundary to a leg the result is analytic, so nothing can hide between samples.
         analytic = affine.all() & ((claim.dim == 1) | (xp.asarray(live) <= 1).all())
         known = ~reach.any() | is_known(legs, origin, reach)
-        self.exact = (analytic & once & ~self.blind) | known
+        self.exact = (analytic & once & ~self.misses_boundary) | known
 
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
         levels, slopes, position, weight = self.line.through(z)
@@ -85,17 +80,17 @@ class ClosedForm(AbstractIntegrand):
         def integrated() -> Float[Array, ""]:
             return sum(leg_integral(leg, levels, slopes) for leg in self.affine_legs)
 
-        def as_it_stands() -> Float[Array, ""]:
+        def sampled() -> Float[Array, ""]:
             with smooth():  # how rough it is, is a run-time matter, guarded below
                 growth = jnp.exp(levels + slopes * position)
                 return total([leg.at(growth) for leg in self.affine_legs])
 
         if self.crosses_once:
-            value, rough = integrated(), self.blind
+            value, rough = integrated(), self.misses_boundary
         else:
             with smooth():
                 once = crosses_once(self.affine_legs, slopes)
-            value, rough = lax.cond(once, integrated, as_it_stands), self.blind | ~once
+            value, rough = lax.cond(once, integrated, sampled), self.misses_boundary | ~once
         return weight * value * spoil_past(int(self.continuous), value, rough)
 
     def path(self, z: Float[Array, " dim"]) -> Float[Array, " entries"]:
@@ -116,7 +111,7 @@ class ClosedForm(AbstractIntegrand):
         return self.exact
 
     def may_be_discontinuous(self) -> Bool[Array, ""]:
-        return self.blind | (not self.crosses_once and super().may_be_discontinuous())
+        return self.misses_boundary | (not self.crosses_once and super().may_be_discontinuous())
 
     def jumps(self) -> Jumps | None:
         line = self.line

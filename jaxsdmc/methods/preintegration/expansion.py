@@ -24,13 +24,13 @@ _LOADINGS = 2**22  # the largest matrix of them that is ever formed
 
 
 def affine_version(integrand: AbstractIntegrand) -> Claim | None:
-    """The integrand as a claim with a closed form, with its payoff unfolded if that makes one."""
+    """The integrand as a claim with a closed form, with its payoff decomposed if that makes one."""
     if not isinstance(integrand, Claim) or affine_normals(integrand) is None:
         return None
     if _is_affine(integrand):
         return integrand
-    unfolded = decomposed_to_affine(integrand)
-    return unfolded if _is_affine(unfolded) else None
+    decomposed = decomposed_to_affine(integrand)
+    return decomposed if _is_affine(decomposed) else None
 
 
 @by_structure

@@ -71,7 +71,9 @@ class NumericalPreintegration(Transformed):
 
         if not (self._follows_roots and probed.size):
             return value
-        stray = _strays(interval, draws, inside.margins, x, outside.margins) | self._blind(probed)
+        stray = _strays(
+            interval, draws, inside.margins, x, outside.margins
+        ) | self._misses_boundary(probed)
         return value * spoil_past(int(only_kinks(leg_forms(self.base))), value, stray)
 
     def may_be_discontinuous(self) -> Bool[Array, ""]:
@@ -93,8 +95,8 @@ class NumericalPreintegration(Transformed):
         # One point at a time, so that the samples of a block stay on the axis that vectorises.
         return partial(lax.map, jax.jit(lambda x: as_parts(legs(x), forms, vouched)))
 
-    def _blind(self, probed: Float[Array, "3 parts most"]) -> Bool[Array, ""]:
-        """Whether a condition is level along the line, at a height that other normals move."""
+    def _misses_boundary(self, probed: Float[Array, "3 parts most"]) -> Bool[Array, ""]:
+        """Whether a condition is constant along the line, but varies with the other normals."""
         far = reach() * jnp.array([-1.0, 1.0])
         heights = self._along(jnp.zeros(self.dim))(far).margins
         rounding = float(np.finfo(probed.dtype).eps) ** 0.5
@@ -141,10 +143,10 @@ def _rank(x: Float[Array, ""]) -> Float[Array, ""]:
 
 def _integral(paid: Float[Array, "4 parts ..."], x: Float[Array, ""]) -> Float[Array, "... parts"]:
     """The mean of the parabola through the nodes, plus the draw's weighted distance from it."""
-    left, middle, right, drawn = jnp.moveaxis(paid, 1, -1)
-    slope, bend = (right - left) / (2 * _NODES[2]), (right + left - 2 * middle) / 6
+    left, middle, right, draw = jnp.moveaxis(paid, 1, -1)
+    slope, curvature = (right - left) / (2 * _NODES[2]), (right + left - 2 * middle) / 6
     rank, weight = _rank(x), _WIDER * jnp.exp((1 - _WIDER**2) * x * x / 2)
-    return middle + bend + weight * (drawn - middle - rank * (slope + bend * rank))
+    return middle + curvature + weight * (draw - middle - rank * (slope + curvature * rank))
 
 
 def _strays(

@@ -23,7 +23,7 @@ class Parts(NamedTuple):
 
 
 def as_parts(legs: list[Leg], forms: list[Leg], vouched: bool) -> Parts:
-    """`vouched` says that the caller smooths out the jumps at the margins that it is given."""
+    """`vouched` says that the caller smooths out the discontinuities at the margins that it is given."""
     rows = [row for each in zip(legs, forms, strict=True) for row in _rows(*each, vouched)]
     free = [paid for paid, margins in rows if not margins.size]
     rows = [(paid, margins) for paid, margins in rows if margins.size]
@@ -34,7 +34,7 @@ def as_parts(legs: list[Leg], forms: list[Leg], vouched: bool) -> Parts:
 
 
 def only_kinks(forms: list[Leg]) -> bool:
-    """Whether the legs are continuous: each pays nothing on its boundary, and has no other jump."""
+    """Whether the payoff is continuous: each leg is, and pays nothing on its boundary."""
     others = [
         c for leg in forms for i, c in enumerate(leg.conditions[: leg.sharp]) if i != leg.floor
     ]

@@ -1,4 +1,4 @@
-"""One look at an integrand's amounts and conditions, where no expansion tells of them."""
+"""Gradients of the amounts and conditions on a pilot, for integrands that are not affine."""
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ class PilotGradients:
     """
 
     def __init__(self, integrand: AbstractIntegrand) -> None:
-        *found, owners = _look(integrand, pilot_points(integrand.dim).astype(float_dtype()))
+        *found, owners = _gradients(integrand, pilot_points(integrand.dim).astype(float_dtype()))
         self.values, gradients = (xp.where(xp.isfinite(each), each, 0.0) for each in found)
         self.gradients, self.slopes, self.normals = gradients
 
@@ -45,19 +45,19 @@ class PilotGradients:
 
 
 @briefly_compiled
-def _look(
+def _gradients(
     integrand: AbstractIntegrand, points: Float[Array, "points dim"]
 ) -> tuple[Float[Array, " points"], Float[Array, "3 points dim"], Int[Array, " points"]]:
-    """The margins share the points between them, and the last result says whose each point is."""
+    """Each point differentiates one margin, whose index is the last result."""
 
     def value_and_margins(z: Float[Array, " dim"]) -> tuple[Array, Float[Array, " margins"]]:
         paid, margins = as_parts(integrand.legs(z), leg_forms(integrand), vouched=False)
         return paid.sum(), margins.reshape(-1) if margins.size else jnp.ones(1)
 
-    def watched(z: Float[Array, " dim"], owner: Array) -> tuple[Float[Array, "3"], Array]:
+    def differentiated(z: Float[Array, " dim"], owner: Array) -> tuple[Float[Array, "3"], Array]:
         value, margins = value_and_margins(z)
         return jnp.stack([value, integrand.smooth_part(z), margins[owner]]), value
 
     owners = np.arange(PILOT) * jax.eval_shape(value_and_margins, points[0])[1].size // PILOT
-    gradients, values = jax.vmap(jax.jacrev(watched, has_aux=True))(points, owners)
+    gradients, values = jax.vmap(jax.jacrev(differentiated, has_aux=True))(points, owners)
     return values, gradients.swapaxes(0, 1), jnp.asarray(owners)

@@ -15,8 +15,11 @@ from jaxtyping import Float, Int
 from jaxsdmc.core.claim import Claim, path_forms
 from jaxsdmc.core.product import Leg
 from jaxsdmc.methods.preintegration.entries import entries_of, path_of, steps_read
+from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import matmul
 from jaxsdmc.numerics.module import Module
+from jaxsdmc.numerics.normal import FAR
+from jaxsdmc.numerics.roots import single_crossing
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.tracing.smoothness import Form
 
@@ -35,13 +38,20 @@ class Terms(Module):
     def is_sum(self) -> bool:
         return self.entries is None
 
+    @property
+    def is_scalar(self) -> bool:
+        return self.constant.ndim == 0
+
+    def dense(self, size: int) -> Float[Array, "elements size"]:
+        """Each element's weights on the whole path."""
+        if self.entries is None:
+            return self.weights.reshape(-1, size)
+        chosen = self.entries[..., None] == np.arange(size)
+        return (self.weights[..., None] * chosen).sum(axis=-2).reshape(-1, size)
+
     def read(self, path: Float[Array, " entries"]) -> Float[Array, "*#shape read"]:
         """The entries that each element reads, of anything laid out like the path."""
-        if self.entries is None:
-            return path
-        if isinstance(path, np.ndarray) and isinstance(self.entries, np.ndarray):
-            return path[self.entries]
-        return jnp.asarray(path).at[self.entries].get(mode="promise_in_bounds")
+        return path if self.entries is None else xp.take(path, self.entries, axis=0, mode="clip")
 
     def weigh(self, read: Float[Array, "*#shape read"]) -> Float[Array, "*shape"]:
         """The random part, given what `read` returned."""
@@ -74,6 +84,17 @@ class AffineLeg(Module):
         return Leg(
             amount, conditions, None, [each.at(growth) for each in self.survival], self.weight
         )
+
+    def corridor(self, dates: int) -> tuple[Float[Array, " dates"], Float[Array, " dates"]]:
+        """Between which log growths the conditions hold on each date, if each reads only one."""
+        low, high = jnp.full(dates, -FAR), jnp.full(dates, FAR)
+        for each in self.conditions:
+            assert each.entries is not None
+            date, weight = each.entries.sum(axis=-1), each.weights.sum(axis=-1)
+            root, side = single_crossing(each.constant, weight, jnp.zeros(()), jnp.ones(()))
+            low = low.at[date].max(jnp.where(side > 0, root, -FAR))
+            high = high.at[date].min(jnp.where(side > 0, FAR, root))
+        return low, jnp.maximum(low, high)
 
 
 def affine_legs(claim: Claim) -> list[AffineLeg]:

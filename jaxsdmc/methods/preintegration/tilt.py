@@ -15,7 +15,7 @@ from jaxsdmc.numerics.linalg import unit
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.caches import by_structure
 
-_NUDGE = 0.02  # the slope that a wayward term is given, as a share of the largest
+NUDGE = 0.02  # the slope given to a term whose own has the wrong sign, over the largest
 _CLEAR = 0.25  # the cosine wanted with every boundary's normal, as a share of a typical one
 _PROJECTIONS = 12
 
@@ -70,7 +70,7 @@ def steepest_affine(claim: Claim) -> Float[Array, " dim"] | None:
     amounts = [leg.amount for leg in legs if leg.amount.weights.size]
     if loadings is None or not amounts or amounts[0].constant.ndim:
         return None
-    if _leans(claim):  # each path supplies its own deviations
+    if _is_mixture(claim):  # each path supplies its own deviations
         loadings = (loadings != 0) * allowed_normals(claim)[:, None]
     moves = loadings * xp.exp(origin)
     amount = amounts[0]
@@ -78,7 +78,7 @@ def steepest_affine(claim: Claim) -> Float[Array, " dim"] | None:
 
 
 @by_structure
-def _leans(claim: Claim) -> bool:
+def _is_mixture(claim: Claim) -> bool:
     model, z = claim.model, normal_like(claim)
     return eqx.filter_eval_shape(type(model).mixture, model, z, claim.times) is not None
 
@@ -100,7 +100,7 @@ def tilted(claim: Claim, direction: Float[Array, " dim"]) -> Float[Array, " dim"
         weights = xp.concatenate([each.weights.reshape(-1, len(slopes)) for each in sums])
         rising = weights * xp.where(matmul(weights, slopes) < 0, -1.0, 1.0)[:, None]
         signs = xp.sign(rising.sum(axis=0))
-        change = signs * xp.maximum(_NUDGE * xp.abs(slopes).max() - signs * slopes, 0.0)
+        change = signs * xp.maximum(NUDGE * xp.abs(slopes).max() - signs * slopes, 0.0)
         tilt = xp.linalg.lstsq((loadings * affine[:, None] * xp.abs(signs)).T, change)[0]
         moved = unit(direction + tilt * affine)
         return xp.where(crosses_once(legs, matmul(moved, loadings)), moved, direction)
