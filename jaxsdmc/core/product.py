@@ -22,7 +22,8 @@ class Leg(Module):
     """Pays `weight · amount` where every entry of every condition is at least 0.
 
     Keeping the conditions apart from the amount is what lets a method see the kinks and
-    discontinuities of a payoff. Pass the very same array as amount and as a condition to pay its positive part.
+    discontinuities of a payoff. Pass the very same array as amount and as a condition to pay its
+    positive part.
 
     Attributes:
         amount: A number, or one for each of several payment dates.

@@ -55,9 +55,7 @@ def _choose(integrand: AbstractIntegrand) -> Method:
     if (claim := affine_version(integrand)) is not None:
         inner = Sobol() if claim.dim == 1 else UnlessHeavyTailed(_after_closed_form(claim))
         return Preintegrated(inner)
-    if has_boundaries(integrand) and (
-        not _stays_kinked(integrand) or _seldom_pays(integrand, _FEW)
-    ):
+    if has_boundaries(integrand) and (not _stays_kinked(integrand) or _is_rare(integrand, _FEW)):
         return PreintegratedNumerically()
     if extremes(integrand) and only_kinks(leg_forms(integrand)):
         return MartingaleControl(Sobol(BrownianBridge()))
@@ -69,7 +67,7 @@ def _choose(integrand: AbstractIntegrand) -> Method:
             return Sobol(BrownianBridge())
         directions = BrownianBridge() if roughest == Form.KINKED else ActiveSubspace()
         return UnlessHeavyTailed(DetrendedSobol(directions))
-    if integrand.form == Form.DISCONTINUOUS and _seldom_pays(integrand, _RARE):
+    if integrand.form == Form.DISCONTINUOUS and _is_rare(integrand, _RARE):
         return ImportanceSampling(Sobol())
     return Sobol() if integrand.dim == 1 else Sobol(ActiveSubspace())
 
@@ -91,7 +89,7 @@ def _stays_kinked(integrand: AbstractIntegrand) -> bool:
     return any(leg.amount == Form.KINKED for leg in path_forms(decomposed(integrand)))
 
 
-def _seldom_pays(integrand: AbstractIntegrand, points: int) -> bool:
+def _is_rare(integrand: AbstractIntegrand, points: int) -> bool:
     """Whether it is known to pay on fewer than so many pilot points."""
     return certainly(xp.count_nonzero(on_pilot(integrand)[0]) < points)
 

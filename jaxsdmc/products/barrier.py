@@ -29,8 +29,8 @@ class Barrier(Product):
 
     Args:
         product: What is paid.
-        monitoring: `"continuous"`, or the times at which the barrier is monitored. Today then counts
-            only if 0 is among them.
+        monitoring: `"continuous"`, or the times at which the barrier is monitored. Today then
+            counts only if 0 is among them.
         lower: The level that is hit from above.
         upper: The level that is hit from below.
         knock: `"out"` or `"in"`.

@@ -26,7 +26,7 @@ _NEGLIGIBLE = 1e-12  # a chance of survival on which nothing is conditioned
 
 
 def monitored(monitoring: Dates | Continuously, path: Path) -> Dates | Continuously:
-    """`monitoring`, but a path that moves by jumps alone is watched at its time steps."""
+    """`monitoring`, but a path that moves by jumps alone is monitored at its time steps."""
     if isinstance(monitoring, Continuously) and path.variances is None and path.bridge_order:
         return monitoring.dates
     return monitoring
@@ -119,7 +119,7 @@ class Bridge(eqx.Module):
         """For each step, the value at its start of 1 paid when a level is first touched in it."""
         if any(level is not None for level in self.corridor):
             raise ValueError(
-                "a rebate paid at a continuously watched hit cannot be inside another continuous "
+                "a rebate paid at a continuously monitored hit cannot be inside another continuous "
                 "Barrier: give one Barrier both levels, or give monitoring as a list of times"
             )
         start, end, width = self._distances(self._coordinates(lower, upper))

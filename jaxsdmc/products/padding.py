@@ -180,8 +180,8 @@ class InOutParity(Product):
         return _changed(InOutParity, self, barrier=self.barrier.prepare(assets))
 
     def legs(self, path: Path) -> list[Leg]:
-        held = (self.barrier.product, self.knock_in), (self.barrier, 1 - 2 * self.knock_in)
-        return [leg.scaled(weight) for product, weight in held for leg in product.legs(path)]
+        holdings = (self.barrier.product, self.knock_in), (self.barrier, 1 - 2 * self.knock_in)
+        return [leg.scaled(weight) for product, weight in holdings for leg in product.legs(path)]
 
 
 class Repeating(Product):

@@ -20,8 +20,8 @@ from jaxsdmc.runtime.program import Program
 class Payoff(Product):
     """Pays `fn(path)` at the last of `times`.
 
-    Preintegration reads the function's kinks and jumps from its traced program, so it is priced as
-    fast as a built-in product, and has the same Greeks.
+    Preintegration reads the function's kinks and discontinuities from its traced program, so it is
+    priced as fast as a built-in product, and has the same Greeks.
 
     Args:
         fn: Written in `jax.numpy`. It takes the prices at `times`, of shape `(times,)` or

@@ -33,7 +33,8 @@ class ClosedForm(AbstractIntegrand):
     """A claim's mean along one direction, as a function of the other normals.
 
     Whether each condition crosses only once is worked out at every call. Where one might not, the
-    payoff itself is sampled, so a direction fitted at other parameters costs speed but adds no bias.
+    payoff itself is sampled, so a direction fitted at other parameters costs speed but adds no
+    bias.
     """
 
     line: Line

@@ -121,8 +121,8 @@ def _log_path_suffices(claim: Claim) -> bool:
 def _path_and_slopes(
     model: Model, times: Array, z: Float[Array, " dim"], direction: Float[Array, " dim"]
 ) -> tuple[Path, Float[Array, "steps *assets"]]:
-    # The derivative of a maximum looks discontinuous, but an affine path's slope is a mere difference
-    # of two paths.
+    # The derivative of a maximum looks discontinuous, but an affine path's slope is a mere
+    # difference of two paths.
     with smooth():
         found = model.path_along(z, times, jnp.asarray(direction, z.dtype))
     return as_rough_as(found, model.path(z, times).log_growth)

@@ -31,9 +31,9 @@ class Preintegrated(Method):
     """Integrates one direction out, between the payoff's boundaries, and samples what is left.
 
     What is left is smooth where the payoff had a kink or a discontinuity. So Sobol points converge
-    far faster on it, and its derivatives are right. Boundaries that a payoff does not declare are read from its
-    traced program. The integral is in closed form where the log path and the legs are affine, and
-    otherwise goes through the model.
+    far faster on it, and its derivatives are right. Boundaries that a payoff does not declare are
+    read from its traced program. The integral is in closed form where the log path and the legs are
+    affine, and otherwise goes through the model.
 
     Args:
         inner: The method for the other directions.

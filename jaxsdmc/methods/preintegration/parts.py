@@ -23,7 +23,7 @@ class Parts(NamedTuple):
 
 
 def as_parts(legs: list[Leg], forms: list[Leg], vouched: bool) -> Parts:
-    """`vouched` says that the caller smooths out the discontinuities at the margins that it is given."""
+    """`vouched` says that the caller integrates out the discontinuities at the margins."""
     rows = [row for each in zip(legs, forms, strict=True) for row in _rows(*each, vouched)]
     free = [paid for paid, margins in rows if not margins.size]
     rows = [(paid, margins) for paid, margins in rows if margins.size]
