@@ -119,7 +119,7 @@ def _guard(plan: Plan, integrand: AbstractIntegrand) -> Float[Array, ""]:
         f"what {plan.name} samples has a kink, so its second derivative would be wrong. {_REMEDY}",
     )
     for i, path, leaf in traced:
-        if found.jumps >> i & 1:
+        if found.discontinuities >> i & 1:
             name = jax.tree_util.keystr(path).lstrip(".")
             message = f"{name} moves a jump in what {plan.name} samples, so its derivative would be"
             factor *= refuse_past(0, [leaf], f"{message} wrong. {_REMEDY}")

@@ -100,10 +100,10 @@ class Pathwise(Estimator):
         return jnp.concatenate([leaf.reshape(-1) for leaf in jax.tree.leaves(found)])
 
     def valid(self, problem: ParameterisedClaim) -> Bool[np.ndarray, " entries"]:
-        return ~_entries_in(_by_inputs(self, problem).jumps, problem)
+        return ~_entries_in(_by_inputs(self, problem).discontinuities, problem)
 
     def doubtful(self, problem: ParameterisedClaim) -> Bool[np.ndarray, " entries"]:
-        return _entries_in(_by_inputs(self, problem).doubts, problem)
+        return _entries_in(_by_inputs(self, problem).steep, problem)
 
 
 def _entries_in(inputs: int, problem: ParameterisedClaim) -> Bool[np.ndarray, " entries"]:
@@ -168,11 +168,11 @@ class TwicePathwise(Estimator):
     def valid(self, problem: ParameterisedClaim) -> Bool[np.ndarray, " entries"]:
         found = _by_moves(self, problem)
         # The second move must leave a continuous slope, and the first must move no jump of it.
-        sound = not (found.jumps & 0b11 or found.kinks & 0b10)
+        sound = not (found.discontinuities & 0b11 or found.kinks & 0b10)
         return np.full(len(problem.spot_entries) ** 2, sound)
 
     def doubtful(self, problem: ParameterisedClaim) -> Bool[np.ndarray, " entries"]:
-        return np.full(len(problem.spot_entries) ** 2, bool(_by_moves(self, problem).doubts & 0b11))
+        return np.full(len(problem.spot_entries) ** 2, bool(_by_moves(self, problem).steep & 0b11))
 
 
 @by_structure

@@ -6,14 +6,12 @@ adds. A hedge that is set before the shock has mean 0, however rough it is.
 """
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxsdmc.core.claim import Claim, total
@@ -26,8 +24,11 @@ from jaxsdmc.numerics.normal import FAR, cdf, pdf
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.caches import by_structure
 from jaxsdmc.runtime.compiling import briefly_compiled
-from jaxsdmc.tracing.smoothness import is_vouched
+from jaxsdmc.tracing.equations import has_dtype
+from jaxsdmc.tracing.interpreter import equations
+from jaxsdmc.tracing.primitives import is_declared_smooth
 
+_SIDES = {"reduce_max": 1, "reduce_min": -1}
 _OVERSHOOT = 0.5826  # −ζ(1/2) / √(2π), of Broadie, Glasserman and Kou (1997)
 _MANY = 24  # on fewer dates the hedge gains no more than it costs
 _HEAD_STARTS = np.linspace(0.0, 2.0, 21)  # tried, in deviations of the whole path
@@ -45,18 +46,14 @@ def extremes(integrand: AbstractIntegrand) -> tuple[int, ...]:
     if path.shocks is None or path.variances is None or path.values.ndim > 1:
         return ()
     program, *_ = eqx.filter_make_jaxpr(Claim.discounted_legs)(integrand, path)
-    return tuple(sorted(set(_long_extremes(program.jaxpr))))
+    found = filter(_is_long_extreme, equations(program.jaxpr, skip=is_declared_smooth))
+    return tuple(sorted({_SIDES[eqn.primitive.name] for eqn in found}))
 
 
-def _long_extremes(jaxpr: core.Jaxpr) -> Iterator[int]:
-    for step in (step for step in jaxpr.eqns if not is_vouched(step)):
-        side = {"reduce_max": 1, "reduce_min": -1}.get(step.primitive.name)
-        read: Any = step.invars[0].aval if side else None
-        # The least of some whole numbers is a date, such as that of a first passage, not a price.
-        if side and read.size >= _MANY and jnp.issubdtype(read.dtype, jnp.floating):
-            yield side
-        for inner in core.jaxprs_in_params(step.params):
-            yield from _long_extremes(inner)
+def _is_long_extreme(eqn: Any) -> bool:
+    """A minimum of integers is a date, such as that of a first passage, and does not count."""
+    is_extreme = eqn.primitive.name in _SIDES
+    return is_extreme and eqn.invars[0].aval.size >= _MANY and has_dtype(eqn.invars[0], np.floating)
 
 
 class MartingaleControl(Method):

@@ -6,7 +6,6 @@ its index. The hash is Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Sh
 """
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -19,8 +18,7 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray, UInt32
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import materialised
 from jaxsdmc.numerics.elementary import cosine, log, sine
-from jaxsdmc.numerics.tracers import is_key, is_traced, on_host
-from jaxsdmc.numerics.types import Array
+from jaxsdmc.numerics.types import Array, is_key
 
 Seed = UInt32[Array, "2"]
 """The two words of a key."""
@@ -90,20 +88,21 @@ def _stored_pair(compute: Callable[[], Words], word: UInt32[Array, ""]) -> Words
 
 def fold(seed: Seed, index: ArrayLike) -> UInt32[Array, "... 2"]:
     """An independent seed for each index."""
-    return xp.stack(threefry(on_host(seed), xp.asarray(index, np.uint32), _FOLD), axis=-1)
+    return xp.stack(threefry(xp.asarray(seed), xp.asarray(index, np.uint32), _FOLD), axis=-1)
 
 
 def seed_of(key: PRNGKeyArray) -> Seed:
     """The words of one JAX key, typed or raw, folded to two if its generator has more."""
-    words = on_host(jax.random.key_data(key) if is_key(key) else key)
+    words = jax.random.key_data(key) if is_key(key) else key
     if getattr(words, "dtype", None) != np.uint32 or words.shape not in ((2,), (4,)):
         raise ValueError(f"key must be one JAX key, such as jax.random.key(0), but is {key!r}")
     if is_key(key) and key.shape:
         raise ValueError(f"key must be one key, but has shape {key.shape}: use jax.vmap for many")
+    words = xp.asarray(words)
     return words if len(words) == 2 else fold(fold(words[:2], words[2]), words[3])
 
 
 def key_of(seed: Seed) -> PRNGKeyArray:
     """A JAX key with these words, which is concrete if they are, even while `jit` is tracing."""
-    with nullcontext() if is_traced(seed) else jax.core.eval_context():
+    with jax.ensure_compile_time_eval():
         return jax.random.wrap_key_data(jax.device_put(seed), impl="threefry2x32")

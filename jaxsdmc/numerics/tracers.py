@@ -7,9 +7,10 @@ with `xp`, and branches with `certainly`, `possibly` and `otherwise` from `array
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
+
+from jaxsdmc.numerics.types import is_key
 
 T = TypeVar("T")
 
@@ -28,7 +29,3 @@ def on_host(tree: T) -> T:
     if not any(map(is_foreign, jax.tree.leaves(tree))):
         return tree
     return jax.tree.map(lambda leaf: np.asarray(leaf) if is_foreign(leaf) else leaf, tree)
-
-
-def is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)

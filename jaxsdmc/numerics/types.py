@@ -1,4 +1,4 @@
-"""The array type of the annotations."""
+"""The array type of the annotations, and the test for a typed random key."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -10,3 +10,7 @@ if TYPE_CHECKING:
     Array = Any
 else:
     Array = jax.Array
+
+
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxsdmc.numerics.arrays import float_dtype
-from jaxsdmc.numerics.tracers import is_key
+from jaxsdmc.numerics.types import is_key
 from jaxsdmc.tracing.identity import Identity, Keyed
 
 Mark = str | list[float]
@@ -71,7 +71,7 @@ def _marks(name: str, part: Any, exact: bool) -> Iterator[tuple[str, Mark]]:
 def _rules(part: Any) -> Any:
     """What another process would find too, of all that shapes a program's derivatives."""
     if isinstance(part, Identity):
-        return [part.text, *map(_rules, (part.arrays, part.vouched, part.rules))]
+        return [part.text, *map(_rules, (part.arrays, part.declared, part.rules))]
     if isinstance(part, Keyed):
         return _rules(part.key)
     if isinstance(part, tuple):

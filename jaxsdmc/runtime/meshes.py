@@ -16,7 +16,10 @@ from jax.extend import core
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from jaxsdmc.numerics.tracers import is_key, is_traced
+from jaxsdmc.numerics.tracers import is_traced
+from jaxsdmc.numerics.types import is_key
+from jaxsdmc.tracing.equations import shapes_of
+from jaxsdmc.tracing.interpreter import map_equations
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -63,25 +66,21 @@ def trace_off_mesh(fn: Callable[..., PyTree], *examples: PyTree) -> tuple[core.C
 
 
 def _retraced(traced: core.ClosedJaxpr) -> core.ClosedJaxpr:
-    """An array's mesh is part of its type, and spreads to all that is computed from it."""
-
-    steps = list(map(_without_sharding, traced.eqns))
-    program = core.ClosedJaxpr(traced.jaxpr.replace(eqns=steps), [*map(unsharded, traced.consts)])
-    inputs = [
-        jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in traced.in_avals
-    ]
-    return jax.make_jaxpr(core.jaxpr_as_fun(program))(*inputs)
+    """Trace it again with no mesh, since a mesh is part of the type of every array it reaches."""
+    jaxpr = map_equations(traced.jaxpr, _without_sharding)
+    program = core.ClosedJaxpr(jaxpr, [*map(unsharded, traced.consts)])
+    return jax.make_jaxpr(core.jaxpr_as_fun(program))(*shapes_of(jaxpr.invars))
 
 
-def _without_sharding(step: core.JaxprEqn) -> core.JaxprEqn:
+def _without_sharding(eqn: core.JaxprEqn) -> core.JaxprEqn:
     def cleared(param: Any) -> Any:
         if isinstance(param, core.ClosedJaxpr):
             return _retraced(param)
         return None if isinstance(param, NamedSharding) else param
 
-    if step.primitive.name in ("reshard", "sharding_constraint"):
-        return step.replace(primitive=jax.lax.copy_p, params={})
-    return step.replace(params=jax.tree.map(cleared, step.params))
+    if eqn.primitive.name in ("reshard", "sharding_constraint"):
+        return eqn.replace(primitive=jax.lax.copy_p, params={})
+    return eqn.replace(params=jax.tree.map(cleared, eqn.params))
 
 
 def auto_sharded(fn: Callable[P, T]) -> Callable[P, T]:

@@ -1,1 +1,1 @@
-"""Reading and rewriting jaxprs: smoothness, payoff decomposition and identity."""
+"""Analysing jaxprs with one interpreter: smoothness, payoff decomposition and identity."""

@@ -1,4 +1,4 @@
-"""Loop-invariant code motion: moving the work that no sample enters out of a sampling loop."""
+"""Loop-invariant code motion: work that depends on no sample is moved out of a sampling loop."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,7 +10,9 @@ from jax.extend import core
 from jaxtyping import PyTree
 
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.tracing.equations import has_dtype
 from jaxsdmc.tracing.interpolation import with_knots_checked
+from jaxsdmc.tracing.interpreter import live_equations, variables
 from jaxsdmc.tracing.lapack import unbatched
 
 T = TypeVar("T")
@@ -31,29 +33,29 @@ def staged(
 ) -> tuple[Callable[[Any], tuple[list[Array], list[Array]]], Callable[..., T]]:
     """Split `fn(parameters, argument)` into `finish(*prepare(parameters), argument)`.
 
-    `prepare` does all that it can. It returns the floats that the parameters move, then the rest.
-    Every sampling loop is made of these two, so it is here that its LAPACK calls are made safe,
-    and the knots of its interpolations checked.
+    `prepare` does all that does not depend on `argument`. It returns the floats that depend on the
+    parameters, then the other shared values. Every sampling loop passes through here, so this is
+    also where its LAPACK calls are unbatched and the knots of its interpolations are checked.
     """
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)(parameters, example)
     jaxpr, count = unbatched(with_knots_checked(traced.jaxpr)), len(jax.tree.leaves(parameters))
     given, arguments = jaxpr.invars[:count], jaxpr.invars[count:]
     moved, varying, outer, inner = set(given), set(arguments), [], []
-    for step in _needed(jaxpr):
-        if step.effects or varying.intersection(_variables(step.invars)):
-            varying.update(step.outvars)
-            inner.append(step)
+    for eqn in live_equations(jaxpr):  # XLA drops dead code only after it is differentiated
+        if eqn.effects or varying.intersection(variables(eqn.invars)):
+            varying.update(eqn.outvars)
+            inner.append(eqn)
             continue
-        outer.append(step)
-        if moved.intersection(_variables(step.invars)) and step.primitive.name != "stop_gradient":
-            moved.update(step.outvars)
-        if step.primitive.name in ("broadcast_in_dim", "iota"):  # free when fused, dear when stored
-            inner.append(step)
+        outer.append(eqn)
+        if moved.intersection(variables(eqn.invars)) and eqn.primitive.name != "stop_gradient":
+            moved.update(eqn.outvars)
+        if eqn.primitive.name in ("broadcast_in_dim", "iota"):  # cheaper to fuse than to store
+            inner.append(eqn)
 
-    made = {*arguments, *(var for step in inner for var in step.outvars)}
-    used = _variables([atom for step in inner for atom in step.invars] + jaxpr.outvars)
+    made = {*arguments, *(var for eqn in inner for var in eqn.outvars)}
+    used = variables([atom for eqn in inner for atom in eqn.invars] + jaxpr.outvars)
     shared = [var for var in dict.fromkeys(used) if var not in made]
-    floats = [v for v in shared if v in moved and _is_float(v)]
+    floats = [v for v in shared if v in moved and has_dtype(v, np.floating)]
     shared = list(dict.fromkeys(floats + shared))
     before = jaxpr.replace(invars=given, eqns=outer, outvars=shared, effects=core.no_effects)
     after = jaxpr.replace(constvars=shared, invars=arguments, eqns=inner)
@@ -67,21 +69,3 @@ def staged(
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return prepare, finish
-
-
-def _needed(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
-    """The steps that reach a result. XLA would drop the others, but only once differentiated."""
-    live, kept = set(_variables(jaxpr.outvars)), []
-    for step in reversed(jaxpr.eqns):
-        if step.effects or live.intersection(step.outvars):
-            live.update(_variables(step.invars))
-            kept.append(step)
-    return kept[::-1]
-
-
-def _variables(atoms: list[Any]) -> list[core.Var]:
-    return [atom for atom in atoms if not isinstance(atom, core.Literal)]
-
-
-def _is_float(var: Any) -> bool:
-    return jax.numpy.issubdtype(var.aval.dtype, np.floating)

@@ -1,6 +1,5 @@
-"""`jnp.interp` is taken to be continuous, which it is unless two of its knots coincide."""
+"""A run-time check that `jnp.interp` is continuous, as the smoothness analysis assumes."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import TypeVar
 
@@ -10,8 +9,9 @@ from jax.extend import core
 from jaxtyping import Bool, Float
 
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.tracing.equations import evaluate
+from jaxsdmc.tracing.interpreter import Replacement, rewritten
 from jaxsdmc.tracing.primitives import knot_axis
-from jaxsdmc.tracing.rewriting import evaluate, rewritten
 
 T = TypeVar("T")
 
@@ -21,15 +21,15 @@ def with_knots_checked(program: T) -> T:
     return rewritten(program, _rule)
 
 
-def _rule(step: core.JaxprEqn) -> Callable[..., list[Array]] | None:
-    axis = knot_axis(step)
-    return None if axis is None else partial(_checked, step, axis)
+def _rule(eqn: core.JaxprEqn) -> Replacement | None:
+    axis = knot_axis(eqn)
+    return None if axis is None else partial(_checked, eqn, axis)
 
 
-def _checked(step: core.JaxprEqn, axis: int, x: Array, knots: Array, values: Array) -> list[Array]:
-    jumps = (jnp.diff(knots, axis=axis) <= 0).any()
-    moving = (_spoilt(a, jumps) if jnp.issubdtype(a.dtype, jnp.floating) else a for a in (x, knots))
-    return evaluate(step, *moving, values)
+def _checked(eqn: core.JaxprEqn, axis: int, x: Array, knots: Array, values: Array) -> list[Array]:
+    tied = (jnp.diff(knots, axis=axis) <= 0).any()
+    moving = (_spoilt(a, tied) if jnp.issubdtype(a.dtype, jnp.floating) else a for a in (x, knots))
+    return evaluate(eqn, *moving, values)
 
 
 @jax.custom_jvp

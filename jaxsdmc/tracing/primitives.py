@@ -1,4 +1,4 @@
-"""How smooth each of JAX's primitives is. One that is not listed here is taken to jump."""
+"""The smoothness of each JAX primitive. One that is not listed is taken to be discontinuous."""
 
 import math
 from collections.abc import Sequence
@@ -11,6 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxsdmc.numerics.annotations import CONTINUOUS_SCOPE, SMOOTH_SCOPE
+from jaxsdmc.tracing.equations import callee, dtype_of, has_dtype, shapes_of
+from jaxsdmc.tracing.interpreter import equations, live_equations
 from jaxsdmc.tracing.ranges import LEAST, Range
 
 
@@ -60,58 +63,71 @@ _DOMAINS = {
 _EXPONENTS = {"log": 0.0, "rsqrt": -0.5, "sqrt": 0.5}
 
 
-def form_of(step: core.JaxprEqn, ranges: Sequence[Range], random: Sequence[bool], out: int) -> Form:
-    """The form of one of a primitive's results, in those of its inputs that are random."""
-    name, result = step.primitive.name, step.outvars[out]
-    reads_reals = any(map(_is_real, step.invars))
-    if reads_reals and (not _is_real(result) or _is_coarse(result)):
-        return Form.DISCONTINUOUS
+def declared_form(eqn: core.JaxprEqn) -> Form:
+    """The roughest form that the `smooth()` and `continuous()` blocks around an equation allow."""
+    scopes = str(eqn.source_info.name_stack)
+    if SMOOTH_SCOPE in scopes:
+        return Form.SMOOTH
+    return Form.KINKED if CONTINUOUS_SCOPE in scopes else Form.DISCONTINUOUS
+
+
+def is_declared_smooth(eqn: core.JaxprEqn) -> bool:
+    return declared_form(eqn) == Form.SMOOTH
+
+
+def form_of(eqn: core.JaxprEqn, ranges: Sequence[Range], random: Sequence[bool], out: int) -> Form:
+    """The form of result number `out`, as a function of the inputs that are `random`."""
+    name, result = eqn.primitive.name, eqn.outvars[out]
+    reads_floats = any(has_dtype(atom, jnp.inexact) for atom in eqn.invars)
+    if reads_floats and (not has_dtype(result, jnp.inexact) or dtype_of(result).itemsize < 4):
+        return Form.DISCONTINUOUS  # rounding to an integer, or to a short float, is a staircase
     scales = (name == "mul" and sum(random) == 1) or (name == "div" and not random[1])
     if name in _MOVES or scales or (name in _SUMS and sum(random) == 1):
         return Form.POINTWISE
     if name in _SUMS | _REDUCTIONS or (name == "dot_general" and sum(random) == 1):
         return Form.AFFINE
-    if name in _SMOOTH or not reads_reals:  # integers have jumped where they were made
+    if name in _SMOOTH or not reads_floats:  # an integer's discontinuity is where it was made
         return Form.SMOOTH
     if name in _KINKS:
         return Form.KINKED
-    if name == "sort":  # what is sorted along with the first key swaps places as that ties
+    if name == "sort":  # the other operands swap places where the first key ties
         return Form.KINKED if out == 0 else Form.DISCONTINUOUS
-    if name in ("eigh", "svd"):  # and so do the vectors, as their values cross
-        return Form.KINKED if _rank(result) < _rank(step.invars[0]) else Form.DISCONTINUOUS
+    if name in ("eigh", "svd"):  # the vectors swap places where their values cross
+        ranks = [each.ndim for each in shapes_of([result, eqn.invars[0]])]
+        return Form.KINKED if ranks[0] < ranks[1] else Form.DISCONTINUOUS
     if name in ("triangular_solve", "custom_linear_solve"):
-        sides = len(step.outvars)
+        sides = len(eqn.outvars)
         return Form.DISCONTINUOUS if any(random[:-sides]) else Form.SMOOTH
-    return _at_singular_points(step, ranges, random)
+    return _at_singular_points(eqn, ranges, random)
 
 
-def keeps_states(step: core.JaxprEqn) -> bool:
-    """Whether it only moves, scales or averages its inputs, and so takes no level from them."""
-    return step.primitive.name in {*_MOVES, *_REDUCTIONS, "div", "mul"}
+def keeps_states(eqn: core.JaxprEqn) -> bool:
+    """Whether it only moves, scales or sums the entries of its inputs, and adds no offset to them."""
+    return eqn.primitive.name in {*_MOVES, *_REDUCTIONS, "div", "mul"}
 
 
-def may_be_undefined(step: core.JaxprEqn, form: Form) -> bool:
+def may_be_undefined(eqn: core.JaxprEqn, form: Form) -> bool:
     """Whether a primitive of this form may have been given an argument outside its domain."""
-    name = step.primitive.name
+    name = eqn.primitive.name
     return form > Form.SMOOTH and (name in _DOMAINS or name in (*_EXPONENTS, "pow", "cholesky"))
 
 
-def may_be_steep(step: core.JaxprEqn, ranges: Sequence[Range], random: Sequence[bool]) -> bool:
-    """Whether only the numbers tell a primitive from a jump or a kink.
+def may_be_steep(eqn: core.JaxprEqn, ranges: Sequence[Range], random: Sequence[bool]) -> bool:
+    """Whether, for some values, a smooth primitive is as steep as a discontinuity or a kink.
 
     A sigmoid may be as steep as a step, and `sqrt(x² + ε)` as sharp as `|x|`.
     """
-    name = step.primitive.name
+    name = eqn.primitive.name
     if name in (*_EXPONENTS, "div", "pow") and random[place := int(name == "div")]:
         return ranges[place].low > LEAST or not ranges[place].avoids_zero
     return name in _SIGMOIDS or name == "log1p"
 
 
-def knot_axis(step: core.JaxprEqn) -> int | None:
-    """For a call of `jnp.interp` with no values of its own outside the knots, their axis."""
-    if step.primitive.name != "jit" or (len(step.invars), len(step.outvars)) != (3, 1):
+def knot_axis(eqn: core.JaxprEqn) -> int | None:
+    """The knots' axis, if it calls `jnp.interp` with no number for `left`, `right` or `period`."""
+    if eqn.primitive.name != "jit" or (len(eqn.invars), len(eqn.outvars)) != (3, 1):
         return None
-    body = step.params["jaxpr"].jaxpr
+    body = callee(eqn).jaxpr
     source = body.debug_info.func_src_info
     if "interp" not in source or source != _source_of_interp():  # which is slow to trace
         return None
@@ -119,7 +135,7 @@ def knot_axis(step: core.JaxprEqn) -> int | None:
     if knots.aval.ndim == 1:
         return 0
     # Under `vmap` it is the axis along which the first knot is sliced off.
-    ends = (each for each in body.eqns if each.primitive.name == "slice")
+    ends = (each for each in equations(body) if each.primitive.name == "slice")
     limits = next((each.params["limit_indices"] for each in ends if each.invars[0] is knots), None)
     return None if limits is None else int(np.argmax(np.not_equal(limits, knots.aval.shape)))
 
@@ -127,18 +143,18 @@ def knot_axis(step: core.JaxprEqn) -> int | None:
 @cache
 def _source_of_interp() -> str:
     knots = np.arange(2, dtype=np.float32)
-    call = jax.make_jaxpr(jnp.interp)(knots, knots, knots).eqns[-1]
-    return call.params["jaxpr"].jaxpr.debug_info.func_src_info
+    call = live_equations(jax.make_jaxpr(jnp.interp)(knots, knots, knots).jaxpr)[-1]
+    return callee(call).jaxpr.debug_info.func_src_info
 
 
 def _at_singular_points(
-    step: core.JaxprEqn, ranges: Sequence[Range], random: Sequence[bool]
+    eqn: core.JaxprEqn, ranges: Sequence[Range], random: Sequence[bool]
 ) -> Form:
     """The form of a primitive that is smooth on part of the line or the plane."""
-    name, x = step.primitive.name, ranges[0]
-    if name == "integer_pow" and step.params["y"] >= 0:
+    name, x = eqn.primitive.name, ranges[0]
+    if name == "integer_pow" and eqn.params["y"] >= 0:
         return Form.SMOOTH
-    if any(jnp.issubdtype(_dtype(atom), jnp.complexfloating) for atom in step.invars):
+    if any(has_dtype(atom, jnp.complexfloating) for atom in eqn.invars):
         return Form.DISCONTINUOUS  # at a branch cut
     if name in ("cbrt", "div", "integer_pow"):  # a pole may be cancelled or capped, as in |x| / x
         return Form.SMOOTH if ranges[-1].avoids_zero else Form.DISCONTINUOUS
@@ -161,28 +177,12 @@ def _at_singular_points(
 
 
 def _of_power(base: Range, exponent: float) -> Form:
-    """A base that crosses 0 gives NaN, which shows. One that only touches it gives a kink.
+    """The form of `base ** exponent`, which kinks where the base touches 0 and is NaN below.
 
-    Below the exponent 1/2 the slope there has no variance, so a base that is made to touch 0, such
-    as a square, is as bad as a jump. One that is not known to, such as an SDE's state, is not.
+    For an exponent under 1/2 the derivative has infinite variance, so a base that can touch 0 but
+    not cross it, such as a square, counts as discontinuous. One of unknown sign, such as an SDE's
+    state, counts as kinked.
     """
     if base.avoids_zero:
         return Form.SMOOTH
     return Form.KINKED if exponent >= 0.5 or (exponent >= 0 > base.low) else Form.DISCONTINUOUS
-
-
-def _dtype(atom: Any) -> Any:
-    return getattr(atom.aval, "dtype", bool)
-
-
-def _rank(atom: Any) -> int:
-    return atom.aval.ndim
-
-
-def _is_real(atom: Any) -> bool:
-    return jnp.issubdtype(_dtype(atom), jnp.inexact)
-
-
-def _is_coarse(atom: Any) -> bool:
-    """Whether it has so few bits that rounding to it is a staircase."""
-    return _dtype(atom).itemsize < 4

@@ -1,4 +1,4 @@
-"""Interval arithmetic on a traced program, to show that a divisor or a radicand stays off 0."""
+"""Interval arithmetic on a jaxpr, to prove that a divisor or a radicand is never 0."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,18 +11,20 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import PyTree
 
+from jaxsdmc.tracing.equations import has_dtype
+
 LEAST = math.ulp(0.0)
 """As a lower bound, it stands for "above 0"."""
 
 
 class Range(NamedTuple):
-    """What is known of every entry of an array, in exact arithmetic and wherever it is a number.
+    """Bounds on every entry of an array that is not NaN, in exact arithmetic.
 
     Attributes:
         low: A lower bound.
         high: An upper bound.
-        one_signed: No draw changes an entry's sign, or takes it to 0 unless all draws do. That
-            holds for a parameter of unknown sign times an exponential.
+        one_signed: Each entry has the same sign (−, 0 or +) on all samples, as has a parameter of
+            unknown sign times an exponential.
     """
 
     low: float = -math.inf
@@ -31,7 +33,7 @@ class Range(NamedTuple):
 
     @classmethod
     def of(cls, array: Any) -> "Range":
-        """Of known numbers. Any other array may hold anything."""
+        """The range of a NumPy array or a Python number. That of anything else is unbounded."""
         known = isinstance(array, int | float | np.ndarray | np.generic)
         if not known or np.asarray(array).dtype.kind not in "biuf" or not np.size(array):
             return cls()
@@ -50,7 +52,7 @@ class Range(NamedTuple):
         )
 
     def signs(self) -> "Range":
-        """With no bounds but those at 0, so that a loop's range stops growing."""
+        """The range with only what it says about signs: each bound becomes 0 or infinite."""
         low = min(self.low, LEAST) if self.low >= 0 else -math.inf
         high = max(self.high, -LEAST) if self.high <= 0 else math.inf
         return self._replace(low=low, high=high)
@@ -68,22 +70,18 @@ def leaf_ranges(tree: PyTree) -> list[Range]:
     return [each for child in children if child is not tree for each in leaf_ranges(child)]
 
 
-def result_range(step: core.JaxprEqn, inputs: Sequence[Range]) -> Range:
+def result_range(eqn: core.JaxprEqn, inputs: Sequence[Range]) -> Range:
     """The range of a primitive's results, given those of its inputs."""
-    name, first = step.primitive.name, inputs[0] if inputs else Range()
-    if not step.outvars or not _is_float(step.outvars[0]):
+    name, first = eqn.primitive.name, inputs[0] if inputs else Range()
+    if not eqn.outvars or not has_dtype(eqn.outvars[0], np.floating):
         return Range()
-    if name == "mul" and step.invars[0] is step.invars[1]:
+    if name == "mul" and eqn.invars[0] is eqn.invars[1]:
         return _power(first, 2)
     if name == "integer_pow":
-        return _power(first, step.params["y"])
+        return _power(first, eqn.params["y"])
     if name in _INCREASING:
         return _increasing(first, *_INCREASING[name])
     return _RULES[name](*inputs) if name in _RULES else Range()
-
-
-def _is_float(atom: Any) -> bool:
-    return jax.numpy.issubdtype(getattr(atom.aval, "dtype", bool), np.floating)
 
 
 def _negative(x: Range) -> Range:
@@ -101,7 +99,7 @@ def _sum(x: Range, y: Range) -> Range:
 
 
 def _total(x: Range) -> Range:
-    """Of a sum of any number of entries."""
+    """The range of a sum of any number of entries."""
     signs = x.signs()
     return Range(signs.low, signs.high, _sum(x, x).one_signed)
 
@@ -137,7 +135,7 @@ def _power(x: Range, exponent: int) -> Range:
 
 
 def _positive_where(x: Range) -> Range:
-    """Of a function that is positive where `x` is, and not negative elsewhere."""
+    """The range of a function that is positive where `x` is, and not negative elsewhere."""
     return Range(LEAST if x.low > 0 else 0.0, math.inf, x.one_signed)
 
 
@@ -200,7 +198,7 @@ _RULES: dict[str, Callable[..., Range]] = {
 }
 # fmt: on
 
-# Each with a bound that it stays above.
+# Increasing functions, each with a lower bound on its values.
 _INCREASING: dict[str, tuple[Callable[[Any], Any], float]] = {
     "atan": (np.arctan, -math.pi / 2),
     "erf": (math.erf, -1.0),

@@ -131,12 +131,12 @@ CONTINUOUS = [
 @pytest.mark.parametrize("model", SMOOTH_IN_THE_SPOT, ids=lambda model: type(model).__name__)
 def test_returns_and_roots_of_prices_are_smooth(model):
     found = sample_dependence(PlainPlan(), Claim(model, sd.Payoff(returns, TIMES)))
-    assert (found.jumps, found.kinks & 1) == (0, 0)
+    assert (found.discontinuities, found.kinks & 1) == (0, 0)
 
 
 @pytest.mark.parametrize("model", CONTINUOUS, ids=lambda model: type(model).__name__)
 def test_no_parameter_moves_a_jump_in_a_model(model):
-    assert sample_dependence(PlainPlan(), Claim(model, sd.European(1, 1))).jumps == 0
+    assert sample_dependence(PlainPlan(), Claim(model, sd.European(1, 1))).discontinuities == 0
 
 
 def test_an_interpolated_local_volatility_is_pathwise(key):

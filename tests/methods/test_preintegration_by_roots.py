@@ -114,7 +114,7 @@ def test_what_is_still_rough_is_known(product, kinks, jumps, key):
     claim = Claim(MODEL, product)
     plan = sd.plan(claim, key, method=sd.Preintegrated(sd.Plain(), direction=np.ones(12)))
     found = sample_dependence(plan, claim)
-    assert (bool(found.kinks), bool(found.jumps)) == (kinks, jumps)
+    assert (bool(found.kinks), bool(found.discontinuities)) == (kinks, jumps)
 
 
 def test_a_stack_that_makes_no_sense_is_refused():

@@ -1,4 +1,4 @@
-"""A payoff's undeclared kinks and jumps, as legs."""
+"""A payoff's undeclared kinks and discontinuities, as legs."""
 
 import jax
 import jax.numpy as jnp
@@ -55,6 +55,7 @@ CURVED = {
 WHOLE = {
     "range accrual": lambda s: (s > 50).mean(),
     "smooth": lambda s: jnp.log(s).sum(),
+    "running maximum": lambda s: lax.scan(lambda m, x: (jnp.maximum(m, x), None), s[0], s)[0],
     "rounding": lambda s: jnp.floor(s[-1] / 3),
 }
 PAYOFFS = AFFINE | CURVED | WHOLE

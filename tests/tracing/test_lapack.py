@@ -57,7 +57,9 @@ def test_so_it_is_under_the_users_own_grad(key):
 def test_reweighting_calls_no_lapack_and_does_not_jump():
     weights = jax.jit(lambda errors: repricing_weights(errors, "entropy"))
     assert "lapack" not in weights.lower(POINTS.T).as_text()
-    assert not dependence(lambda scale, z: weights(scale * z), np.ones(()), POINTS.T).jumps
+    assert not dependence(
+        lambda scale, z: weights(scale * z), np.ones(()), POINTS.T
+    ).discontinuities
 
 
 def test_an_inverse_pivots():

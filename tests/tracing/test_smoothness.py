@@ -12,7 +12,7 @@ from jaxsdmc.numerics.annotations import continuous, smooth
 from jaxsdmc.runtime.caches import remembered
 from jaxsdmc.runtime.program import Program
 from jaxsdmc.tracing.hoisting import hoisted
-from jaxsdmc.tracing.smoothness import Dependence, Form, dependence, follow, forms
+from jaxsdmc.tracing.smoothness import Dependence, Form, Smoothness, dependence, forms
 from tests.judging import MODEL
 
 X = np.ones(3)
@@ -135,7 +135,7 @@ def test_ranges_hold_what_random_programs_compute():
         return values
 
     traced = jax.make_jaxpr(program)(x)
-    found = follow(traced, [Dependence(Form.POINTWISE)])
+    found = Smoothness().run(traced, [Dependence(Form.POINTWISE)])
     assert sum(each.range.low > -np.inf for each in found) > 100
     for each, value in zip(found, jax.core.eval_jaxpr(traced.jaxpr, traced.consts, x), strict=True):
         value = np.asarray(value)[np.isfinite(value)]
@@ -148,7 +148,7 @@ def test_only_parameters_that_move_a_jump_are_blamed_for_it():
         return jnp.where(x[0] > p[0], p[1], 0.0) + jnp.maximum(x[1], p[2]) + (p[3] > 0)
 
     found = dependence(fn, [np.ones(())] * 4, X)
-    assert (found.jumps, found.kinks) == (0b0001, 0b0101)
+    assert (found.discontinuities, found.kinks) == (0b0001, 0b0101)
 
 
 def test_programs_are_equal_only_if_they_compute_the_same():
@@ -246,7 +246,7 @@ def test_payoffs_that_print_alike_have_their_own_results(key):
 
 def test_only_a_divisor_moves_a_pole():
     found = dependence(lambda p, z: p[0] * z / (z - p[1]), (np.ones(()), np.ones(())), np.zeros(()))
-    assert (found.form, found.jumps) == (Form.DISCONTINUOUS, 0b10)
+    assert (found.form, found.discontinuities) == (Form.DISCONTINUOUS, 0b10)
 
 
 @pytest.mark.parametrize(
@@ -262,4 +262,4 @@ def test_a_return_on_a_stepped_state_has_no_pole(payoff, jumps):
     def value(start, z):
         return payoff(2 * jax.lax.scan(lambda x, move: (x + move,) * 2, start, z)[1])
 
-    assert bool(dependence(value, np.ones(()), np.zeros(2)).jumps) == jumps
+    assert bool(dependence(value, np.ones(()), np.zeros(2)).discontinuities) == jumps

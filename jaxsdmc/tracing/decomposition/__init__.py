@@ -1,1 +1,1 @@
-"""Unfolding a traced program's branches: a number as a sum of terms, each with its own tests."""
+"""Payoff decomposition: a scalar as a sum of terms `weight · amount · 1{tests}`."""

@@ -1,4 +1,4 @@
-"""The primitives that choose: each as a test, or as terms that depend on one."""
+"""Comparisons, `max`, `min` and `abs`, written as tests or as terms that depend on a test."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ _ORDERS = {"ge": (1, False), "gt": (1, True), "le": (-1, False), "lt": (-1, True
 
 
 def switch(name: str, inputs: list[Value]) -> list[Term] | None:
-    """The terms of a step that chooses a single number, or `None` for any other step."""
+    """The terms of such a primitive with a scalar result, or `None` for any other."""
     if name in ("reduce_and", "reduce_or") and inputs[0].mask is not None:
         every = name == "reduce_and"
         return [Term(TRUE, when={Test(inputs[0].mask.read_as(every)): every})]
@@ -34,7 +34,7 @@ def switch(name: str, inputs: list[Value]) -> list[Term] | None:
 
 
 def extreme(name: str, inputs: list[Value]) -> tuple[int, list[Value]] | None:
-    """Of what a single number is the largest (1) or the least (−1), if of anything."""
+    """If a scalar is a maximum (1) or a minimum (−1): that sign, and the arrays compared."""
     if name == "abs":
         return 1, [inputs[0], ZERO - inputs[0]]
     side = {"max": 1, "reduce_max": 1, "min": -1, "reduce_min": -1}.get(name)
@@ -78,7 +78,7 @@ def _comparison(high: Value, low: Value, strict: bool) -> tuple[Test, bool]:
 
 
 def _margin(high: Value, low: Value, strict: bool) -> Array:
-    """`high − low`, moved by a rounding so that a tie falls on the right side, as does a NaN."""
+    """`high − low`, nudged so that it is positive just where `high ≥ low` (`>` if `strict`)."""
     limits, push = np.finfo(float_dtype()), -1.0 if strict else 1.0
 
     def moved(side: Value, by: float) -> Array:

@@ -1,4 +1,4 @@
-"""What is known of each variable while a program is unfolded."""
+"""The values that payoff decomposition carries through a jaxpr."""
 
 from dataclasses import dataclass, field, replace
 from functools import reduce
@@ -17,9 +17,9 @@ class Value:
 
     array: Any
     random: bool = False
-    terms: "list[Term] | None" = None  # of a single number that depends on tests
+    terms: "list[Term] | None" = None  # of a scalar that depends on tests
     mask: "Mask | None" = None  # of an array of comparisons
-    extreme: "tuple[int, list[Value]] | None" = None  # the largest (1) or least (−1) of all these
+    extreme: "tuple[int, list[Value]] | None" = None  # the maximum (1) or minimum (−1) of these
 
     def is_known(self, number: float) -> bool:
         return not is_traced(self.array) and not np.ndim(self.array) and self.array == number
@@ -42,7 +42,7 @@ ZERO, ONE, MINUS_ONE, TRUE = Value(0.0), Value(1.0), Value(-1.0), Value(np.True_
 
 
 class Mask(NamedTuple):
-    """Booleans that say, entry by entry, whether all the margins are positive, or the opposite."""
+    """The booleans `all(margin > 0 for margin in margins) == sense`, entry by entry."""
 
     margins: list[Array]
     sense: bool = True

@@ -1,0 +1,168 @@
+"""The one place that walks a jaxpr. An analysis supplies only its rules for single equations.
+
+It lists the `equations`, subclasses an `Interpreter` to carry values of its own through them, or
+has them `rewritten`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import reduce
+from itertools import zip_longest
+from typing import Any, Generic, Protocol, Self, TypeVar
+
+import jax
+from jax.extend import core
+
+from jaxsdmc.numerics.types import Array
+from jaxsdmc.tracing.equations import callee, shapes_of
+
+V = TypeVar("V")
+L = TypeVar("L", bound="Lattice")
+
+Replacement = Callable[..., Sequence[Array]]
+
+
+def equations(
+    jaxpr: core.Jaxpr, skip: Callable[[core.JaxprEqn], bool] = lambda eqn: False
+) -> Iterator[core.JaxprEqn]:
+    """Each equation, followed by those nested in it. `skip` leaves out both."""
+    for eqn in jaxpr.eqns:
+        if not skip(eqn):
+            yield eqn
+            for inner in core.jaxprs_in_params(eqn.params):
+                yield from equations(inner, skip)
+
+
+def live_equations(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
+    """Dead-code elimination: the top-level equations that reach a result or have an effect."""
+    live, kept = set(variables(jaxpr.outvars)), []
+    for eqn in reversed(jaxpr.eqns):
+        if eqn.effects or live.intersection(eqn.outvars):
+            live.update(variables(eqn.invars))
+            kept.append(eqn)
+    return kept[::-1]
+
+
+def variables(atoms: Iterable[Any]) -> list[core.Var]:
+    return [atom for atom in atoms if not isinstance(atom, core.Literal)]
+
+
+class Interpreter(ABC, Generic[V]):
+    """Evaluates a jaxpr with values of type `V` in place of arrays."""
+
+    @abstractmethod
+    def constant(self, array: Any) -> V:
+        """The value of a constant. `array` is `None` if the jaxpr does not carry it."""
+
+    def literal(self, atom: core.Literal) -> V:
+        return self.constant(atom.val)
+
+    @abstractmethod
+    def equation(self, eqn: core.JaxprEqn, inputs: list[V]) -> list[V]:
+        """The values of an equation's results."""
+
+    def run(self, program: core.Jaxpr | core.ClosedJaxpr, inputs: Sequence[V]) -> list[V]:
+        jaxpr = program.jaxpr if isinstance(program, core.ClosedJaxpr) else program
+        constants = zip_longest(jaxpr.constvars, getattr(program, "consts", ()))
+        environment = {var: self.constant(array) for var, array in constants}
+        environment.update(zip(jaxpr.invars, inputs, strict=True))
+
+        def read(atoms: Sequence[Any]) -> list[V]:
+            return [
+                self.literal(x) if isinstance(x, core.Literal) else environment[x] for x in atoms
+            ]
+
+        for eqn in jaxpr.eqns:
+            environment.update(zip(eqn.outvars, self.equation(eqn, read(eqn.invars)), strict=True))
+        return read(jaxpr.outvars)
+
+
+class Lattice(Protocol):
+    """An abstract value that can be carried through control flow."""
+
+    def join(self, other: Self) -> Self:
+        """What holds for either value."""
+
+    def widen(self) -> Self:
+        """A coarser value, of which there are finitely many, so that a loop's analysis ends."""
+
+    def selected_by(self, predicate: Self) -> Self:
+        """As a result of a branch or a loop that `predicate` controls."""
+
+    def after_loop(self) -> Self:
+        """As a result of a loop."""
+
+
+class DataflowInterpreter(Interpreter[L]):
+    """Abstract interpretation: enters calls, joins branches, and runs loops to a fixed point."""
+
+    @abstractmethod
+    def primitive(self, eqn: core.JaxprEqn, inputs: list[L]) -> list[L]:
+        """The rule for an equation that is neither a call nor control flow."""
+
+    def equation(self, eqn: core.JaxprEqn, inputs: list[L]) -> list[L]:
+        name, params = eqn.primitive.name, eqn.params
+        if name == "scan":
+            body = params["jaxpr"]
+            carried = _unscanned(eqn.outvars, body.jaxpr.outvars)
+            fixed = _unscanned(eqn.invars, body.jaxpr.invars) - carried
+            return self._loop(body, inputs, fixed, carried)
+        if name == "while":
+            skip, fixed = params["cond_nconsts"], params["body_nconsts"]
+            carry = self._loop(params["body_jaxpr"], inputs[skip:], fixed, len(eqn.outvars))
+            (predicate,) = self.run(params["cond_jaxpr"], inputs[:skip] + carry)
+            return [output.selected_by(predicate) for output in carry]
+        if name == "cond":
+            branches = [self.run(branch, inputs[1:]) for branch in params["branches"]]
+            either = (reduce(lambda a, b: a.join(b), each) for each in zip(*branches, strict=True))
+            return [output.selected_by(inputs[0]) for output in either]
+        body = callee(eqn)
+        return self.primitive(eqn, inputs) if body is None else self.run(body, inputs)
+
+    def _loop(self, body: core.ClosedJaxpr, inputs: list[L], fixed: int, carried: int) -> list[L]:
+        carry = [each.widen() for each in inputs[fixed : fixed + carried]]
+        while True:
+            outputs = self.run(body, inputs[:fixed] + carry + inputs[fixed + carried :])
+            after = [a.join(b).widen() for a, b in zip(carry, outputs, strict=False)]
+            if after == carry:
+                return [each.after_loop() for each in after + outputs[carried:]]
+            carry = after
+
+
+def _unscanned(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+    """Counted by rank, since releases of JAX name a scan's own counts differently."""
+    return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outside, inside, strict=True))
+
+
+def map_equations(program: Any, fn: Callable[[core.JaxprEqn], core.JaxprEqn]) -> Any:
+    """Map the top-level equations of a jaxpr, or a tuple of jaxprs. What is unchanged is shared."""
+    if isinstance(program, core.Jaxpr):
+        eqns = list(map(fn, program.eqns))
+        return program if _same(eqns, program.eqns) else program.replace(eqns=eqns)
+    if isinstance(program, core.ClosedJaxpr):
+        jaxpr = map_equations(program.jaxpr, fn)
+        return program if jaxpr is program.jaxpr else program.replace(jaxpr=jaxpr)
+    if isinstance(program, tuple):
+        parts = [map_equations(part, fn) for part in program]
+        return program if _same(parts, program) else getattr(program, "_make", tuple)(parts)
+    return program
+
+
+def rewritten(program: V, rule: Callable[[core.JaxprEqn], Replacement | None]) -> V:
+    """Replace each equation, at any depth, by a call of the function that `rule` returns for it.
+
+    If the rule returns `None` for all of them, the result is `program` itself.
+    """
+
+    def rewrite(eqn: core.JaxprEqn) -> core.JaxprEqn:
+        if (replacement := rule(eqn)) is not None:
+            (call,) = jax.make_jaxpr(jax.jit(replacement))(*shapes_of(eqn.invars)).eqns
+            return call.replace(invars=eqn.invars, outvars=eqn.outvars, source_info=eqn.source_info)
+        params = {name: map_equations(param, rewrite) for name, param in eqn.params.items()}
+        return eqn if _same(params.values(), eqn.params.values()) else eqn.replace(params=params)
+
+    return map_equations(program, rewrite)
+
+
+def _same(these: Iterable[Any], those: Iterable[Any]) -> bool:
+    return all(this is that for this, that in zip(these, those, strict=True))
