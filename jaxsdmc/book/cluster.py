@@ -3,15 +3,16 @@
 import argparse
 import ipaddress
 import os
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 
 import jax
-
-from jaxsdmc.runtime.hosts import Hosts
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 _HEARTBEAT_SECONDS = 30  # a silent process is then taken for dead, and the others end
 _SHUTDOWN_SECONDS = 60  # how long those that are done wait for the first to write
+_MESSAGE_BYTES = 4096  # of an error that the first process passes on
 
 
 def add_cluster_options(parser: argparse.ArgumentParser) -> None:
@@ -51,20 +52,18 @@ def join(options: argparse.Namespace) -> None:
             f"--distributed found no cluster ({error}): give --coordinator, --processes and "
             "--process-id"
         ) from error
-    _connect_silently()
 
 
 def on_first(check: Callable[[], None]) -> None:
     """Check something that only the first process uses. Its `ValueError` ends all of them."""
-
-    def checked() -> bytes:
-        check()
-        return b""
-
-    if jax.distributed.is_initialized():
-        Hosts().from_one(checked)
-    else:
-        check()
+    try:
+        if is_first():
+            check()
+    except ValueError as error:
+        _broadcast(str(error))
+        raise
+    if message := _broadcast(""):
+        raise ValueError(message)
 
 
 def is_first() -> bool:
@@ -72,13 +71,34 @@ def is_first() -> bool:
     return not jax.distributed.is_initialized() or jax.process_index() == 0
 
 
-def _connect_silently() -> None:
-    """JAX's CPU transport greets on standard output when first used, and results go there."""
+def _broadcast(text: str) -> str:
+    """The first process's text, on every process. This opens the connections that pricing uses.
+
+    JAX's `broadcast_one_to_all` would need every process to have the same number of devices.
+    """
+    if not jax.distributed.is_initialized():
+        return text
+    row = text.encode(errors="backslashreplace").ljust(_MESSAGE_BYTES)[:_MESSAGE_BYTES]
+    devices = sorted(jax.devices(), key=lambda each: (each.process_index, each.id))
+    mesh = Mesh(list({each.process_index: each for each in devices}.values()), ("hosts",))
+    by_host, everywhere = (NamedSharding(mesh, PartitionSpec(axis)) for axis in ("hosts", None))
+    try:
+        with _stdout_discarded():
+            rows = jax.make_array_from_process_local_data(by_host, np.frombuffer(row, np.uint8))
+            gathered = np.asarray(jax.jit(lambda rows: rows, out_shardings=everywhere)(rows))
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        raise ConnectionError from error
+    return gathered[:_MESSAGE_BYTES].tobytes().decode(errors="replace").rstrip()
+
+
+@contextmanager
+def _stdout_discarded() -> Iterator[None]:
+    """JAX's CPU transport prints to standard output as it connects, and results go there."""
     kept = os.dup(1)
     try:
         with open(os.devnull, "wb") as nowhere:
             os.dup2(nowhere.fileno(), 1)
-        Hosts().gather(b"")
+        yield
     finally:
         os.dup2(kept, 1)
         os.close(kept)

@@ -1,9 +1,9 @@
 """Writing results so that a file is always either the old one or the whole new one."""
 
 import os
+import shutil
 from pathlib import Path
-
-from jaxsdmc.runtime.files import replacing
+from tempfile import TemporaryDirectory
 
 
 def check_destination(path: Path, book: Path) -> None:
@@ -25,8 +25,19 @@ def check_destination(path: Path, book: Path) -> None:
 
 def write_atomically(path: Path, content: str | bytes) -> None:
     """Write beside the destination, then rename over it."""
-    with path.open("wb") if _is_stream(path) else replacing(path) as file:
-        file.write(content.encode() if isinstance(content, str) else content)
+    data = content.encode() if isinstance(content, str) else content
+    if _is_stream(path):
+        path.write_bytes(data)
+        return
+    path = path.resolve()  # a link keeps pointing at the file
+    with TemporaryDirectory(prefix=".jaxsdmc-", dir=path.parent) as folder:
+        with (draft := Path(folder, path.name)).open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists():
+            shutil.copymode(path, draft)
+        draft.replace(path)
 
 
 def _is_stream(path: Path) -> bool:

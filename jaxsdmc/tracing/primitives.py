@@ -102,7 +102,7 @@ def form_of(eqn: core.JaxprEqn, ranges: Sequence[Range], random: Sequence[bool],
 
 
 def keeps_states(eqn: core.JaxprEqn) -> bool:
-    """Whether it only moves, scales or sums the entries of its inputs, and adds no offset to them."""
+    """Whether it only moves, scales or sums its inputs' entries, and adds no offset to them."""
     return eqn.primitive.name in {*_MOVES, *_REDUCTIONS, "div", "mul"}
 
 

@@ -36,6 +36,22 @@ def test_two_processes_print_what_one_does_and_only_once(tmp_path, monkeypatch, 
     assert first.status == second.status == status
 
 
+def test_only_the_first_process_checks_the_destination_and_its_refusal_ends_all(tmp_path):
+    book, good, bad = tmp_path / "book.csv", tmp_path / "out.csv", tmp_path / "missing" / "out.csv"
+    book.write_text(BOOK)
+
+    def run(*outs):
+        job = ["jaxsdmc", "price", book, "--coordinator", loopback(), "--processes", 2]
+        commands = ([*job, "--process-id", i, "--out", out] for i, out in enumerate(outs))
+        return together(*commands, JAX_COMPILATION_CACHE_DIR="")
+
+    for process in run(bad, good):
+        assert (process.status, process.out) == (cli.FAILED, "")
+        assert f"the folder {bad.parent} does not exist" in process.err
+    for process in run(good, bad):  # both go on to read the book
+        assert "row 4" in process.err
+
+
 def test_sigterm_ends_a_job(tmp_path):
     book = tmp_path / "book.csv"
     book.write_text(BOOK)
