@@ -1,6 +1,6 @@
 """The headings under which brokers give a trade's kind, side, quantity and multiplier.
 
-Some mean other things in other books, as `Action` and `Direction` do, so the cells have a say.
+Some mean other things in other books, as `Action` and `Direction` do, so the cells decide.
 """
 
 import re

@@ -41,7 +41,7 @@ class Row:
 
 @dataclass(frozen=True)
 class Conventions:
-    """What a cell alone cannot tell. None where nothing has settled it."""
+    """The file's decimal mark, date order and so on. `None` where the file does not show one."""
 
     decimal_mark: str | None = None
     date_order: str | None = None

@@ -31,7 +31,7 @@ class _Formula(NamedTuple):
 
 
 def awaits_calculation(workbook_xml: bytes) -> bool:
-    """Whether the workbook does not vouch for its saved results, as a spreadsheet's own does."""
+    """Whether the workbook's settings leave it in doubt that its saved results were calculated."""
     settings = fromstring(workbook_xml).find("{*}calcPr")
     return (
         settings is None

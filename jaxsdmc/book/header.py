@@ -89,7 +89,7 @@ def read_header(
 ) -> tuple[list[Column], list[str]]:
     """The columns to read, and notes on the others.
 
-    `parameters` are further names to know. The rows of `body` settle a heading that has several
+    `parameters` are further names to know. The rows of `body` decide a heading that has several
     meanings.
     """
     row, cells = header

@@ -19,7 +19,7 @@ _COMPARISONS = {
     "=": operator.eq,
     "<>": operator.ne,
 }
-_BY_SIGN = {2: [">="], 3: [">", "<"]}  # the conditions that so many sections have by default
+_BY_SIGN = {2: [">="], 3: [">", "<"]}  # the default conditions, by the number of sections
 
 
 class _Section(NamedTuple):

@@ -36,8 +36,8 @@ def fold_positions(
 
 def units(row: Row) -> float:
     """Quantity times multiplier. A sale is negative, whether or not its quantity says so too."""
-    held = _quantity(row) * _multiplier(row)
-    return 0.0 - abs(held) if row.values.get("side") == "sell" else held
+    size = _quantity(row) * _multiplier(row)
+    return 0.0 - abs(size) if row.values.get("side") == "sell" else size
 
 
 def _contradiction(row: Row, headings: Mapping[str, str], unsigned: bool) -> str | None:

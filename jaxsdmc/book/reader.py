@@ -185,5 +185,5 @@ def _without(body: list[Record], numbers: list[int]) -> list[Record]:
 
 
 def _only(found: set[str]) -> str | None:
-    """A convention is settled when the file shows it and never contradicts it."""
+    """The convention that the file shows, if it shows exactly one."""
     return next(iter(found)) if len(found) == 1 else None

@@ -75,7 +75,7 @@ def remarks(rows: Iterable[Row]) -> list[str]:
 
 
 def refusal(row: int, error: ValueError, name: str = "") -> Defect:
-    """The complaint of the named class, under the column of the argument that it starts with."""
+    """A class's `ValueError`, reported under the column of the argument that it starts with."""
     argument = re.split(r"\W+", re.sub(r"^\w+: ", "", str(error)))[0]  # after the class's name
     column = column_of(argument, name)
     return Defect(row, column if column in parameters() else None, str(error))

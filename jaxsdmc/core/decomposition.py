@@ -1,4 +1,4 @@
-"""Kinks and jumps that a payoff does not declare, found in its traced program and made legs."""
+"""Payoff decomposition: undeclared kinks and discontinuities, found in the jaxpr, become legs."""
 
 from dataclasses import replace
 from typing import TypeVar
@@ -20,7 +20,7 @@ ClaimT = TypeVar("ClaimT", bound=Claim)
 
 
 def decomposed(integrand: AbstractIntegrand) -> AbstractIntegrand:
-    """The same function, with its outermost kinks and all its jumps as conditions."""
+    """The same function, with its outermost kinks and all its discontinuities as conditions."""
     if isinstance(integrand, Claim):
         return _with_product(integrand, DecomposedProduct(integrand.product, thorough=False))
     return DecomposedIntegrand(integrand)
@@ -61,24 +61,24 @@ class DecomposedIntegrand(Transformed):
 
 
 def _as_legs(traced: list[Leg], thorough: bool) -> list[Leg]:
-    """From legs that hold a `Value` in place of each array."""
+    """A leg for each term, from legs that hold a `Value` in place of each array."""
     legs = []
     for leg in traced:
         whole = jax.tree.map(lambda value: jnp.asarray(value.array), leg)
         if leg.floor is not None or leg.amount.terms is None:
             legs.append(whole)
             continue
-        terms = [part for term in leg.amount.terms for part in _affirmed(term, thorough)]
+        terms = [part for term in leg.amount.terms for part in _expand_negations(term, thorough)]
         terms = terms if len(terms) <= MOST_TERMS else leg.amount.terms
         legs += [_as_leg(term, whole) for term in terms]
     return legs
 
 
-def _affirmed(term: Term, thorough: bool) -> list[Term]:
-    """A term that needs one of several margins to fail, as terms whose conditions are simpler.
+def _expand_negations(term: Term, thorough: bool) -> list[Term]:
+    """Expand each negated conjunction in a term's tests into terms with plain conditions.
 
-    Affine legs take the term without the test, less the term with it. Others may be undefined where
-    they are not paid, and take one term for each margin that can be the first to fail.
+    If `thorough`, by `1{not A} = 1 − 1{A}`. An amount that is not affine may be undefined where it
+    is not paid, so otherwise there is one term for each margin that can be the first to fail.
     """
     failing = (test for test, holds in term.when.items() if not holds)
     test = next((t for t in failing if (_count(t) if thorough else len(t.margins)) > 1), None)
@@ -95,7 +95,7 @@ def _affirmed(term: Term, thorough: bool) -> list[Term]:
             replace(term, when={**rest, Test(test.margins[:i]): True, Test([margin]): False})
             for i, margin in enumerate(test.margins)
         ]
-    return [each for part in parts for each in _affirmed(part, thorough)]
+    return [each for part in parts for each in _expand_negations(part, thorough)]
 
 
 def _count(test: Test) -> int:

@@ -1,8 +1,8 @@
-"""A control variate for payoffs on a path's highest or lowest value: the gains of hedging it.
+"""A martingale control variate for payoffs on a path's maximum or minimum.
 
-An extreme depends on every step, in a way that no rotation gathers into a few directions. But its
-conditional mean is nearly that of a Brownian motion's, whose derivatives say what each step's shock
-adds. A hedge that is set before the shock has mean 0, however rough it is.
+An extreme depends on every step, so no rotation concentrates it in a few directions. The control is
+the gain of a hedge, `Σ h(state before step i) · g(shock i)` with `E g = 0`, which has mean 0 for
+any `h`. Here `h` comes from the expected extreme of a Brownian motion, a proxy for the path's.
 """
 
 import math
@@ -30,17 +30,17 @@ from jaxsdmc.tracing.primitives import is_declared_smooth
 
 _SIDES = {"reduce_max": 1, "reduce_min": -1}
 _OVERSHOOT = 0.5826  # −ζ(1/2) / √(2π), of Broadie, Glasserman and Kou (1997)
-_MANY = 24  # on fewer dates the hedge gains no more than it costs
-_HEAD_STARTS = np.linspace(0.0, 2.0, 21)  # tried, in deviations of the whole path
-_UNEXPLAINED = 0.03  # the largest share of the variance that a hedge may leave and be kept
+_MIN_DATES = 24  # on fewer dates the control gains no more than it costs
+_HEAD_STARTS = np.linspace(0.0, 2.0, 21)  # the candidates, in standard deviations of the path
+_UNEXPLAINED = 0.03  # the largest share of the variance that a control may leave and be kept
 
 
 @by_structure
 def extremes(integrand: AbstractIntegrand) -> tuple[int, ...]:
-    """The extremes of a long lognormal path that a payoff reads: 1 the highest, −1 the lowest."""
+    """The extremes of a long lognormal path that a payoff reads: 1 the maximum, −1 the minimum."""
     if not isinstance(integrand, Claim) or len(integrand.times) != integrand.dim:
         return ()
-    if integrand.dim < _MANY or integrand.model.affine_normals(integrand.dim) is None:
+    if integrand.dim < _MIN_DATES or integrand.model.affine_normals(integrand.dim) is None:
         return ()
     path = eqx.filter_eval_shape(Claim.simulate, integrand, normal_like(integrand))
     if path.shocks is None or path.variances is None or path.values.ndim > 1:
@@ -52,12 +52,13 @@ def extremes(integrand: AbstractIntegrand) -> tuple[int, ...]:
 
 def _is_long_extreme(eqn: Any) -> bool:
     """A minimum of integers is a date, such as that of a first passage, and does not count."""
-    is_extreme = eqn.primitive.name in _SIDES
-    return is_extreme and eqn.invars[0].aval.size >= _MANY and has_dtype(eqn.invars[0], np.floating)
+    if eqn.primitive.name not in _SIDES:
+        return False
+    return eqn.invars[0].aval.size >= _MIN_DATES and has_dtype(eqn.invars[0], np.floating)
 
 
 class MartingaleControl(Method):
-    """Subtracts the gains of hedging the `extremes` and the final value, as a pilot weighs them."""
+    """Subtracts a control for each extreme and the final value, with least-squares coefficients."""
 
     inner: Method
 
@@ -67,9 +68,9 @@ class MartingaleControl(Method):
         values, gains = values - values.mean(), gains - gains.mean(axis=1, keepdims=True)
         values, gains = (xp.where(xp.isfinite(each), each, 0.0) for each in (values, gains))
         fits = matmul(xp.linalg.pinv(gains), values)
-        left = ((values - (gains * fits[:, None]).sum(axis=-1)) ** 2).sum(axis=-1)
-        best = left.argmin()
-        amounts = fits[best] * (left[best] < _UNEXPLAINED * (values**2).sum())
+        residuals = ((values - (gains * fits[:, None]).sum(axis=-1)) ** 2).sum(axis=-1)
+        best = residuals.argmin()
+        amounts = fits[best] * (residuals[best] < _UNEXPLAINED * (values**2).sum())
         tuning = (best * _HEAD_STARTS[1], amounts)
         inner = self.inner.plan(LessMartingale(integrand, *tuning), key)
         return MartingaleControlPlan(inner, *tuning, extremes(integrand))
@@ -86,7 +87,7 @@ class LessMartingale(Transformed):
 
 
 class MartingaleControlPlan(Wrapper):
-    """`head_start` is how far out a strike or an earlier extreme lies, for the path to beat."""
+    """`head_start` is the distance to a strike or a past extreme, in standard deviations."""
 
     head_start: Float[Array, ""]
     amounts: Float[Array, " hedges"]
@@ -120,12 +121,12 @@ def _value_and_gains(
 
 
 def _gains(path: Any, median: Any, side: int, head_start: Float[Array, ""]) -> Float[Array, ""]:
-    """Those of hedging an extreme, or for side 0 the final value."""
+    """The gain of hedging the maximum (side 1), the minimum (−1) or the final value (0)."""
     z, deviations = path.shocks[:, 0], safe_sqrt(median.variances)
     first, second = deviations * z, median.variances * (z * z - 1) / 2
     third = deviations**3 * z * (z * z - 3) / 6
     values = _before(path.spot, path.values)
-    variance = jnp.cumsum(median.variances[::-1])[::-1]  # of what is left, as is the drift
+    variance = jnp.cumsum(median.variances[::-1])[::-1]  # to maturity, as is the drift
     drift = median.log_growth[-1] - _before(0.0, median.log_growth)
     if side == 0:
         return matmul(values * (first + second), jnp.exp(drift + variance / 2))
@@ -138,14 +139,14 @@ def _gains(path: Any, median: Any, side: int, head_start: Float[Array, ""]) -> F
     reach = side * width - (lag - side * shift) / width
     curvature = pdf(reach) / width * (side * (second + 2 * third) - reach / width * third)
     series = cdf(reach) * (first + second) + curvature
-    # A step that sets a new record leaves the series, by a parabola in its excess.
+    # A step that sets a new extreme departs from the series by a quadratic in its overshoot.
     record = _excess(side * z, lag / (deviations + 1e-12))
     kink = side * median.variances / (width * np.sqrt(2 * np.pi)) * record
     return matmul(values * (series + kink), 2 * jnp.exp(variance / 2 + shift))
 
 
 def _excess(z: Float[Array, " n"], level: Float[Array, " n"]) -> Float[Array, " n"]:
-    """A parabola in `(z − level)⁺`, less its mean over a standard normal `z`."""
+    """A quadratic in `(z − level)⁺`, less its mean over a standard normal `z`."""
     level = jnp.minimum(level, FAR)
     excess, beyond = jnp.maximum(z - level, 0.0), cdf(-level)
     mean = pdf(level) - level * beyond

@@ -9,20 +9,20 @@ SMOOTH_SCOPE, CONTINUOUS_SCOPE = "jaxsdmc_smooth", "jaxsdmc_continuous"
 
 
 def smooth() -> AbstractContextManager[None]:
-    """Vouch that the code in this `with` block is smooth, whatever branches it takes inside.
+    """Declare that the code in this `with` block is smooth, whatever branches it takes inside.
 
-    A special function that is pieced together with `where` looks as if it jumped, as does a
+    A special function that is pieced together with `where` looks discontinuous, as does a
     quotient whose divisor is not known to stay off 0, and its derivative would be refused.
     """
     return jax.named_scope(SMOOTH_SCOPE)
 
 
 def continuous() -> AbstractContextManager[None]:
-    """Vouch that the code in this `with` block may kink, but does not jump."""
+    """Declare that the code in this `with` block is continuous, though it may have kinks."""
     return jax.named_scope(CONTINUOUS_SCOPE)
 
 
 @jax.jit
 def as_rough_as(value: PyTree, witness: PyTree) -> PyTree:
-    """`value`, said to have all the kinks and jumps of `witness`, which is never computed."""
+    """`value`, declared to have the kinks and discontinuities of `witness`, which is never run."""
     return value

@@ -50,17 +50,17 @@ def look_up(table: Shaped[Array, " entries"], index: Int[Array, " n"]) -> Shaped
 
 
 def certainly(condition: Bool[Array, ""]) -> bool:
-    """Whether it is known to hold. Of a traced condition nothing is known."""
+    """True if the condition is concrete and true."""
     return not is_traced(condition) and bool(condition)
 
 
 def possibly(condition: Bool[Array, ""]) -> bool:
-    """Whether it is not known to fail: the test for work that can only sometimes be skipped."""
+    """True unless the condition is concrete and false."""
     return is_traced(condition) or bool(condition)
 
 
 def otherwise(usable: Bool[Array, ""], value: T, fallback: Callable[[], T]) -> T:
-    """`value` if it is usable, else `fallback()`, which is not even traced when that is known."""
+    """`value` if `usable`, else `fallback()`, which is not called if `usable` is certainly true."""
     if not is_traced(usable):
         return value if usable else fallback()
     return jax.tree.map(lambda a, b: jnp.where(usable, a, b), value, fallback())
@@ -93,7 +93,7 @@ def materialised(compute: Callable[[], T], word: UInt32[Array, ""]) -> T:
     """`compute()`, written to memory once and not recomputed inside each of its consumers.
 
     XLA's CPU back end drops `optimization_barrier` before it fuses, but it cannot fuse across a
-    branch. `word` is any run-time value: that no square equals 2 is more than the compiler knows.
+    branch. `word` is any run-time value: no square equals 2, but the compiler cannot prove it.
     """
     always = word * word != np.uint32(2)
     compute = jax.jit(compute)

@@ -1,4 +1,4 @@
-"""Roots of rising functions that are dear to evaluate, such as a condition seen through a model."""
+"""Bracketed root finding for increasing functions that are expensive to evaluate."""
 
 import math
 from collections.abc import Callable
@@ -22,11 +22,11 @@ Roots = Float[Array, " n"]
 
 
 def reach() -> float:
-    """How far out a root is looked for. The normal mass beyond is about a rounding squared."""
+    """The largest |x| at which a root is sought. The normal mass beyond it is about ε²."""
     return 2 * math.sqrt(-math.log(np.finfo(float_dtype()).eps))
 
 
-class _Search(NamedTuple):
+class _Bracket(NamedTuple):
     """The last two points and their values, the bracket, and the next point to try."""
 
     x0: Roots
@@ -35,12 +35,12 @@ class _Search(NamedTuple):
     f1: Roots
     low: Roots
     high: Roots
-    aim: Roots
-    going: Roots
+    trial: Roots
+    active: Roots
 
 
 def rising_roots(f: Callable[[Roots], Roots], probed: Float[Array, "3 n"]) -> Roots:
-    """Where each entry of `f` rises through 0, or ±`FAR` if it stays below or above.
+    """The root of each entry of `f`: `FAR` if it is always negative, and −`FAR` if never.
 
     Entry `i` of `f(x)` depends on `x[i]` alone, and `probed` holds its values at `PROBES`. The
     roots are differentiated implicitly, in all that `f` closes over.
@@ -63,38 +63,39 @@ def _search(f: Callable[[Roots], Roots], probed: Float[Array, "3 n"]) -> Roots:
     above = probed[1] >= 0
     near, far = jnp.where(above, probed[0], probed[2]), jnp.where(above, probed[2], probed[0])
     toward = jnp.where(above, PROBES[0], PROBES[2]).astype(near.dtype)
-    zero, unseen = jnp.zeros_like(near), reach() + 1
-    bracket = (jnp.where(above, -unseen, zero), jnp.where(above, zero, unseen))
-    start = _Search(-toward, zero, far, probed[1], *bracket, toward, zero + 1)
-    # Only a point of the search's own choosing can show that it has converged.
-    start = _advance(start, near)._replace(going=start.going)
+    zero, outside = jnp.zeros_like(near), reach() + 1
+    bracket = (jnp.where(above, -outside, zero), jnp.where(above, zero, outside))
+    start = _Bracket(-toward, zero, far, probed[1], *bracket, toward, zero + 1)
+    # A fixed probe cannot show convergence.
+    start = _advance(start, near)._replace(active=start.active)
 
     # As one array the state compiles to one loop, and not to one for each of its rows.
     def step(state: tuple[int, Float[Array, "8 n"]]) -> tuple[int, Float[Array, "8 n"]]:
-        search = _Search(*state[1])
-        return state[0] + 1, jnp.stack(_advance(search, f(search.aim)))
+        search = _Bracket(*state[1])
+        return state[0] + 1, jnp.stack(_advance(search, f(search.trial)))
 
     def unfinished(state: tuple[int, Float[Array, "8 n"]]) -> Array:
-        return _Search(*state[1]).going.any() & (state[0] < _MOST_STEPS)
+        return _Bracket(*state[1]).active.any() & (state[0] < _MOST_STEPS)
 
-    return _Search(*lax.while_loop(unfinished, step, (0, jnp.stack(start)))[1]).aim
+    return _Bracket(*lax.while_loop(unfinished, step, (0, jnp.stack(start)))[1]).trial
 
 
-def _advance(search: _Search, f2: Roots) -> _Search:
-    """Take in the value at the aim, and aim at the root of a hyperbola through the last three.
+def _advance(search: _Bracket, f2: Roots) -> _Bracket:
+    """Record `f2 = f(trial)`, and try next the root of the hyperbola through the last 3 points.
 
-    A hyperbola follows an exponential well, and the steps converge with order 1.84.
+    This rational interpolation fits an exponential well, and converges with order 1.84. A step
+    that leaves the bracket is replaced by bisection.
     """
-    x0, x1, f0, f1, low, high, x2, going = search
+    x0, x1, f0, f1, low, high, x2, active = search
     low, high = jnp.where(f2 >= 0, low, x2), jnp.where(f2 >= 0, x2, high)
 
     before, slope = (f1 - f0) / (x1 - x0), (f2 - f1) / (x2 - x1)
     step = jnp.where(f2 == 0, 0.0, -f2 / (slope - f1 * (slope - before) / ((x2 - x0) * before)))
     eps, far = float(np.finfo(x2.dtype).eps), reach()
     close = jnp.abs(step * (x2 - x1)) < eps ** (2 / 3)
-    sound = close | ((low < x2 + step) & (x2 + step < high))
-    halved = jnp.where(low < -far, -far, jnp.where(high > far, far, (low + high) / 2))
-    aim = jnp.clip(jnp.where(sound, x2 + step, halved), -far, far)
-    aim = jnp.where(going > 0, aim, x2)
-    going = jnp.where(close | (jnp.abs(aim - x2) <= far * eps), 0.0, going)
-    return _Search(x1, x2, f1, f2, low, high, aim, going)
+    accepted = close | ((low < x2 + step) & (x2 + step < high))
+    midpoint = jnp.where(low < -far, -far, jnp.where(high > far, far, (low + high) / 2))
+    trial = jnp.clip(jnp.where(accepted, x2 + step, midpoint), -far, far)
+    trial = jnp.where(active > 0, trial, x2)
+    active = jnp.where(close | (jnp.abs(trial - x2) <= far * eps), 0.0, active)
+    return _Bracket(x1, x2, f1, f2, low, high, trial, active)

@@ -1,8 +1,8 @@
-"""What a Brownian bridge does between its two ends.
+"""Barrier crossing by a Brownian bridge: survival probabilities, and discounting to the hit.
 
 Distances are in units of the standard deviation of the bridge's step, and are positive on the
 side of a barrier where the path is alive. All functions work entry by entry. A step that starts
-beyond a barrier is never reached, so only its end is said to make a kink.
+beyond a barrier is never reached, so only its end is declared to make a kink.
 """
 
 import math
@@ -19,14 +19,14 @@ from jaxsdmc.numerics.types import Array
 
 Distance = Float[Array, "..."]
 
-_IMAGES = 3  # on each side, and
-_MODES = 2  # sine waves: either series is right to 1e-10 where it is used
+# Terms of the two series for a double barrier. Each is accurate to 1e-10 where it is used.
+_IMAGES, _MODES = 3, 2
 _TIMES = np.linspace(-1.0, 1.0, 24)  # the nodes of the trapezoid rule over the time of a hit
-_NEAREST = 1e-6  # to a barrier, for the law of that time, which is degenerate on it
+_NEAREST = 1e-6  # the least distance: on the barrier, the hitting time's density is degenerate
 
 
 def survival(start: Distance, end: Distance, width: Distance | None = None) -> Float[Array, "..."]:
-    """The chance of not touching a barrier, nor a second one that is `width` away from it."""
+    """The probability of no hit: `1 − exp(−2 start end)`. A second barrier may lie at `width`."""
     with smooth():
         width = None if width is None else jnp.maximum(width, 0.0)
         start = jnp.clip(start, 0.0, width)
@@ -60,8 +60,7 @@ def _in_corridor(start: Distance, end: Distance, width: Distance) -> Float[Array
 def interest_lost(
     start: Distance, end: Distance, interest: Float[Array, "..."], width: Distance | None = None
 ) -> Float[Array, "..."]:
-    """The mean of `1 − exp(−interest · u)` on the paths that touch a barrier, first at the share
-    `u` of the step, and of 0 on the others."""
+    """`E[(1 − exp(−interest · u)) 1{hit}]`, where `u` is the hit's time as a share of the step."""
     lost = _lost_at_one(start, end, interest, width)
     if width is not None:
         lost += _lost_at_one(width - start, width - end, interest, width)
@@ -71,7 +70,7 @@ def interest_lost(
 def _lost_at_one(
     start: Distance, end: Distance, interest: Float[Array, "..."], width: Distance | None
 ) -> Float[Array, "..."]:
-    """The part of that from the paths that touch this barrier first."""
+    """The part of `interest_lost` from the paths that hit this barrier first."""
     with smooth():
         before = jnp.maximum(start, _NEAREST)[..., None]
     after = jnp.maximum(jnp.abs(end), _NEAREST)[..., None]
@@ -87,9 +86,9 @@ def _lost_at_one(
 
 
 def _misses_other(start: Distance, width: Distance) -> Float[Array, "..."]:
-    """The chance that a path which first touches a barrier as its step ends has missed the other.
+    """The probability of no earlier hit on the other barrier, given a first hit at the end.
 
-    It is the ratio of the chances of surviving both and one, as the end nears that one.
+    It is the ratio of the double and single survival probabilities, as the end nears the barrier.
     """
     with smooth():
         within, zero = jnp.minimum(start, width), jnp.zeros_like(start)

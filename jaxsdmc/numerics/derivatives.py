@@ -25,7 +25,7 @@ def refuse_past(order: int, parameters: list[Array], message: str) -> Float[Arra
 
 
 def spoil_past(order: int, value: Array, spoilt: Bool[Array, ""]) -> Float[Array, ""]:
-    """1, whose derivatives in `value` past `order` are NaN where `spoilt`, a run-time fact."""
+    """1, whose derivatives in `value` past `order` are NaN where `spoilt`, which may be traced."""
 
     def spoil(poison: Array, tangent: Array) -> Array:
         return poison * tangent.sum()

@@ -22,12 +22,12 @@ def polynomial(
 
 
 def _economised(series: list[float], reach: float, degree: int) -> list[float]:
-    """A Taylor series on `[0, reach]`, cut to a lower degree with the least loss."""
+    """Chebyshev economisation of a Taylor series on `[0, reach]`, to the given degree."""
     shortened = Polynomial(series).convert(domain=[0, reach], kind=Chebyshev).truncate(degree + 1)
     return list(map(float, shortened.convert(kind=Polynomial).coef))
 
 
-# In the square of their argument. Each is right to 5e-11 or better.
+# Polynomials in the square of the argument. Each is accurate to 5e-11 or better.
 _ARTANH = _economised([2 / (2 * k + 1) for k in range(12)], reach=0.03, degree=4)
 _SINE = _economised([(-1) ** k / math.factorial(2 * k + 1) for k in range(12)], 2.47, degree=5)
 _COSINE = _economised([(-1) ** k / math.factorial(2 * k) for k in range(12)], 2.47, degree=6)

@@ -3,13 +3,13 @@
 import numpy as np
 from jaxtyping import Float
 
-_CLEARLY = 1e-8  # of the largest level: a margin that is no rounding of the linear program's
+_TOLERANCE = 1e-8  # relative to the largest level: a smaller violation may be the solver's rounding
 
 
 def is_infeasible(
     constants: Float[np.ndarray, " rows"], slopes: Float[np.ndarray, "rows entries"]
 ) -> bool:
-    """Whether no `x` has `constants + slopes @ x ≥ 0`: the largest least margin is negative."""
+    """Whether no `x` has `constants + slopes @ x ≥ 0`, by maximising the least of the rows."""
     from scipy.optimize import linprog  # slow to import, and most runs never need it
 
     norms = np.linalg.norm(slopes, axis=1)
@@ -23,4 +23,4 @@ def is_infeasible(
         b_ub=levels / (abs(levels).max() or 1.0),
         bounds=(None, None),
     )
-    return bool(found.status == 0 and found.x[-1] < -_CLEARLY)
+    return bool(found.status == 0 and found.x[-1] < -_TOLERANCE)

@@ -1,4 +1,4 @@
-"""The gamma law's quantile, as a smooth function of the shape and of a standard normal.
+"""The gamma quantile, as a smooth function of the shape and of a standard normal.
 
 It is a known approximation times a correction, which is a polynomial in two variables that is
 fitted to SciPy's quantile on first use. Summing over the shape's variable does not involve the
@@ -27,16 +27,16 @@ _SQUEEZE = 2.6  # 1 / sqrt(1 + x / 2) times this spans 2, for 0 ≤ x ≤ 35
 
 
 def log_gamma_quantile(shape: Float[Array, " n"], z: Float[Array, " n"]) -> Float[Array, " n"]:
-    """The log of the quantile at Φ(z) of the gamma law with this shape and scale 1."""
+    """The log of the quantile at Φ(z) of the gamma distribution with this shape and scale 1."""
     with smooth():
         z = jnp.clip(z, -_REACH, _REACH)
         small = shape < _SPLIT
         low, high = jnp.where(small, shape, _SPLIT), jnp.where(small, _SPLIT, shape)
 
-        # A small shape is close to the law with cdf (1 − exp(−x))^shape, in both tails.
+        # For a small shape the cdf is close to (1 − exp(−x))^shape, in both tails.
         power = jnp.minimum(jnp.log1p(cdf(-z) / cdf(z)) / low, -_LOWEST)
         near = jnp.log1p(1 / jnp.expm1(power))
-        # A large one is close to lognormal.
+        # For a large shape the distribution is close to lognormal.
         spread = high**-0.5
 
         small_table, large_table = (

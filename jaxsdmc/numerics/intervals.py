@@ -1,4 +1,4 @@
-"""Drawing from an interval of the normal law, in a form that vectorises."""
+"""Sampling a truncated normal distribution by inversion, in a form that vectorises."""
 
 from typing import NamedTuple
 
@@ -32,7 +32,7 @@ class Interval(NamedTuple):
         )
 
     def draw(self, words: UInt32[Array, "..."]) -> Float[Array, "..."]:
-        """The point at the rank `(words + 1/2) / 2^32` within the interval."""
+        """The quantile at `(words + 1/2) / 2^32` of the normal truncated to the interval."""
         up, down = ((each.astype(self.mass.dtype) + 0.5) * 2.0**-32 for each in (words, ~words))
         below, above = self.below + self.mass * up, self.above + self.mass * down
         # Counting from whichever end is nearer keeps both tails accurate.

@@ -50,7 +50,7 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 
 @jax.custom_jvp
 def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """By Gauss-Jordan elimination with partial pivoting. That of a singular one is not finite."""
+    """By Gauss-Jordan elimination with partial pivoting. A singular matrix gives inf or NaN."""
     size = len(matrix)
     if size <= 1:
         return 1 / matrix
@@ -80,7 +80,7 @@ def unit(vectors: Float[Array, "*rows dim"]) -> Float[Array, "*rows dim"]:
 
 
 def orthonormal(rows: Float[Array, "count dim"]) -> Float[Array, "count dim"]:
-    """Gram-Schmidt in order. A row that depends on those before it is replaced by a new one."""
+    """Gram-Schmidt in order. A linearly dependent row is replaced by an orthogonal one."""
     basis, triangle = xp.linalg.qr(rows.T)
     return (basis * xp.where(xp.diagonal(triangle) < 0, -1.0, 1.0)).T
 
@@ -91,7 +91,7 @@ def principal_directions(vectors: Float[Array, "n dim"], count: int) -> Float[Ar
     n, dim = vectors.shape
     wide = dim > max(n, DENSE) and count <= n
     square = matmul(vectors, vectors.T) if wide else matmul(vectors.T, vectors)
-    # Equal eigenvalues leave their vectors to chance, so the earlier coordinate wins ties.
+    # Equal eigenvalues do not determine their vectors, so break ties towards earlier coordinates.
     tie_break = np.diag(np.linspace(1e-9, 0.0, len(square)))
     rows = xp.linalg.eigh(square + tie_break)[1][:, ::-1].T[:count]
     rows = orthonormal(matmul(rows, vectors)) if wide else rows

@@ -20,7 +20,7 @@ from jaxsdmc.numerics.elementary import polynomial
 from jaxsdmc.numerics.types import Array
 
 FAR = 60.0
-"""So many standard deviations out that it stands for infinity, without its NaNs."""
+"""A number of standard deviations that stands for infinity, but gives no NaN in arithmetic."""
 
 # fmt: off
 # z / x in t = (1 − x²)^(1/4), where x = 2 Φ(z) − 1 and |x| ≤ 1 − 2^−32. Relative error 1.4e-11.
@@ -93,7 +93,7 @@ _quantile.defjvps(lambda tangent, x, _: tangent / pdf(x))
 def truncated(
     low: Float[Array, "..."], high: Float[Array, "..."], z: Float[Array, "..."]
 ) -> Float[Array, "..."]:
-    """Carry a standard normal `z` to the normal law cut to `(low, high)`, keeping its rank."""
+    """The quantile at Φ(z) of the standard normal truncated to `(low, high)`."""
     with smooth():
         # Counting from whichever end is nearer keeps both tails accurate.
         width = mass(low, high)

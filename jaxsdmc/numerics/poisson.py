@@ -21,7 +21,7 @@ def poisson_quantile(mean: Float[Array, " n"], z: Float[Array, " n"]) -> Float[A
     length = jnp.minimum(top, 2 * reach + _DEVIATIONS + 1).max(initial=0).astype(int)
 
     def descend(above: Array) -> tuple[Array, Array]:
-        """Come down from the top, where probabilities are small and so add up accurately."""
+        """Sum the upper tail from `top` down, so that the smallest terms are added first."""
 
         def step(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             log_mass, tail, count = state
@@ -38,6 +38,6 @@ def poisson_quantile(mean: Float[Array, " n"], z: Float[Array, " n"]) -> Float[A
 
 
 def poisson_weight(mean: Float[Array, " n"], count: Float[Array, " n"]) -> Float[Array, ""]:
-    """1, with the derivatives in `mean` of the counts' probability over its present value."""
+    """The likelihood ratio `p(count; mean) / stop_gradient(p(count; mean))`, whose value is 1."""
     log_mass = count * jnp.log(jnp.where(mean == 0, 1.0, mean)) - mean
     return jnp.exp((log_mass - lax.stop_gradient(log_mass)).sum())

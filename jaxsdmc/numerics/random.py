@@ -53,8 +53,8 @@ def bits(seed: Seed, samples: UInt32[Array, " n"], dim: int) -> UInt32[Array, "n
 def normals(seed: Seed, samples: UInt32[Array, " n"], dim: int) -> Float[Array, "n dim"]:
     """Independent standard normals, a row for each of the numbered samples.
 
-    By Box and Muller's rule, which is cheaper than a quantile: counter `j` gives normals `j` and
-    `j + ceil(dim / 2)`. None is larger than 6.67.
+    By the Box-Muller transform, which is cheaper than a quantile: counter `j` gives normals `j`
+    and `j + ceil(dim / 2)`. None is larger than 6.67.
     """
     pairs = np.arange((dim + 1) // 2, dtype=np.uint32)
     words = _stored_pair(lambda: threefry(seed, samples[:, None], pairs[None]), samples[0])

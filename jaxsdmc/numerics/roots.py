@@ -1,4 +1,4 @@
-"""Where a sum of exponentials, `constant + Σ weights · exp(levels + slopes · x)`, changes sign."""
+"""Roots of a sum of exponentials, `constant + Σ weights · exp(levels + slopes · x)`."""
 
 from typing import NamedTuple
 
@@ -44,9 +44,10 @@ def single_crossing(
 def orientation(
     constant: Float[Array, "*sums"], weights: Float[Array, "*sums n"], slopes: Float[Array, " n"]
 ) -> tuple[Float[Array, "*sums"], Bool[Array, "*sums"]]:
-    """The side on which the sum ends up positive, and whether it is sure to cross only once.
+    """The side of the root on which the sum is positive, and whether it has at most one root.
 
-    By Descartes' rule it is, if the positive terms all outgrow the negative ones, or the reverse.
+    By Descartes' rule of signs it has, if no positive term has a lower slope than a negative one,
+    or the reverse.
     """
     signs = xp.sign(xp.concatenate([weights, constant[..., None]], axis=-1))
     rates = xp.append(slopes, 0.0)
@@ -67,17 +68,14 @@ def sum_crossing(
     """Where the sum is at least 0, given that `orientation` finds a single crossing."""
     with smooth():
         side, _ = orientation(constant, weights, slopes)
-        return HalfLine(
-            side
-            * _rising_root(constant, weights, levels, jnp.where(weights == 0, 0.0, side * slopes)),
-            side,
-        )
+        rising = jnp.where(weights == 0, 0.0, side * slopes)
+        return HalfLine(side * _rising_root(constant, weights, levels, rising), side)
 
 
 @jax.custom_jvp
 @jax.jit
 def _rising_root(constant: Array, weights: Array, levels: Array, slopes: Array) -> Array:
-    """Halley's method, kept in a bracket, on the log of positive terms over negative ones.
+    """Halley's method, safeguarded by bisection, on `log(positive terms / negative terms)`.
 
     That function is nearly a straight line, so two steps are usually enough.
     """
@@ -100,14 +98,14 @@ def _rising_root(constant: Array, weights: Array, levels: Array, slopes: Array) 
         step = newton / jnp.clip(1 + 0.5 * newton * bend, 0.5, 2.0)
 
         low, high = lax.select(above, low, x), lax.select(above, x, high)
-        sound = jnp.isfinite(step) & (slope > 0)
-        aim = jnp.clip(jnp.where(sound, x + step, jnp.where(above, -FAR, FAR)), -FAR, FAR)
-        inside = (aim == x) | ((low < aim) & (aim < high))
-        aim = lax.select(inside, aim, (low + high) / 2)
+        usable = jnp.isfinite(step) & (slope > 0)
+        trial = jnp.clip(jnp.where(usable, x + step, jnp.where(above, -FAR, FAR)), -FAR, FAR)
+        inside = (trial == x) | ((low < trial) & (trial < high))
+        trial = lax.select(inside, trial, (low + high) / 2)
         # Halley's error is about the cube of its last step, in units of the function's own scale.
-        close = sound & inside & (jnp.abs(step) * (span + jnp.abs(bend)) < (1e3 * eps) ** (1 / 3))
-        done = close | (jnp.abs(aim - x) <= FAR * eps)
-        return jnp.stack([aim, low, high, jnp.where(done, 0.0, left - 1)])
+        close = usable & inside & (jnp.abs(step) * (span + jnp.abs(bend)) < (1e3 * eps) ** (1 / 3))
+        done = close | (jnp.abs(trial - x) <= FAR * eps)
+        return jnp.stack([trial, low, high, jnp.where(done, 0.0, left - 1)])
 
     start = jnp.asarray([0.0, -FAR - 1, FAR + 1, _MOST_STEPS], levels.dtype)
     return lax.while_loop(lambda state: state[3] > 0, improve, start)[0]

@@ -69,7 +69,7 @@ def reversed_points(indices: UInt32[Array, " n"], dim: int) -> UInt32[Array, "n 
 
 
 def scramble(seed: Seed, words: UInt32[Array, "n dim"]) -> UInt32[Array, "n dim"]:
-    """Scramble reversed words, each column apart, and put their bits back in order."""
+    """Scramble reversed words, each column independently, and put their bits back in order."""
     keys = bits(seed, jnp.arange(5, dtype=np.uint32), words.shape[1])
     one = np.uint32(1)
 

@@ -2,7 +2,7 @@
 
 Outside `jit` every `jax.numpy` call compiles a program, which costs more than most prices do. So
 the light work of planning and summarising is written against this namespace, and is then a pure
-function of arrays that `jit`, `vmap` and `grad` can take, and that costs nothing to call at once.
+function of arrays that `jit`, `vmap` and `grad` can take, and that compiles nothing when eager.
 """
 
 from collections.abc import Callable

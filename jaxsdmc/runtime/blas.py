@@ -16,7 +16,7 @@ _owner = Lock()
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Limit BLAS to one thread, unless a limit is already in someone else's hands.
+    """Limit BLAS to one thread, unless another caller has already set a limit.
 
     OpenBLAS has one limit for the process, and only the thread that set it can lift it. A second
     thread that set it too would later put back the first one's limit, for good. So one caller at a
@@ -32,7 +32,7 @@ def one_blas_thread() -> Iterator[None]:
 
 @contextmanager
 def _limit() -> Iterator[None]:
-    """It never puts back a number that a thread of the host program has changed since."""
+    """Set the limit, and restore the old one only if no other thread has changed it meanwhile."""
     limit = ExitStack()
     limit.enter_context(_blas().limit(limits=1))
     if not _is_limited():  # refused, since another thread holds a limit

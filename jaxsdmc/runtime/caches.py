@@ -1,4 +1,4 @@
-"""Caches of what is worked out on the host: by structure, and by object."""
+"""Memoisation on the host, keyed by pytree structure or by object identity."""
 
 import weakref
 from collections.abc import Callable, Hashable
@@ -45,9 +45,9 @@ def by_structure(fn: Callable[..., T]) -> Callable[..., T]:
 
 
 def remembered(fn: Callable[[Any], T]) -> Callable[[Any], T]:
-    """Keep a function's concrete result for as long as its argument, that very object, lives.
+    """Memoise a function's concrete results by the argument's `id`, for as long as it lives.
 
-    The parts of one plan each ask for what they need, and only the first of them pays.
+    So the methods of one plan can each ask for the same pilot run, and it is computed once.
     """
     results: dict[tuple[int, np.dtype], T] = {}
 

@@ -41,7 +41,7 @@ _FOR_PLANNING: Options = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
 }
-_REFUSED: set[str] = set()  # the options that this release of XLA has turned down
+_REFUSED: set[str] = set()  # the options that this release of XLA has rejected
 
 
 def on_cpu() -> bool:
@@ -53,7 +53,7 @@ def on_cpu() -> bool:
 def block_size(dim: int) -> int:
     """A power of two. It sets the speed, and has no effect on the result beyond rounding."""
     if on_cpu():
-        # A loop over time steps has a fixed cost for each, which a long path needs company to hide.
+        # Each time step has a fixed overhead, so long paths need enough samples to amortise it.
         least = np.clip(16 * _CPU_ELEMENTS // max(dim, 1), 32, 256)
         wanted = np.clip(_CPU_ELEMENTS // max(dim, 1), least, 1024)
     else:
@@ -135,7 +135,7 @@ def placement(devices: tuple[jax.Device, ...]) -> jax.sharding.Sharding:
 
 
 def sharded(fn: Callable[..., T], devices: tuple[jax.Device, ...]) -> Callable[..., T]:
-    """`fn`, with the rows of its last argument, and so of its results, dealt to the devices."""
+    """`fn`, with the rows of its last argument, and so of its results, split over the devices."""
     mesh = _mesh_of(devices)
     rows = PartitionSpec(mesh.axis_names)
 
@@ -199,10 +199,10 @@ def _compile_with(lowered: jax.stages.Lowered, options: Options) -> jax.stages.C
 
 
 def compiled(fn: Callable[..., T]) -> Compiled[T]:
-    """Compile code that runs for long."""
+    """Compile a sampling loop, with options for run time."""
     return Compiled(fn, _FOR_HOT_LOOPS)
 
 
 def briefly_compiled(fn: Callable[..., T]) -> Compiled[T]:
-    """Compile code that runs for less time than it takes to compile."""
+    """Compile code that runs only briefly, such as a pilot, with options for compile time."""
     return Compiled(fn, _FOR_PLANNING)

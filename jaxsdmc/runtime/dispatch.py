@@ -1,6 +1,6 @@
-"""One compiled function over many jobs, on all cores, devices and hosts.
+"""Parallel dispatch of one compiled function over many jobs, on all cores, devices and hosts.
 
-Hosts take the jobs in turns, and exchange their results. A host deals its own to its devices with
+Hosts take the jobs in turns, and exchange their results. A host splits its own over devices with
 `shard_map`, from several threads: XLA spreads only large operations over a CPU's cores, and a block
 is small on purpose.
 """
@@ -30,7 +30,7 @@ Job = UInt32[np.ndarray, "..."]
 Leaves = list[np.ndarray]
 
 _WAVE = 8  # jobs that each core or accelerator does between two exchanges
-_AHEAD = 16  # calls that wait for a thread
+_AHEAD = 16  # calls that are queued for the threads
 
 
 class Dispatcher(Generic[T]):
@@ -52,8 +52,8 @@ class Dispatcher(Generic[T]):
             self._threads = math.ceil(self._workers / self._width) + lead
         else:
             self._workers, self._threads = self._width, 2  # one call runs while the next is sent
-        self._crews: list[int] = hosts.each(self._workers)
-        self.workers = sum(self._crews)  # the cores or accelerators of all the hosts
+        self._workers_by_host: list[int] = hosts.each(self._workers)
+        self.workers = sum(self._workers_by_host)  # the cores or accelerators of all the hosts
 
     def here(self, job: Job) -> T:
         """One result, from this host alone."""
@@ -67,7 +67,7 @@ class Dispatcher(Generic[T]):
                 yield jax.tree.unflatten(self._structure, leaves)
 
     def _call(self, jobs: list[Job]) -> list[Leaves]:
-        """A job on each local device. Those that are left over repeat one."""
+        """Run one job on each local device. Spare devices repeat a job."""
         batch = np.stack(list(islice(cycle(jobs), self._width))) if self._width > 1 else jobs[0]
         leaves = list(map(np.asarray, jax.tree.leaves(self._executable(*self._shared, batch))))
         if self._width == 1:
@@ -75,7 +75,7 @@ class Dispatcher(Generic[T]):
         return [[leaf[i] for leaf in leaves] for i in range(len(jobs))]
 
     def _locally(self, jobs: Iterable[Job]) -> Generator[Leaves, None, None]:
-        # Enough calls wait that the next wave runs while the last is exchanged.
+        # Enough calls are queued that the next wave runs while the last is exchanged.
         ahead = _AHEAD + self._threads * (_WAVE if len(self._hosts) > 1 else 1)
         pool = _pool(self._threads, os.getpid())
         pending: deque[Future[list[Leaves]]] = deque()
@@ -92,9 +92,9 @@ class Dispatcher(Generic[T]):
 
     def _together(self, jobs: Iterable[Job]) -> Generator[Leaves, None, None]:
         hosts = self._hosts
-        owners = _turns(self._crews) * _WAVE
-        dealt, counted = tee(zip(jobs, cycle(owners)))
-        with closing(self._locally(job for job, owner in dealt if owner == hosts.rank)) as mine:
+        owners = _turns(self._workers_by_host) * _WAVE
+        assigned, counted = tee(zip(jobs, cycle(owners)))
+        with closing(self._locally(job for job, owner in assigned if owner == hosts.rank)) as mine:
             for wave in batches((owner for _, owner in counted), len(owners)):
                 done = [tuple(leaves) for leaves in islice(mine, wave.count(hosts.rank))]
                 messages = hosts.gather(np.array(done, self._record).tobytes())
@@ -122,7 +122,7 @@ def dispatch(
 
 
 def _turns(workers: list[int]) -> list[int]:
-    """Each host's rank once for each of its workers, evenly mixed, so that a short run is fair."""
+    """Each host's rank once for each of its workers, interleaved so that short runs balance."""
     turns = [((i + 0.5) / count, rank) for rank, count in enumerate(workers) for i in range(count)]
     return [rank for _, rank in sorted(turns)]
 

@@ -1,4 +1,4 @@
-"""Telling whether two processes have the same problem, and if not, where it differs."""
+"""Fingerprints of pytrees, which show whether and where two processes' problems differ."""
 
 import dataclasses
 import hashlib
@@ -28,7 +28,7 @@ _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 
 def fingerprint(name: str, tree: PyTree, exact: bool = True) -> Fingerprint:
-    """What is not `exact` was computed, and another kind of processor may round it otherwise."""
+    """Unless `exact`, floats are compared up to rounding, which differs between processors."""
     return dict(_marks(name, tree, exact))
 
 
@@ -69,7 +69,7 @@ def _marks(name: str, part: Any, exact: bool) -> Iterator[tuple[str, Mark]]:
 
 
 def _rules(part: Any) -> Any:
-    """What another process would find too, of all that shapes a program's derivatives."""
+    """The parts of an identity that determine derivatives and are the same in every process."""
     if isinstance(part, Identity):
         return [part.text, *map(_rules, (part.arrays, part.declared, part.rules))]
     if isinstance(part, Keyed):

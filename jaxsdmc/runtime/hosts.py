@@ -106,7 +106,7 @@ class Hosts:
             with top_level():
                 rows = all_gather(jax.make_array_from_process_local_data(sharding, row))
                 return [each.tobytes() for each in np.asarray(rows)]
-        except (jax.errors.JaxRuntimeError, ValueError) as error:  # as it fails late, or at once
+        except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX raises either
             raise ConnectionError(
                 f"process {self.processes[self.rank]} lost contact with another process of the "
                 "job, which may have been killed. Start all of them again: a call that was given "
@@ -116,7 +116,7 @@ class Hosts:
 
 @cache
 def _all_gather(devices: tuple[jax.Device, ...]) -> tuple[NamedSharding, Callable[..., Any]]:
-    """Each process speaks through one of its devices."""
+    """An all-gather over one device of each process."""
     mesh = Mesh(list({each.process_index: each for each in devices}.values()), ("hosts",))
 
     def all_gather(rows: jax.Array) -> jax.Array:

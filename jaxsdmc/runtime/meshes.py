@@ -1,4 +1,4 @@
-"""Working inside a caller's `jax.set_mesh`, whose devices and sharding types claim every program.
+"""Working inside a caller's `jax.set_mesh`, which sets the devices and types of every program.
 
 Concrete work leaves the mesh and picks its own devices. Traced work is part of the caller's
 program, so it stays on the mesh, and leaves the sharding of its arrays to the compiler.

@@ -1,4 +1,4 @@
-"""Traced programs as values: comparing them, caching by them, and hoisting work out of them."""
+"""A traced function as a pytree, which can be compared and used as a cache key."""
 
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -49,7 +49,7 @@ class Program(Module):
 
     @property
     def printed(self) -> tuple[Hashable, ...]:
-        """What fixes its values, but for its `constants` and any callbacks. Saved files hold it."""
+        """What determines its values, apart from `constants` and callbacks. Saved files hold it."""
         return (self.code.key.text, self.results, *self.code.key.arrays)
 
     def __call__(self, *arguments: PyTree) -> Any:

@@ -1,4 +1,4 @@
-"""Numbers, dates, tenors, lists and words, and how the rest of a file settles their meaning."""
+"""Numbers, dates, tenors, lists and words, and how the rest of a file decides their meaning."""
 
 from datetime import date
 

@@ -42,19 +42,21 @@ def test_a_users_linear_algebra_is_done_one_matrix_at_a_time():
 
 
 def test_so_it_is_under_the_users_own_grad(key):
-    def vouched(z, scale):
+    def declared_smooth(z, scale):
         with sd.smooth():
             return algebra(z, scale)
 
     def mean(scale):
-        return sd.expectation(vouched, 16, key, params=scale, method=sd.Plain(), samples=64).value
+        return sd.expectation(
+            declared_smooth, 16, key, params=scale, method=sd.Plain(), samples=64
+        ).value
 
     slope = jax.jit(jax.grad(mean)).lower(0.5).compile()
     assert largest_batch(slope.as_text()) == 1
     np.testing.assert_allclose(slope(0.5), (mean(0.5 + 1e-6) - mean(0.5 - 1e-6)) / 2e-6, rtol=1e-6)
 
 
-def test_reweighting_calls_no_lapack_and_does_not_jump():
+def test_reweighting_calls_no_lapack_and_is_continuous():
     weights = jax.jit(lambda errors: repricing_weights(errors, "entropy"))
     assert "lapack" not in weights.lower(POINTS.T).as_text()
     assert not dependence(

@@ -18,7 +18,7 @@ from tests.judging import MODEL
 X = np.ones(3)
 
 
-def vouched(x):
+def declared_smooth(x):
     with smooth():
         return jnp.where(x > 0, x**3, 0.0)
 
@@ -31,7 +31,7 @@ def vouched(x):
         (lambda x: x[1:] - x[:-1], Form.AFFINE),
         (lambda x: x.mean() + x @ X, Form.AFFINE),
         (lambda x: x * x, Form.SMOOTH),
-        (vouched, Form.SMOOTH),
+        (declared_smooth, Form.SMOOTH),
         (jax.nn.relu, Form.KINKED),
         (lambda x: lax.scan(lambda c, y: (abs(y), c), 0.0, x)[1], Form.KINKED),
         (lambda x: x[x.argmax()], Form.DISCONTINUOUS),
@@ -143,7 +143,7 @@ def test_ranges_hold_what_random_programs_compute():
         assert np.all((each.range.low <= value + slack) & (value - slack <= each.range.high))
 
 
-def test_only_parameters_that_move_a_jump_are_blamed_for_it():
+def test_only_parameters_that_move_a_discontinuity_are_blamed_for_it():
     def fn(p, x):
         return jnp.where(x[0] > p[0], p[1], 0.0) + jnp.maximum(x[1], p[2]) + (p[3] > 0)
 
@@ -200,7 +200,7 @@ def scaled_pull(factor):
     return fn
 
 
-def said(scope):
+def declared(scope):
     def fn(x):
         with scope():
             return jnp.where(x > 0, x, 0.0)
@@ -220,8 +220,8 @@ def called_back(fn):
         (scaled_slope, 1.0, 2.0),
         (scaled_bend, 1.0, 2.0),
         (scaled_pull, 1.0, 2.0),
-        (said, nullcontext, continuous),
-        (said, smooth, continuous),
+        (declared, nullcontext, continuous),
+        (declared, smooth, continuous),
         (called_back, lambda x: x, lambda x: 2 * x),
     ],
 )
@@ -240,8 +240,8 @@ def test_payoffs_that_print_alike_have_their_own_results(key):
     assert float(twice.value) == pytest.approx(2 * float(once.value))
     once, twice = (results(scaled_slope(n)).delta for n in (1.0, 2.0))
     assert float(twice.value) == pytest.approx(2 * float(once.value))
-    assert results(said(nullcontext)).delta.method.startswith("likelihood ratio")
-    assert results(said(continuous)).delta.method.startswith("pathwise")
+    assert results(declared(nullcontext)).delta.method.startswith("likelihood ratio")
+    assert results(declared(continuous)).delta.method.startswith("pathwise")
 
 
 def test_only_a_divisor_moves_a_pole():
@@ -250,7 +250,7 @@ def test_only_a_divisor_moves_a_pole():
 
 
 @pytest.mark.parametrize(
-    ("payoff", "jumps"),
+    ("payoff", "is_discontinuous"),
     [
         (lambda s: s[1] / s[0], False),
         (lambda s: s[1] / s.mean(), False),
@@ -258,8 +258,8 @@ def test_only_a_divisor_moves_a_pole():
         (lambda s: s[1] / (s[0] - 1), True),
     ],
 )
-def test_a_return_on_a_stepped_state_has_no_pole(payoff, jumps):
+def test_a_return_on_a_stepped_state_has_no_pole(payoff, is_discontinuous):
     def value(start, z):
         return payoff(2 * jax.lax.scan(lambda x, move: (x + move,) * 2, start, z)[1])
 
-    assert bool(dependence(value, np.ones(()), np.zeros(2)).discontinuities) == jumps
+    assert bool(dependence(value, np.ones(()), np.zeros(2)).discontinuities) == is_discontinuous
