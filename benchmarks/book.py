@@ -50,14 +50,18 @@ def book(trades):
         yield row
 
 
+def write_book(path, rows):
+    with path.open("w", newline="") as file:
+        writer = csv.DictWriter(file, list({column: None for row in rows for column in row}))
+        writer.writeheader()
+        writer.writerows(rows)
+
+
 def command(rows):
     """The seconds, peak megabytes and quotes of `jaxsdmc price`, with nothing compiled before."""
     with tempfile.TemporaryDirectory() as folder:
         source, results = Path(folder, "book.csv"), Path(folder, "prices.json")
-        with source.open("w", newline="") as file:
-            writer = csv.DictWriter(file, list({column: None for row in rows for column in row}))
-            writer.writeheader()
-            writer.writerows(rows)
+        write_book(source, rows)
         arguments = ["price", str(source), f"--tol={TOL}", f"--rtol={RTOL}", f"--out={results}"]
         began = time.perf_counter()
         megabytes = peak_megabytes(f"from jaxsdmc.cli import main\nassert main({arguments}) == 0")
