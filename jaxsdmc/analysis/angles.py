@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxsdmc.analysis.tabular import Tabular
+from jaxsdmc.core.checks import require_concrete
 from jaxsdmc.core.claim import integrand_and_rest
 from jaxsdmc.core.directions import Directions, DirectionsLike, as_directions
 from jaxsdmc.core.integrand import AbstractIntegrand
@@ -16,7 +17,6 @@ from jaxsdmc.core.model import Model
 from jaxsdmc.core.product import Product
 from jaxsdmc.methods.plain import PlainPlan
 from jaxsdmc.methods.rotated import DirectedPlan
-from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.pricing.planning import make_plan
 
 
@@ -69,8 +69,8 @@ def angles(
     integrand, (key, given) = integrand_and_rest(model, product, key, directions)
     if given is None or (isinstance(given, Mapping | Sequence) and not given):
         raise ValueError(f"directions must hold finders, arrays or plans, but is {given!r}")
-    if is_traced(integrand, key):
-        raise ValueError("angles needs concrete numbers: call it outside jit, vmap and grad")
+    complaint = "angles needs concrete numbers: call it outside jit, vmap and grad"
+    require_concrete(complaint, integrand, key)
     if not isinstance(given, Mapping):
         given = given if isinstance(given, Sequence) else [given]
     integrand.check()

@@ -9,7 +9,7 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from jaxsdmc.analysis.comparison import Comparison, Trial
-from jaxsdmc.core.checks import instance, whole
+from jaxsdmc.core.checks import instance, require_concrete, whole
 from jaxsdmc.core.claim import integrand_and_rest
 from jaxsdmc.core.estimate import as_jax
 from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
@@ -19,7 +19,6 @@ from jaxsdmc.core.product import Product
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.methods.plain import Plain
-from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.pricing.pipeline import evaluate
 from jaxsdmc.pricing.price import plan
 from jaxsdmc.runtime.hosts import Devices
@@ -52,8 +51,8 @@ def compare(
     integrand, (key, given) = integrand_and_rest(model, product, key, methods)
     labelled = _labelled(given)
     budget, execution = Budget(whole("samples", samples, 2)), Execution(progress, devices)
-    if is_traced(integrand, key, given):
-        raise ValueError("compare reads a clock: call it outside jit, vmap and grad")
+    complaint = "compare reads a clock: call it outside jit, vmap and grad"
+    require_concrete(complaint, integrand, key, given)
     if shape := eqx.filter_eval_shape(integrand, normal_like(integrand)).shape:
         raise ValueError(f"compare needs a function that returns one number, not shape {shape}")
 

@@ -5,15 +5,13 @@ from typing import Self
 
 import equinox as eqx
 import numpy as np
-from jax import lax
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxsdmc.core.checks import whole
 from jaxsdmc.core.directions import Directions, Found
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.numerics.arrays import float_dtype
+from jaxsdmc.numerics.arrays import float_dtype, fori_loop
 from jaxsdmc.numerics.linalg import usual_count
-from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.numerics.types import Array
 
 
@@ -70,9 +68,4 @@ def in_turn(
     def add_row(i: Array, rows: Float[Array, "count dim"]) -> Float[Array, "count dim"]:
         return rows + (np.arange(count) == i)[:, None] * following(rows, rows[i - 1])
 
-    rows = np.zeros((count, integrand.dim), float_dtype())
-    if is_traced(integrand):  # a loop keeps the caller's program short
-        return lax.fori_loop(0, count, add_row, rows)
-    for i in range(count):
-        rows = add_row(i, rows)
-    return rows
+    return fori_loop(count, add_row, np.zeros((count, integrand.dim), float_dtype()), integrand)

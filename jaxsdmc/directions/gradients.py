@@ -9,10 +9,9 @@ from jaxtyping import Bool, Float
 from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
 from jaxsdmc.core.pilot import PILOT, pilot_points, smooth_part, values_and_gradients
 from jaxsdmc.numerics import xp
-from jaxsdmc.numerics.arrays import float_dtype, matmul, otherwise
+from jaxsdmc.numerics.arrays import float_dtype, fori_loop, matmul, otherwise
 from jaxsdmc.numerics.linalg import principal_directions, unit
 from jaxsdmc.numerics.random import normals
-from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.caches import by_structure
 from jaxsdmc.runtime.compiling import briefly_compiled
@@ -74,10 +73,8 @@ def slope_from_values(
     alike = np.ones(integrand.dim, float_dtype())
     if _smooth_form(integrand) <= Form.SMOOTH:  # flat somewhere is then flat everywhere
         return alike
-    if not is_traced(needed):
-        return _stein_direction(integrand) if needed else alike
     # Unlike a branch, a loop of no steps costs nothing under `vmap` too.
-    return lax.fori_loop(0, needed.astype(int), lambda *_: _stein_direction(integrand), alike)
+    return fori_loop(needed.astype(int), lambda *_: _stein_direction(integrand), alike)
 
 
 def antithetic_normals(count: int, dim: int) -> Float[Array, "count dim"]:

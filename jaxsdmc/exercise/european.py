@@ -36,8 +36,9 @@ def has_closed_form(product: Product, path: Path) -> TypeGuard[Vanilla]:
 
 def is_convex(product: Product) -> bool:
     """Whether the payoff is known to be convex in the assets, and to grow at most linearly."""
-    rainbow = (type(product), getattr(product, "kind", None))
-    return type(product) in (European, Basket) or rainbow in ((BestOf, "call"), (WorstOf, "put"))
+    if type(product) is BestOf or type(product) is WorstOf:
+        return product.kind == ("call" if type(product) is BestOf else "put")
+    return type(product) in (European, Basket)
 
 
 def on_first_step(product: Product) -> Product:

@@ -13,10 +13,10 @@ from jaxsdmc.core.pilot import PILOT
 from jaxsdmc.methods.rotated import RotatedPlan
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.annotations import smooth
+from jaxsdmc.numerics.arrays import possibly
 from jaxsdmc.numerics.intervals import lower_quantile
 from jaxsdmc.numerics.module import Module
 from jaxsdmc.numerics.normal import cdf
-from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.numerics.types import Array
 
 # The share of sampled paths that jump. The least gives a first round of 4,096 samples 128 of them,
@@ -106,7 +106,7 @@ def with_rare_jumps(plan: Plan, integrand: AbstractIntegrand) -> Plan:
         return plan
     chances = xp.clip(jumps.chances, 1e-30, 0.99)
     natural = -xp.expm1(xp.log1p(-chances).sum())
-    if not (is_traced(natural) or (jumps.chances.any() and natural < _MOST)):
+    if not possibly(jumps.chances.any() & (natural < _MOST)):
         return plan
     if isinstance(plan, Wrapper) and not isinstance(plan, RotatedPlan):
         return replace(plan, inner=with_rare_jumps(plan.inner, plan.transform(integrand)))

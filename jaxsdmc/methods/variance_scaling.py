@@ -41,7 +41,7 @@ class VarianceScalingPlan(Wrapper):
 
     @property
     def name(self) -> str:
-        return f"Widened{self.inner.name}"
+        return f"VarianceScaled{self.inner.name}"
 
 
 def variance_scaling(values: Float[Array, " n"]) -> VarianceScalingPlan:

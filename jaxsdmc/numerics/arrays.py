@@ -66,6 +66,16 @@ def otherwise(usable: Bool[Array, ""], value: T, fallback: Callable[[], T]) -> T
     return jax.tree.map(lambda a, b: jnp.where(usable, a, b), value, fallback())
 
 
+def fori_loop(count: Int[Array, ""] | int, body: Callable[..., T], state: T, reads: Any = ()) -> T:
+    """`lax.fori_loop` from 0. It runs in Python, and so compiles nothing, unless `count` or what
+    `body` `reads` is traced."""
+    if is_traced(count, reads):
+        return lax.fori_loop(0, count, body, state)
+    for i in range(count):
+        state = body(i, state)
+    return state
+
+
 def safe_sqrt(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """The square root of the positive part, with derivative 0 rather than NaN at 0."""
     zero = x <= 0

@@ -15,7 +15,7 @@ from jaxsdmc.driver.run import run
 from jaxsdmc.exercise.dual import Dual, DualPlan, is_adapted
 from jaxsdmc.exercise.plan import ExercisingPlan
 from jaxsdmc.methods.plain import Plain
-from jaxsdmc.numerics.tracers import is_traced
+from jaxsdmc.numerics.arrays import possibly
 from jaxsdmc.pricing.price import plan as plan_for
 
 
@@ -49,7 +49,7 @@ def upper_bound(
     elif not parts(plan, ExercisingPlan):
         raise ValueError(f"plan must come from sd.plan for this product, but is {plan!r:.60}")
     claim = parts(plan.resolve(Claim(model, product))[1], Claim)[0]
-    if not is_traced(claim) and not is_adapted(claim):
+    if not possibly(is_adapted(claim)):
         raise ValueError(
             f"upper_bound needs a model that lays z out step by step, as z.reshape(steps, -1), but "
             f"later normals move the earlier values of this {type(model).__name__}"

@@ -17,9 +17,9 @@ from jaxsdmc.core.integrand import AbstractIntegrand, Transformed
 from jaxsdmc.core.method import REPLICATES, Block, Method, Plan
 from jaxsdmc.core.pilot import PILOT, pilot_points
 from jaxsdmc.methods.plain import Plain
-from jaxsdmc.numerics.arrays import float_dtype
+from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.arrays import certainly, float_dtype
 from jaxsdmc.numerics.random import fold
-from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.compiling import briefly_compiled
 from jaxsdmc.stepping.refinement import depth, joined, thinned
@@ -196,13 +196,13 @@ def _allocate(claim: Claim) -> tuple[tuple[int, ...], tuple[int, ...]]:
         np.array([first, *reversed(range(0, first, 2))]) for first in range(depth(claim) + 1)
     ]
     ladder, rarities = ladders[-1], ladders[-1][0] - ladders[-1]
-    if not is_traced(claim):
-        values = np.asarray(_pilot(claim, pilot_points(claim.dim).astype(float_dtype())), float)
-        if np.isfinite(values).all() and np.count_nonzero(values, axis=0).min() >= _MEASURED:
-            ladder = min(ladders, key=lambda each: np.sqrt(np.prod(_trade(values, each), 0)).sum())
-            variances, costs = _trade(values, ladder)
-            with np.errstate(all="ignore"):
-                rarities = np.log2(variances[0] / costs[0] * costs / variances) / 2
+    values = _pilot(claim, pilot_points(claim.dim).astype(float_dtype()))
+    if certainly(xp.isfinite(values).all() & ((values != 0).sum(axis=0).min() >= _MEASURED)):
+        values = np.asarray(values, float)
+        ladder = min(ladders, key=lambda each: np.sqrt(np.prod(_trade(values, each), 0)).sum())
+        variances, costs = _trade(values, ladder)
+        with np.errstate(all="ignore"):
+            rarities = np.log2(variances[0] / costs[0] * costs / variances) / 2
     rarities = np.maximum.accumulate(np.nan_to_num(rarities).clip(0, _RAREST).round())
     return tuple(len(claim.times) >> int(k) for k in ladder), tuple(map(int, rarities))
 

@@ -17,7 +17,6 @@ from jaxsdmc.core.product import Product
 from jaxsdmc.methods.controls.control import Control
 from jaxsdmc.methods.importance.mixture import Shifted
 from jaxsdmc.numerics.arrays import stop_gradient
-from jaxsdmc.numerics.tracers import on_host
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.tracing.smoothness import Form
 
@@ -88,7 +87,7 @@ def _on_the_path_of(claim: AbstractIntegrand, product: Product) -> Claim:
             "a control that is a product needs the model's path, which a bare function or a "
             "preintegrated payoff does not have: give a function of z, or leave controls out"
         )
-    product = on_host(product).prepare(asset_shape(claim.model))
+    product = product.prepare(asset_shape(claim.model))
     for date in timeline(product):
         if (is_after(date, claim.times) | is_after(claim.times, date)).all():
             raise ValueError(

@@ -13,9 +13,8 @@ from jaxsdmc.methods.controls.automatic import automatic_controls
 from jaxsdmc.methods.controls.control import Controls
 from jaxsdmc.methods.controls.given import Fixed, Stated
 from jaxsdmc.numerics import xp
-from jaxsdmc.numerics.arrays import float_dtype, matmul
+from jaxsdmc.numerics.arrays import certainly, float_dtype, matmul
 from jaxsdmc.numerics.random import Seed, fold, normals, seed_of
-from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.compiling import briefly_compiled
 from jaxsdmc.tracing.hoisting import hoisted
@@ -91,12 +90,13 @@ def _standardised(
     varies = deviations > 4 * np.finfo(float_dtype()).eps ** 0.5 * abs(seen)
     astray = abs(seen - means) > _ASTRAY * deviations / _POINTS**0.5
     is_own = np.arange(len(means)) < own
-    if not is_traced(astray):
-        for i in np.flatnonzero(is_own & varies & astray & (carriers > _MANY)):
-            raise ValueError(
-                f"the mean of control {i} is given as {means[i]:g}, but a pilot finds "
-                f"{seen[i]:g} ± {deviations[i] / _POINTS**0.5:.1g}"
-            )
+    misstated = is_own & varies & astray & (carriers > _MANY)
+    if certainly(misstated.any()):
+        i = misstated.argmax()
+        raise ValueError(
+            f"the mean of control {i} is given as {means[i]:g}, but a pilot finds "
+            f"{seen[i]:g} ± {deviations[i] / _POINTS**0.5:.1g}"
+        )
     trusted = varies & xp.isfinite(means) & ~astray & (is_own | (carriers > _FEW))
     return xp.where(trusted, standard, 0.0), xp.where(trusted, 1 / deviations, 0.0)
 

@@ -13,10 +13,9 @@ from jaxsdmc.core.product import Leg
 from jaxsdmc.directions.ghs_point import SHARP, ghs_evaluations, ghs_point
 from jaxsdmc.directions.softened import Softened
 from jaxsdmc.methods.importance.mixture import ShiftedNormals
-from jaxsdmc.numerics.arrays import matmul
+from jaxsdmc.numerics.arrays import certainly, matmul
 from jaxsdmc.numerics.linalg import unit
 from jaxsdmc.numerics.random import Seed, fold, normals
-from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.compiling import briefly_compiled
 
@@ -29,12 +28,11 @@ _FLOOR = 0.05  # the share that is spread equally, since a pilot may misjudge a 
 def fitted_law(integrand: AbstractIntegrand, seed: Seed) -> tuple[ShiftedNormals, int]:
     """The law, and how many evaluations it took: under a transformation, how many at least."""
     law, searches = _fit(integrand, seed)
-    if is_traced(law):
-        searches = 2
-    else:
-        used = law.shares > 0
+    used = law.shares > 0
+    if certainly(~used.all()):  # an empty component would cost time in every sample
         law = ShiftedNormals(law.shifts[used], law.shares[used])
-    return law, int(searches) * ghs_evaluations(integrand) + _ROUNDS * _POINTS
+    counted = 2 + sum(certainly(searches > n) for n in range(2, _MOST_REGIONS))
+    return law, counted * ghs_evaluations(integrand) + _ROUNDS * _POINTS
 
 
 @briefly_compiled
