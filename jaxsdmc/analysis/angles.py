@@ -32,7 +32,7 @@ class Angles(Tabular):
 
     @classmethod
     def between(cls, named: Sequence[tuple[str, Float[np.ndarray, " dim"]]]) -> "Angles":
-        """Of unit rows, each with its name."""
+        """The angles between named unit vectors."""
         if len({len(row) for _, row in named}) > 1:
             lengths = ", ".join(f"{name} has {len(row)}" for name, row in named)
             raise ValueError(f"directions must all have one length, but {lengths}")
@@ -77,7 +77,7 @@ def angles(
     named = []
     for label, each in given.items() if isinstance(given, Mapping) else enumerate(given):
         source = each if isinstance(each, Plan) else as_directions(each)
-        made = source if isinstance(source, Plan) else make_plan(_Search(source), integrand, key)
+        made = source if isinstance(source, Plan) else make_plan(_Finding(source), integrand, key)
         rows = made.directions
         if rows is None:
             raise ValueError(f"directions holds a plan, {made.name}, that uses no directions")
@@ -86,8 +86,8 @@ def angles(
     return Angles.between(named)
 
 
-class _Search(Method):
-    """A finder's rows as planning gives them to any other method."""
+class _Finding(Method):
+    """Runs a finder through `make_plan`, so it sees the key and integrand that a method would."""
 
     finder: Directions
 

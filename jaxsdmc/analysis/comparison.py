@@ -26,7 +26,7 @@ class Trial:
 
     Attributes:
         estimate: What `price` gives with this method, key and budget.
-        plan: What the method learned.
+        plan: The method's plan.
         sampling_seconds: The time to sample, once compiled.
         planning_seconds: The time to plan, once compiled.
         compiling_seconds: What the first call took beyond these. It is 0 if nothing was compiled.

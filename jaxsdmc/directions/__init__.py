@@ -1,1 +1,1 @@
-"""One way of finding directions a file."""
+"""One direction finder a file, and what the finders share."""

@@ -10,14 +10,14 @@ from jaxsdmc.numerics.arrays import otherwise
 from jaxsdmc.numerics.linalg import principal_directions
 from jaxsdmc.numerics.types import Array
 
-_ENOUGH = PILOT // 8  # gradients that are not zero
+_ENOUGH = PILOT // 8  # pilot points with a nonzero gradient
 
 
 class ActiveSubspace(Ranked):
     """The leading eigenvectors of the pilot's mean of `∇f ∇fᵀ`.
 
     Where too few pilot points have a gradient, as for a digital or a far strike, the smooth part's
-    gradients stand in.
+    gradients are used instead.
 
     Args:
         count: How many. Left out: all of them up to 128 dimensions, and 64 past that.

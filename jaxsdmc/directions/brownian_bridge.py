@@ -25,21 +25,21 @@ class BrownianBridge(Ranked):
     """
 
     def find(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Float[Array, "count dim"]:
-        gradients = _gradients_by_halving(integrand, self.count_in(integrand.dim))
+        gradients = _bridge_gradients(integrand, self.count_in(integrand.dim))
         return orthonormal(unit(gradients))
 
 
 @briefly_compiled
-def _gradients_by_halving(integrand: AbstractIntegrand, count: int) -> Float[Array, "count dim"]:
+def _bridge_gradients(integrand: AbstractIntegrand, count: int) -> Float[Array, "count dim"]:
     def observed(z: Float[Array, " dim"]) -> Float[Array, " count"]:
         path = integrand.path(z)
         path = jnp.cumsum(z) if path is z else path
-        return path[_halving(len(path))].reshape(-1)[:count]
+        return path[_bisection_order(len(path))].reshape(-1)[:count]
 
     return jnp.nan_to_num(jax.jacrev(observed)(jnp.zeros(integrand.dim)))
 
 
-def _halving(steps: int) -> Int[np.ndarray, " steps"]:
+def _bisection_order(steps: int) -> Int[np.ndarray, " steps"]:
     """The last step, and then the middle of each gap, the widest gaps first."""
     order, gaps = [steps], deque([(0, steps)])
     while gaps:

@@ -1,6 +1,6 @@
-"""What the finders that take a count have in common."""
+"""Base classes of the finders that take a `count`."""
 
-from collections.abc import Callable
+from abc import abstractmethod
 from typing import Self
 
 import equinox as eqx
@@ -10,6 +10,7 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxsdmc.core.checks import whole
 from jaxsdmc.core.directions import Directions, Found
 from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.core.pilot import PILOT
 from jaxsdmc.numerics.arrays import float_dtype, fori_loop
 from jaxsdmc.numerics.linalg import usual_count
 from jaxsdmc.numerics.types import Array
@@ -58,14 +59,21 @@ class Ranked(Directions):
         return type(self)(self.count or count)
 
 
-def in_turn(
-    integrand: AbstractIntegrand,
-    count: int,
-    following: Callable[[Float[Array, "count dim"], Float[Array, " dim"]], Float[Array, " dim"]],
-) -> Float[Array, "count dim"]:
-    """Rows that are each `following(rows so far, the last of them)`. Rows to come are zero."""
+class Sequential(Counted):
+    """A finder that computes each direction from those before it, with one pilot for each."""
 
-    def add_row(i: Array, rows: Float[Array, "count dim"]) -> Float[Array, "count dim"]:
-        return rows + (np.arange(count) == i)[:, None] * following(rows, rows[i - 1])
+    @abstractmethod
+    def next_row(
+        self, integrand: AbstractIntegrand, rows: Float[Array, "count dim"], i: Array | int
+    ) -> Float[Array, " dim"]:
+        """Row `i`, given `rows`, in which that row and the later ones are still zero."""
 
-    return fori_loop(count, add_row, np.zeros((count, integrand.dim), float_dtype()), integrand)
+    def find(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Float[Array, "count dim"]:
+        def add_row(i: Array, rows: Float[Array, "count dim"]) -> Float[Array, "count dim"]:
+            return rows + (np.arange(self.count) == i)[:, None] * self.next_row(integrand, rows, i)
+
+        rows = np.zeros((self.count, integrand.dim), float_dtype())
+        return fori_loop(self.count, add_row, rows, reads=integrand)
+
+    def evaluations(self, integrand: AbstractIntegrand) -> int:
+        return self.count * PILOT

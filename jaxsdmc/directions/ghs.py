@@ -8,7 +8,7 @@ from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.directions.counted import Counted
 from jaxsdmc.directions.ghs_point import SHARP, ghs_evaluations, ghs_point
 from jaxsdmc.directions.linear_transformation import LinearTransformation
-from jaxsdmc.directions.softened import Softened
+from jaxsdmc.directions.smoothed_payoff import SmoothedLog
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import matmul, otherwise
 from jaxsdmc.numerics.types import Array
@@ -20,9 +20,9 @@ _AT_ORIGIN = 1e-2  # a point this close to 0 shows no direction
 class GHS(Counted):
     """The direction of the point `μ` that maximises `log f(z) − |z|² / 2`.
 
-    Further directions are eigenvectors of the Hessian of `log f` at `μ`, by falling
+    Further directions are eigenvectors of the Hessian of `log f` at `μ`, by decreasing
     `(λ / (1 − λ))²`. Where `μ` is 0, as for a digital in the money, the linear transformation's
-    directions stand in.
+    directions are used instead.
     """
 
     def find(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Float[Array, "count dim"]:
@@ -47,5 +47,5 @@ class GHS(Counted):
 
 @briefly_compiled
 def _hessian(integrand: AbstractIntegrand, point: Float[Array, " dim"]) -> Float[Array, "dim dim"]:
-    hessian = jax.hessian(Softened(integrand))(point, SHARP)
+    hessian = jax.hessian(SmoothedLog(integrand))(point, SHARP)
     return jnp.where(jnp.isfinite(hessian), hessian, 0.0)

@@ -1,4 +1,4 @@
-"""Gradients as directions, with sound fall-backs for where they vanish."""
+"""Gradients as directions, with fallbacks for where they vanish."""
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,9 @@ from jaxsdmc.runtime.caches import by_structure
 from jaxsdmc.runtime.compiling import briefly_compiled
 from jaxsdmc.tracing.smoothness import Form, forms
 
-_ONE_SIDED = 0.3  # the least share of their size that gradients must have in common
+_ONE_SIDED = 0.3  # the least |mean gradient| / mean |gradient| for the mean to be used
 _VALUES = 8192  # a value says far less than a gradient, so many more are needed
-_SPREADS = (1.0, 2.0, 4.0)  # how far out to look for a function that is flat nearby
+_SCALES = (1.0, 2.0, 4.0)  # of the normals, for a function that is constant near the origin
 _SEED = np.array([0x736C6F70, 0x65000000], np.uint32)
 
 
@@ -33,31 +33,31 @@ def steepest(
     It is made orthogonal to the rows of `taken`, which are orthonormal or zero.
     """
 
-    def untaken(vectors: Array) -> Array:
+    def project(vectors: Array) -> Array:
         return vectors if taken is None else vectors - matmul(matmul(vectors, taken.T), taken)
 
     offsets = pilot_points(integrand.dim) * (np.arange(PILOT) > 0)[:, None]
     _, gradients = values_and_gradients(smooth_part, integrand, point + offsets)
     vanishing = np.finfo(float_dtype()).eps ** 0.7
     noise = vanishing * xp.abs(gradients).max(axis=1).mean()
-    slopes = untaken(gradients)
+    slopes = project(gradients)
 
     def around() -> Float[Array, " dim"]:
         return otherwise(xp.abs(slopes).max() > 8 * noise, shared(slopes), without_gradients)
 
     def without_gradients() -> Float[Array, " dim"]:
-        slope = untaken(unit(slope_from_values(integrand, ~gradients.any())))
-        # Past this the function is flat in all that is left, so the freest axis will do.
+        slope = project(unit(slope_from_values(integrand, ~gradients.any())))
+        # If the function is constant in all other directions, take the axis least used so far.
         used = np.zeros(len(point)) if taken is None else (taken**2).sum(axis=0)
         axis = 1.0 * (np.arange(len(point)) == used.argmin())
         return xp.where(abs(slope).max() > 8 * vanishing, slope, axis)
 
     # The second projection takes out what rounding left of the first.
-    return unit(untaken(untaken(unit(otherwise(abs(slopes[0]).max() > noise, slopes[0], around)))))
+    return unit(project(project(unit(otherwise(abs(slopes[0]).max() > noise, slopes[0], around)))))
 
 
 def shared(gradients: Float[Array, "points dim"]) -> Float[Array, " dim"]:
-    """Their mean. A symmetric payoff's cancel, but still lie along a line, which is then given."""
+    """The mean gradient. Where they cancel, as a symmetric payoff's do, their principal axis."""
     mean = gradients.mean(axis=0)
     agree = abs(mean).sum() >= _ONE_SIDED * abs(gradients).sum(axis=1).mean()
     return otherwise(agree, mean, lambda: principal_directions(gradients, 1)[0])
@@ -68,7 +68,7 @@ def slope_from_values(
 ) -> Float[Array, " dim"]:
     """The main direction of a smooth part that has no gradient on the pilot, from values alone.
 
-    If it is the same at every point, or the search is not `needed`, all normals count alike.
+    If it is the same at every point, or the search is not `needed`, it is a vector of ones.
     """
     alike = np.ones(integrand.dim, float_dtype())
     if _smooth_form(integrand) <= Form.SMOOTH:  # flat somewhere is then flat everywhere
@@ -92,18 +92,18 @@ def _smooth_form(integrand: AbstractIntegrand) -> Form:
 def _stein_direction(integrand: AbstractIntegrand) -> Float[Array, " dim"]:
     """By Stein's identities, `E f z` is the mean gradient and `E f (z zᵀ − 1)` the mean Hessian."""
     z = antithetic_normals(_VALUES, integrand.dim)
-    spreads = jnp.asarray(_SPREADS)
-    values = lax.map(lambda spread: jax.vmap(integrand.smooth_part)(spread * z), spreads)
+    scales = jnp.asarray(_SCALES)
+    values = lax.map(lambda scale: jax.vmap(integrand.smooth_part)(scale * z), scales)
     values = jnp.where(jnp.isfinite(values), values, 0.0)
     changed = jnp.minimum((values != values[:, :1]).sum(axis=1), _VALUES // 16)
     values = values[changed.argmax()]
     values = unit(values - values.mean()) * (changed.max() > 0)
     odd = matmul(values, z)
 
-    def bend(_: Array, v: Float[Array, " dim"]) -> Float[Array, " dim"]:
+    def power_step(_: Array, v: Float[Array, " dim"]) -> Float[Array, " dim"]:
         return unit(matmul(values * matmul(z, v), z))
 
-    even = lax.fori_loop(0, 32, bend, z[0])
+    even = lax.fori_loop(0, 32, power_step, z[0])
     # Each is scored by the variance that its Hermite polynomial explains, less that of chance.
     by_odd = (odd**2).sum() - 2 * integrand.dim
     by_even = matmul(values, matmul(z, even) ** 2) ** 2 / 2 - 4 * integrand.dim

@@ -1,5 +1,6 @@
 """Directions that are trained to leave the least variance within strata."""
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -22,9 +23,9 @@ class Learned(Counted):
     """Orthogonal directions that minimise the variance that stratification leaves.
 
     The loss is the residual of a spline in the directions' coordinates, fitted to a pilot's values.
-    It takes no derivative of the payoff, so jumps do no harm. Training starts from the linear
-    approximation, and its result is kept only if it does better on a second pilot. The plan's
-    `losses` are the variance per sample that is left at each step.
+    It takes no derivative of the payoff, so discontinuities do no harm. Training starts from the
+    linear approximation, and its result is kept only if it does better on a second pilot. The
+    plan's `losses` are the variance per sample that is left at each step.
 
     Args:
         count: How many. They are trained two at a time, on what the earlier ones leave.
@@ -53,9 +54,9 @@ class Learned(Counted):
         self.optimizer = optional_optimizer(optimizer)
         self.steps = whole("steps", steps)
         self.pilot = whole("pilot", pilot, 256)
-        self.allocation = (
-            None if allocation is None else one_of("allocation", allocation, "equal", "optimal")
-        )
+        if allocation is not None:
+            one_of("allocation", allocation, "equal", "optimal")
+        self.allocation = allocation
 
     def find(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Float[Array, "count dim"]:
         return self.search(integrand, key).rows
@@ -76,6 +77,4 @@ class Learned(Counted):
 
     def for_strata(self, count: int, allocation: str) -> "Learned":
         aim = self.allocation or ("equal" if allocation == "equal" else "optimal")
-        return Learned(
-            self.count, self.optimizer, steps=self.steps, pilot=self.pilot, allocation=aim
-        )
+        return replace(self, allocation=aim)

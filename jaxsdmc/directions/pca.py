@@ -17,7 +17,7 @@ from jaxsdmc.runtime.compiling import briefly_compiled
 
 _PATHS = 2048
 _NONLINEAR = 0.2  # the share of the path's variance that its Jacobian may miss
-_SPARE = 64  # directions followed beyond those wanted, so that these converge at once
+_OVERSAMPLING = 64  # extra directions in the subspace iteration, to speed its convergence
 
 
 class PCA(Counted):
@@ -30,7 +30,7 @@ class PCA(Counted):
     """
 
     def find(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Float[Array, "count dim"]:
-        jacobian = _condensed_jacobian(integrand, self.count + _SPARE)
+        jacobian = _condensed_jacobian(integrand, self.count + _OVERSAMPLING)
         sizes = xp.linalg.svd(jacobian, compute_uv=False)
         return otherwise(
             (sizes[0] > 1.001 * sizes[-1]) | ((len(sizes) == 1) & (sizes[0] > 0)),
@@ -64,6 +64,5 @@ def _condensed_jacobian(integrand: AbstractIntegrand, rank: int) -> Float[Array,
         return jax.vmap(jax.linear_transpose(move, z[0]))(moves)[0]
 
     rank = min(rank, integrand.dim, median.size)
-    return jnp.nan_to_num(
-        lax.fori_loop(0, 4, refine, antithetic_normals(2 * rank, len(z.T))[:rank])
-    )
+    start = antithetic_normals(2 * rank, integrand.dim)[:rank]
+    return jnp.nan_to_num(lax.fori_loop(0, 4, refine, start))

@@ -1,4 +1,4 @@
-"""A multilinear spline on an even grid, fitted by sweeps that need no linear solve."""
+"""A multilinear spline on a uniform grid, fitted iteratively with no linear solve."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ _REACH = 5.0  # knots span this many standard deviations each way, and the splin
 
 
 class Spline(NamedTuple):
-    """Where some points lie among the knots."""
+    """The basis functions at some points. Calling it with knot heights evaluates the spline."""
 
     corners: list[Int[Array, " n"]]  # the knots around each point
     parts: list[Float[Array, " n"]]  # the weight of each, which add up to 1
@@ -39,7 +39,7 @@ class Spline(NamedTuple):
         )
 
     def gathered(self, values: Float[Array, " n"]) -> Float[Array, " knots"]:
-        """The sum of the values around each knot."""
+        """The transpose of evaluation: at each knot, the sum of values times basis weights."""
         corners, parts = jnp.concatenate(self.corners), jnp.stack(self.parts) * values
         return jnp.zeros(self.size).at[corners].add(parts.reshape(-1), mode="promise_in_bounds")
 

@@ -20,9 +20,9 @@ from jaxsdmc.runtime.compiling import briefly_compiled
 _RATE = 0.05
 _KNOTS = {1: 96, 2: 48}  # along each direction, by how many are trained together
 _SLICES = 12
-_STRETCH = 1.6  # of a pilot along the first direction, so that it sees the tails
-_SWEEPS = 24  # of a fit from nothing
-_UNRESOLVED = 0.01  # of the mean variance: what strata of some width leave at every knot
+_STRETCH = 1.6  # a pilot's standard deviation along the first direction, to sample the tails
+_SWEEPS = 24  # of a fit that starts from zero
+_UNRESOLVED = 0.01  # of the mean variance: a floor at each knot, for the strata's finite width
 
 
 class Training(eqx.Module):
@@ -44,7 +44,7 @@ class Pilot(NamedTuple):
         spline = self.spline(rows)
         return spline, spline.fitted(jnp.zeros(spline.size), self.values, self.weights, _SWEEPS)
 
-    def less(self, rows: Float[Array, "count dim"]) -> "Pilot":
+    def residual(self, rows: Float[Array, "count dim"]) -> "Pilot":
         spline, heights = self.fit(rows)
         return self._replace(values=self.values - spline(heights))
 
@@ -85,13 +85,13 @@ def train(
     while len(rows) < training.count:
         group = (_next_start(pilot, rows) if len(rows) else start)[None]
         if len(rows) + 1 < training.count:
-            second = _next_start(pilot.less(group), jnp.concatenate([rows, group]))
+            second = _next_start(pilot.residual(group), jnp.concatenate([rows, group]))
             group = jnp.stack([group[0], second])
         trained, losses = _descend(pilot, group, rows, training)
         group = _better(held_out, group, trained, training.optimal)
         rows, curves = jnp.concatenate([rows, group]), [*curves, losses]
         if len(rows) < training.count:
-            pilot, held_out = pilot.less(group), held_out.less(group)
+            pilot, held_out = pilot.residual(group), held_out.residual(group)
     return rows, jnp.concatenate(curves) * size**2
 
 

@@ -1,4 +1,4 @@
-"""The functions of the state on which the value of waiting is regressed.
+"""Basis functions for the regression of the continuation value.
 
 The last axis of every array runs over paths during a fit, and over dates on one path afterwards.
 """
@@ -13,15 +13,15 @@ from jaxtyping import Float
 from jaxsdmc.numerics.types import Array
 
 _INTERVALS = 11  # of the spline in moneyness
-_SPREAD = 3.0  # standard deviations, past which no variable is followed
+_CLIP = 3.0  # standard deviations, at which each variable is clipped
 _PAIRED = 6  # with more variables than this, each is multiplied only by itself
 
 
-class State(NamedTuple):
-    """What the holder knows on a date."""
+class ExerciseState(NamedTuple):
+    """The state variables on an exercise date."""
 
     payoff: Float[Array, " n"]  # what exercising pays
-    moneyness: Float[Array, " n"]  # positive where that is, and informative where it is not
+    moneyness: Float[Array, " n"]  # positive in the money, and still varying out of it
     factors: Float[Array, "factors n"]  # what moneyness leaves out of the model's state
     # On the best or the worst of several assets, how far the others are from it:
     rivals: Float[Array, "rivals n"]  # the nearest ones, in order
@@ -36,17 +36,17 @@ class Basis(eqx.Module):
     scales: Float[Array, "variables #n"]  # 0 for a variable that does not vary
 
     @classmethod
-    def fitted(cls, state: State, final_moneyness: Float[Array, " paths"]) -> Self:
+    def fitted(cls, state: ExerciseState, final_moneyness: Float[Array, " paths"]) -> Self:
         moves = final_moneyness - state.moneyness
         unit = jnp.abs(moves - moves.mean()).mean() + 1e-6 * jnp.abs(state.moneyness).mean() + 1e-15
         variables = _variables(state, unit)
-        mean, reach = variables.mean(axis=1), _SPREAD * variables.std(axis=1)
+        mean, reach = variables.mean(axis=1), _CLIP * variables.std(axis=1)
         low = jnp.maximum(variables.min(axis=1), mean - reach)[:, None]
         high = jnp.minimum(variables.max(axis=1), mean + reach)[:, None]
         varies = high - low > 100 * np.finfo(mean.dtype).eps * jnp.abs(high)
         return cls(unit[None], (low + high) / 2, jnp.where(varies, 2 / (high - low), 0.0))
 
-    def __call__(self, state: State) -> Float[Array, "features n"]:
+    def __call__(self, state: ExerciseState) -> Float[Array, "features n"]:
         scaled = (_variables(state, self.unit) - self.centres) * self.scales
         count = len(state.factors) + len(state.rivals)
         u, main, lags = jnp.split(jnp.clip(scaled[2:], -1.0, 1.0), [1, 1 + count])
@@ -55,8 +55,8 @@ class Basis(eqx.Module):
         return jnp.concatenate([_splines(u), scaled[:2], *terms])
 
 
-def _variables(state: State, unit: Float[Array, "*#n"]) -> Float[Array, "variables n"]:
-    # The value of waiting bends within a few units of the money, however short the time left is,
+def _variables(state: ExerciseState, unit: Float[Array, "*#n"]) -> Float[Array, "variables n"]:
+    # The continuation value bends within a few units of the money, however little time is left,
     # and is nearly straight beyond. So the spline's variable stretches that part of the line.
     x = state.moneyness
     stretched = x / (4 * unit + jnp.maximum(x, -3 * x))
@@ -65,6 +65,6 @@ def _variables(state: State, unit: Float[Array, "*#n"]) -> Float[Array, "variabl
 
 
 def _splines(u: Float[Array, "1 n"]) -> Float[Array, "splines n"]:
-    """Cubic B-splines with even knots from −1 to 1."""
+    """Cubic B-splines with uniform knots from −1 to 1."""
     away = jnp.abs((u + 1) * (_INTERVALS / 2) - np.arange(-1.0, _INTERVALS + 2)[:, None])
     return (jnp.maximum(2 - away, 0.0) ** 3 - 4 * jnp.maximum(1 - away, 0.0) ** 3) / 6

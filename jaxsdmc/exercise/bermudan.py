@@ -16,7 +16,7 @@ from jaxsdmc.core.exercise import Choices, Exercisable
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg, Product
 from jaxsdmc.core.timeline import parts
-from jaxsdmc.exercise.basis import State
+from jaxsdmc.exercise.basis import ExerciseState
 from jaxsdmc.exercise.european import (
     Vanilla,
     has_closed_form,
@@ -73,13 +73,13 @@ class Bermudan(Exercisable):
 
     def legs(self, path: Path) -> list[Leg]:
         choices = self.choices(path)
-        # Where the best policy changes its mind, exercising and waiting are worth the same. So on
-        # average the decision is a kink: a first derivative may ignore it, and a second may not.
+        # On the optimal exercise boundary, exercise and continuation are worth the same. So in
+        # expectation the decision is a kink: a first derivative may ignore it, a second may not.
         with continuous():
             return [Leg(choices.after(), paid=self.dates[0])]
 
     def choices(self, path: Path) -> Choices:
-        if self.policy is None:  # only a pilot sees this: it waits until maturity
+        if self.policy is None:  # only a pilot sees this: exercise at maturity
             exercise = path.discount(self.dates) * self._on_exercise(path)[0]
             never = jnp.zeros_like(exercise)
             found = Choices(exercise, never, (never > 0).at[-1].set(True), never)
@@ -100,8 +100,8 @@ class Bermudan(Exercisable):
         return found._replace(exercise=found.exercise * allowed, stops=found.stops & allowed)
 
     def observe(self, path: Path) -> Observed | Lognormal:
-        tail = tail_hedge(self.product, path, self.dates)  # its first cost must follow the spot
-        if self.times.values[0] > 0:  # no decision reads the spot, which gamma's estimator must see
+        tail = tail_hedge(self.product, path, self.dates)  # before the spot's stop_gradient
+        if self.times.values[0] > 0:  # no decision depends on the spot, and Greeks must see that
             path = dataclasses.replace(path, spot=stop_gradient(path.spot))
         step_for_each_period = 0 < len(path.times) == len(self.dates) - 1
         if has_closed_form(self.product, path) and step_for_each_period and self.paths is None:
@@ -120,12 +120,10 @@ class Bermudan(Exercisable):
             hidden = jnp.pad(path.hidden, ((1, 0), (0, 0)))[np.asarray(self.dates, int)]
             factors = jnp.concatenate([factors, hidden], axis=1)
         moneyness = payoff if moneyness is None else moneyness
-        state = State(payoff, moneyness, factors.T, rivals.T, lags.T)
+        state = ExerciseState(payoff, moneyness, factors.T, rivals.T, lags.T)
         starts, final = (jax.tree.map(lambda x, i=i: x[..., i], state) for i in (slice(-1), -1))
-        discount, floor = (
-            discounts[1:] / discounts[:-1],
-            least_value(self.product, path, self.dates),
-        )
+        discount = discounts[1:] / discounts[:-1]
+        floor = least_value(self.product, path, self.dates)
         return Observed(Period(starts, shocks.T, discount, floor, tail), final)
 
     def _on_exercise(self, path: Path) -> tuple[Float[Array, " dates"], Array | None]:
@@ -146,7 +144,7 @@ class Bermudan(Exercisable):
         )
 
     def _leader(self, values: Float[Array, "dates assets"]) -> Float[Array, " dates"] | None:
-        """The price by whose distance the assets are ranked, unless they count by their weights."""
+        """The best or worst price, from which the assets are ranked. `None` for a weighted sum."""
         level = self.product.underlying(values)
         if level.ndim > 1:
             return values.max(axis=1)
@@ -184,7 +182,7 @@ class Bermudan(Exercisable):
 def _in_rank(
     lags: Float[Array, "dates assets"], shocks: Float[Array, "periods shocks"]
 ) -> tuple[Float[Array, "dates rivals"], Float[Array, "periods ranked"]]:
-    """The least lags after the leader's own, and the shocks of the leading assets in that order."""
+    """The nearest rivals' distances from the leader, and the leading assets' shocks, by rank."""
     assets = np.arange(lags.shape[1])
     mine, theirs = lags[:, None, :], lags[:, :, None]
     ranks = jnp.where(assets[:, None] < assets, theirs <= mine, theirs < mine).sum(axis=1)

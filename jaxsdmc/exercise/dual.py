@@ -1,9 +1,9 @@
-"""An upper bound for early exercise, by duality (Andersen and Broadie, 2004).
+"""The dual upper bound for early exercise (Andersen and Broadie, 2004).
 
-For any martingale `M` from 0, the price is at most the mean of `max(exercise − M)` over the dates.
-The policy's own martingale makes that tight. It needs the value of waiting on each date of a path,
-which comes from branches that share the path's normals until then. Their noise only raises the
-bound, and there is little of it, since the branches are hedged.
+For any martingale `M` from 0, the price is at most `E max(exercise − M)` over the dates. The
+martingale of the policy's value makes the bound tight. It needs the continuation value on each date
+of a path, which comes from nested simulation: branches that share the path's normals until then.
+Their noise only raises the bound, and the policy's martingale control keeps it small.
 """
 
 import equinox as eqx
@@ -41,15 +41,15 @@ class Dual(AbstractIntegrand):
         own, others = jnp.split(z.reshape(1 + self.branches, self.claim.dim), [1])
         slots = np.array(exercisable(self.claim).dates.values)
 
-        def value_of_waiting(date: Array) -> Float[Array, ""]:
+        def continuation_value(date: Array) -> Float[Array, ""]:
             past = _steps_of_normals(self.claim) < jnp.asarray(slots)[date]
             branches = jnp.where(past, own, others)
             return jax.vmap(lambda z: self._choices(z).after(date))(branches).mean()
 
         exercise, _, stops, _ = self._choices(own[0])
-        waiting = jnp.append(lax.map(value_of_waiting, jnp.arange(len(slots) - 1)), 0.0)
-        value = jnp.where(stops, exercise, waiting)
-        martingale = value - value[0] + jnp.cumsum(value - waiting) - (value - waiting)
+        continuation = jnp.append(lax.map(continuation_value, jnp.arange(len(slots) - 1)), 0.0)
+        value = jnp.where(stops, exercise, continuation)
+        martingale = value - value[0] + jnp.cumsum(value - continuation) - (value - continuation)
         # No policy gains by exercising early for nothing, so such dates need not count.
         counts = (exercise > 0) | stops
         return jnp.where(counts, exercise - martingale, -jnp.inf).max()

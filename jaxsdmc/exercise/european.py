@@ -1,4 +1,4 @@
-"""What is known, on an exercise date, of the value of holding the product to its maturity.
+"""The European's value on an exercise date: in closed form, or as a lower bound.
 
 Types are compared exactly, since a subclass may pay something else.
 """
@@ -95,9 +95,9 @@ def black(
         return sign * (forward * cdf(sign * (d2 + deviation)) - strike * cdf(sign * d2))
 
 
-def excess(payoff: Float[Array, "*n"], held: Float[Array, "*n"]) -> Float[Array, "*n"]:
-    """`payoff − held`, less their rounding, so that no decision rests on that."""
-    return payoff * (1 - _ROUNDINGS * np.finfo(float_dtype()).eps) - held
+def excess(payoff: Float[Array, "*n"], continuation: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """`payoff − continuation`, less a margin so that rounding never triggers exercise."""
+    return payoff * (1 - _ROUNDINGS * np.finfo(float_dtype()).eps) - continuation
 
 
 def from_today(series: Float[Array, "steps *rest"], dates: Dates) -> Float[Array, "dates *rest"]:

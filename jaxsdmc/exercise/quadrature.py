@@ -4,9 +4,10 @@ The European's value `E` has a closed form, so only the early exercise premium i
 `c(t, S) = E[D · max(payoff − E, c)(t + 1)]`, which is never negative. The holder exercises where
 `payoff − E > c`, and so never for less than the European is worth.
 
-A price is `E` today plus the mean of the discounted `payoff − E` at exercise. The paths for that
-are tilted towards where the premium is earned, which may be far out in either tail. The tables only
-decide, tilt and hedge: an error in them costs a little value or variance, and adds no other bias.
+A price is `E` today plus the mean of the discounted `payoff − E` at exercise. Importance sampling
+tilts the paths towards where the premium is earned, which may be far out in either tail. The tables
+set only the decision, the tilt and the control. An error in them costs a little value or variance,
+and adds no other bias.
 """
 
 from typing import NamedTuple, Self
@@ -70,7 +71,7 @@ class Lognormal(NamedTuple):
 
 
 class Table(eqx.Module):
-    """A function of the log moneyness, known on an even grid, and constant beyond its ends."""
+    """A function of the log moneyness, known on a uniform grid, and constant beyond its ends."""
 
     low: Float[Array, "*periods"]
     spacing: Float[Array, "*periods"]
@@ -93,7 +94,7 @@ class GridPolicy(eqx.Module):
     Attributes:
         premium: `E[P]`.
         tilt: `μ = E[P z] / E[P]`, the shift of `z` that leaves no variance of first order.
-        hedge: `E[P ((z − μ)² − 1)] / 2`, the holding in `z² − 1` that takes off the second order.
+        hedge: `E[P ((z − μ)² − 1)] / 2`, the coefficient of the control variate `z² − 1`.
     """
 
     premium: Table
@@ -102,7 +103,7 @@ class GridPolicy(eqx.Module):
 
     @classmethod
     def fitted(cls, option: Vanilla, asset: Lognormal) -> Self:
-        """Working back from the last date.
+        """By backward induction.
 
         The path's first shock offsets the nodes, so that policies fitted with other keys differ by
         the error of the grid.
@@ -141,7 +142,7 @@ class GridPolicy(eqx.Module):
         `today` is the European's value now.
         """
         x = log_moneyness(option, asset.values)
-        with continuous():  # any tilt or hedge that the past decides leaves the mean as it is
+        with continuous():  # an adapted tilt or control does not change the mean
             shifts, premiums, holdings = self._follow(*stop_gradient((x[:-1], asset.deviations)))
         with smooth():
             tilts = jnp.diff(shifts) / jnp.where(asset.deviations > 0, asset.deviations, 1.0)
@@ -176,7 +177,7 @@ class GridPolicy(eqx.Module):
 def _standard_grid(
     deviation: Float[Array, ""], count: int, offset: Float[Array, ""]
 ) -> tuple[Float[Array, " count"], Float[Array, ""]]:
-    """Even nodes for a standard normal `z`, and their spacing.
+    """Equally spaced nodes for a standard normal `z`, and their spacing.
 
     They also cover `exp(deviation · z)`, whose mean comes from around `z = deviation`.
     """

@@ -1,9 +1,9 @@
-"""Longstaff and Schwartz's regression, with a hedge that is fitted along with it.
+"""Longstaff-Schwartz regression, with a martingale control fitted along with it.
 
-Over each period the option's value moves, for the most part, by Hermite polynomials of the period's
-normals times functions of the state at its start. Such gains have mean 0 under any parameters and
-any policy. Taking them off the payoff removes most of the noise from the regressions, and from the
-price.
+Over each period most of the change in the option's value is a sum of Hermite polynomials of the
+period's normals, times functions of the state at its start. These terms, the hedge, have mean 0
+under any parameters and policy. Subtracting them removes most of the noise from the regressions and
+from the price.
 """
 
 import math
@@ -18,7 +18,7 @@ from jax.scipy.sparse.linalg import cg
 from jaxtyping import Bool, Float
 
 from jaxsdmc.core.exercise import Choices
-from jaxsdmc.exercise.basis import Basis, State
+from jaxsdmc.exercise.basis import Basis, ExerciseState
 from jaxsdmc.exercise.european import excess
 from jaxsdmc.exercise.tail_hedge import TailHedge
 from jaxsdmc.numerics.annotations import continuous
@@ -26,15 +26,15 @@ from jaxsdmc.numerics.arrays import matmul, stop_gradient
 from jaxsdmc.numerics.linalg import inverse
 from jaxsdmc.numerics.types import Array
 
-_RIDGE = 0.02  # in paths: it holds back a feature that hardly any path has seen
-_BAND = 0.2  # around the boundary, as a share of the mean gap between exercising and waiting
+_RIDGE = 0.02  # in paths: it shrinks a feature that is nonzero on very few paths
+_BAND = 0.2  # around the boundary, as a share of the mean gap between exercise and continuation
 _STEPS = 4  # of the conjugate gradient method
 
 
 class Period(NamedTuple):
     """From one exercise date to the next."""
 
-    state: State  # at its start
+    state: ExerciseState  # at its start
     shocks: Float[Array, "shocks n"]  # standard normals that are independent of that
     discount: Float[Array, " n"]  # from its end to its start
     floor: Float[Array, " n"]  # what the European is known to be worth at least, at its start
@@ -45,22 +45,22 @@ class Observed(NamedTuple):
     """One path: its periods, on the last axis, and its state at maturity."""
 
     periods: Period
-    final: State
+    final: ExerciseState
 
 
 class Policy(eqx.Module):
     """When to exercise, and how to hedge. The last axis runs over the periods."""
 
     basis: Basis
-    tail: Bool[Array, " periods"]  # whether the tail hedge is held
+    tail: Bool[Array, " periods"]  # whether the tail hedge is used
     mean: Float[Array, " periods"]
-    waiting: Float[Array, "features periods"]  # the value of waiting, less `mean` and that hedge
+    continuation: Float[Array, "features periods"]  # coefficients, net of `mean` and that hedge
     holdings: Float[Array, "moves features periods"]
     layout: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # of the periods that it fits
 
     @classmethod
     def fitted(cls, observed: Observed) -> Self:
-        """Working back from the last date, on the paths along the leading axis."""
+        """By backward induction, on the paths along the leading axis."""
         layout = tuple(x.shape[1:] for x in jax.tree.leaves(observed.periods))
         tail = observed.periods.tail.is_needed()[None]
 
@@ -70,12 +70,14 @@ class Policy(eqx.Module):
             basis = Basis.fitted(period.state, observed.final.moneyness)
             features, moves = basis(period.state), _hermite(period.shocks)
             mean, payoff = earned.mean(keepdims=True), period.state.payoff
-            waiting, holdings = _regress(earned - mean, features, moves)
-            hedged = cost + earned - (matmul(holdings, features) * moves).sum(axis=0)
+            continuation, holdings = _regress(earned - mean, features, moves)
+            controlled = cost + earned - (matmul(holdings, features) * moves).sum(axis=0)
             base = cost + mean
-            waiting += _near_boundary(hedged, base + matmul(waiting, features), payoff, features)
-            value = jnp.where(_exercises(period, base + matmul(waiting, features)), payoff, hedged)
-            return value, cls(basis, tail, mean, waiting[:, None], holdings[..., None], layout)
+            expected = base + matmul(continuation, features)
+            continuation += _near_boundary(controlled, expected, payoff, features)
+            expected = base + matmul(continuation, features)
+            value = jnp.where(_exercises(period, expected), payoff, controlled)
+            return value, cls(basis, tail, mean, continuation[:, None], holdings[..., None], layout)
 
         by_date = jax.tree.map(lambda x: x.swapaxes(0, -1), observed.periods)
         policies: Self = lax.scan(step_back, observed.final.payoff, by_date, reverse=True)[1]
@@ -90,7 +92,7 @@ class Policy(eqx.Module):
         periods, final = observed
         with continuous():
             features, cost = self.basis(periods.state), self.tail * periods.tail.cost
-            expected = stop_gradient(cost) + self.mean + (self.waiting * features).sum(axis=0)
+            expected = stop_gradient(cost) + self.mean + (self.continuation * features).sum(axis=0)
             stops = _exercises(periods, expected)
             gains = ((self.holdings * features).sum(axis=1) * _hermite(periods.shocks)).sum(axis=0)
         return Choices(
@@ -102,7 +104,7 @@ class Policy(eqx.Module):
 
 
 def _exercises(period: Period, expected: Float[Array, " n"]) -> Bool[Array, " n"]:
-    """Whatever the regression expects, waiting is worth as much as the European."""
+    """Whether the payoff exceeds both the fitted continuation value and the European's bound."""
     return excess(period.state.payoff, jnp.maximum(expected, period.floor)) > 0
 
 
@@ -132,7 +134,7 @@ def _regress(
         fitted = (matmul(coefficients, features) * moves).sum(axis=0)
         return moments(fitted) + ridge * coefficients
 
-    # Most of the variation is in the value of waiting, so the steps begin from a plain fit of that.
+    # The continuation value explains most of the variance, so start from a plain fit of it.
     plain = matmul(inverted, matmul(features, earned))
     rest, _ = cg(
         normal_matrix,

@@ -1,8 +1,8 @@
-"""A holding in the assets that takes the heavy tail off a payoff that grows with them.
+"""A control variate that removes the heavy tail of a payoff that grows with the assets.
 
-Where the log price spreads widely, much of a call's value comes from paths too rare to be sampled,
-and no fitted hedge can learn of them. Far out, though, the option is a known number of shares. Its
-value less theirs is bounded, as by put-call parity, and their gains have mean 0.
+Where the log price has a large variance, much of a call's value comes from paths too rare to be
+sampled, so no regression can fit them. Deep in the money, though, the option is a known number of
+shares. Its value less theirs is bounded, as by put-call parity, and their gains have mean 0.
 """
 
 import math
@@ -20,7 +20,7 @@ from jaxsdmc.numerics.arrays import stop_gradient
 from jaxsdmc.numerics.types import Array
 
 _HUGE = 1e24  # a price beside which any strike is lost in rounding
-_HEAVY = math.exp(-1 / 8)  # the mean root of a lognormal ratio whose log has a deviation of 1
+_HEAVY = math.exp(-1 / 8)  # E √X for a lognormal X of mean 1 and log standard deviation 1
 
 
 class TailHedge(NamedTuple):
@@ -30,9 +30,9 @@ class TailHedge(NamedTuple):
     proceeds: Float[Array, "*paths n"]  # their mean is the cost
 
     def is_needed(self) -> Bool[Array, ""]:
-        """Whether the holding's growth has a heavy tail, judged by a moment that has none."""
-        held = self.cost > 0
-        growth = jnp.where(held, self.proceeds / jnp.where(held, self.cost, 1.0), 1.0)
+        """Whether the holding's growth `X` is heavy-tailed, judged by `E √X`, which is not."""
+        invested = self.cost > 0
+        growth = jnp.where(invested, self.proceeds / jnp.where(invested, self.cost, 1.0), 1.0)
         return jnp.sqrt(growth.prod(axis=-1)).mean() < _HEAVY
 
 

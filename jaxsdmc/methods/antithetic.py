@@ -23,13 +23,13 @@ class Antithetic(Layer):
     inner: Method = Plain()
 
     stage = 3
-    twice = "a mirrored payoff is even, so mirroring it again only doubles the work"
+    twice = "an antithetic average is even, so averaging it again only doubles the work"
 
     def plan_layer(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
-        return AntitheticPlan(CountedTwice(self.inner.plan(Mirrored(integrand), key)))
+        return AntitheticPlan(CountedTwice(self.inner.plan(AntitheticAverage(integrand), key)))
 
 
-class Mirrored(Transformed):
+class AntitheticAverage(Transformed):
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, "..."]:
         return (self.base(z) + self.base(-z)) / 2
 
@@ -42,14 +42,14 @@ class Mirrored(Transformed):
 
 class AntitheticPlan(Wrapper):
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
-        return Mirrored(integrand)
+        return AntitheticAverage(integrand)
 
 
 class CountedTwice(Wrapper):
-    """Gives each of the inner plan's samples two places in the budget, since it costs two.
+    """Charges each antithetic pair two samples of the budget.
 
-    Observations `a, b` fill four places as `2a, 2b, 0, 0`. That leaves the mean as it is, and the
-    error that comes from the differences within pairs too.
+    The inner plan's values `a, b` are returned as `2a, 2b, 0, 0`. That changes neither the mean,
+    nor the standard error that the driver computes from differences of consecutive samples.
     """
 
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:

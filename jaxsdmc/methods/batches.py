@@ -1,4 +1,4 @@
-"""What the plans share that adjust a whole batch of samples at once."""
+"""The base of the plans that adjust a whole batch of samples at once."""
 
 import equinox as eqx
 import numpy as np
@@ -7,7 +7,7 @@ from jaxsdmc.core.method import REPLICATES
 from jaxsdmc.methods.sobol import PowerOfTwoPlan
 
 _SMALLEST, _LARGEST = 2**6, 2**16
-_NORMALS = 2**23  # in a batch, all of which is held in memory
+_NORMALS = 2**23  # the most in a batch, which must fit in memory
 _SMALL_BUDGET = 2**14
 
 

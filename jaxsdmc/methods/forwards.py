@@ -1,4 +1,4 @@
-"""The exact mean of a path, wherever the model's structure gives it."""
+"""Forwards of a lognormal model, for use as known means."""
 
 from typing import TypeGuard
 
@@ -24,7 +24,7 @@ def is_lognormal(integrand: AbstractIntegrand) -> TypeGuard[Claim]:
 
 
 def forwards(claim: Claim) -> Float[Array, "steps *assets"]:
-    """The mean of each value on a lognormal path: its median times `exp(variance / 2)`."""
+    """`E S = median(S) · exp(Var(log S) / 2)` for each value `S` on a lognormal path."""
     zero, normals = jnp.zeros(claim.dim), np.arange(claim.dim)
     median = claim.simulate(zero).values
     _, loading = jax.linearize(lambda z: claim.simulate(z).log_growth, zero)

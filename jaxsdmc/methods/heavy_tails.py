@@ -43,8 +43,10 @@ class PartlyShifted(ImportanceSampling):
     def __init__(self) -> None:
         super().__init__(Sobol(ActiveSubspace()))
 
-    def _law(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> tuple[ShiftedNormals, int]:
-        law, spent = super()._law(integrand, key)
+    def _mixture(
+        self, integrand: AbstractIntegrand, key: PRNGKeyArray
+    ) -> tuple[ShiftedNormals, int]:
+        law, spent = super()._mixture(integrand, key)
         return ShiftedNormals(_SHARE * law.shifts, law.shares), spent
 
 

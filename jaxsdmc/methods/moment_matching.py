@@ -10,7 +10,6 @@ from jaxsdmc.core.checks import one_of
 from jaxsdmc.core.claim import Claim, total
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Block, Method, Plan
-from jaxsdmc.core.path import Path
 from jaxsdmc.methods.batches import BatchPlan
 from jaxsdmc.methods.forwards import forwards, is_lognormal
 from jaxsdmc.methods.plain import PlainPlan
@@ -59,14 +58,13 @@ class MomentMatchingPlan(BatchPlan):
 
 def _at_the_forward(claim: Claim, z: Float[Array, "size dim"]) -> Float[Array, " size"]:
     """The payoffs, with each date's values scaled so that their mean is the forward."""
-    means = map_rows(claim.path, z).mean(axis=0)
-    scales = forwards(claim) / means
+    scales = forwards(claim) / map_rows(claim.path, z).mean(axis=0)
 
-    def payoff(path: Path) -> Float[Array, ""]:
+    def payoff(z: Float[Array, " dim"]) -> Float[Array, ""]:
+        path = claim.simulate(z)
         assert path.log_growth is not None
         scaled = (path.values * scales, path.log_growth + jnp.log(scales))
-        return total(
-            claim.discounted_legs(eqx.tree_at(lambda p: (p.values, p.log_growth), path, scaled))
-        )
+        path = eqx.tree_at(lambda path: (path.values, path.log_growth), path, scaled)
+        return total(claim.discounted_legs(path))
 
-    return map_rows(lambda z: payoff(claim.simulate(z)), z)
+    return map_rows(payoff, z)

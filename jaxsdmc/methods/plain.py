@@ -9,7 +9,7 @@ from jaxsdmc.numerics.types import Array
 
 
 class Plain(Method):
-    """Independent pseudo-random samples: the yardstick for every other method."""
+    """Independent pseudo-random samples: the baseline for every other method."""
 
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
         return PlainPlan()

@@ -1,4 +1,4 @@
-"""Sobol points on a smooth integrand less a parabola along each axis."""
+"""Sobol points with a quadratic control variate along each axis."""
 
 import equinox as eqx
 from jaxtyping import Float, PRNGKeyArray
@@ -15,16 +15,16 @@ from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import matmul
 from jaxsdmc.numerics.types import Array
 
-_EXPLAINED = 0.9  # the share of a slope's mean square that a straight line must account for
+_EXPLAINED = 0.9  # the share of the gradients' mean square that the fit must explain
 
 
 class DetrendedSobol(Method):
     """`Sobol(directions)`, with a quadratic control variate along each direction.
 
     On a smooth integrand most of Sobol's error comes from the outermost point on each axis, where
-    the function grows without bound. The control has mean 0 and takes that growth away. It is
-    fitted to the pilot's gradients, and left out along directions where it fits badly. What remains
-    is damped by widening the first few axes.
+    the function grows without bound. The control `a w + b (w² − 1) / 2` in each coordinate `w` has
+    mean 0 and removes that growth. It is fitted to the pilot's gradients, and dropped if it fits
+    them badly. The residual is importance sampled, with a larger variance on the first three axes.
     """
 
     directions: Directions
@@ -33,9 +33,8 @@ class DetrendedSobol(Method):
         self.directions = as_directions(directions)
 
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
-        rotated = RotatedPlan(
-            SobolPlan(), self.directions.search(integrand, key), self.directions.name
-        )
+        found = self.directions.search(integrand, key)
+        rotated = RotatedPlan(SobolPlan(), found, self.directions.name)
         points = pilot_points(integrand.dim)
         values, gradients = on_pilot(integrand)
         along = rotated.directions.T
@@ -46,19 +45,19 @@ class DetrendedSobol(Method):
 
 
 def _fit(w: Float[Array, "n count"], slopes: Float[Array, "n count"]) -> Float[Array, "2 count"]:
-    """The least-squares line through each direction's slope, against its own coordinate."""
-    level, bend = slopes.mean(axis=0), (w * slopes).sum(axis=0) / (w * w).sum(axis=0)
-    fits = ((level + bend * w) ** 2).sum() >= _EXPLAINED * (slopes**2).sum()
-    return xp.stack([level, bend]) * fits
+    """Least squares for `∂f/∂w ≈ a + b w` in each coordinate `w`. All 0 if the fit is poor."""
+    linear, quadratic = slopes.mean(axis=0), (w * slopes).sum(axis=0) / (w * w).sum(axis=0)
+    fits = ((linear + quadratic * w) ** 2).sum() >= _EXPLAINED * (slopes**2).sum()
+    return xp.stack([linear, quadratic]) * fits
 
 
-class LessQuadratic(Transformed):
+class QuadraticResidual(Transformed):
     trend: Float[Array, "2 count"]
 
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
-        level, bend = self.trend
-        w = z[: len(level)]
-        return self.base(z) - matmul(w, level) - matmul(w * w - 1, bend / 2)
+        linear, quadratic = self.trend
+        w = z[: len(linear)]
+        return self.base(z) - matmul(w, linear) - matmul(w * w - 1, quadratic / 2)
 
 
 class QuadraticControlPlan(Wrapper):
@@ -66,7 +65,7 @@ class QuadraticControlPlan(Wrapper):
     pilot: int = eqx.field(static=True)
 
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
-        return LessQuadratic(integrand, self.trend)
+        return QuadraticResidual(integrand, self.trend)
 
     @property
     def name(self) -> str:

@@ -1,17 +1,19 @@
-"""Plans that work along directions, and the one that turns the space of normals onto them."""
+"""Plans that use directions, and the rotation of the normals onto them."""
+
+from typing import ClassVar
 
 import equinox as eqx
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxsdmc.core.directions import Directions, Found
+from jaxsdmc.core.directions import Directions, DirectionsLike, Found, as_directions
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.core.method import Plan, Wrapper
+from jaxsdmc.core.method import Method, Plan, Wrapper
 from jaxsdmc.numerics.linalg import Rotation, orthonormal
 from jaxsdmc.numerics.types import Array
 
 
 class DirectedPlan(Wrapper):
-    """Keeps the record of a search apart from the sampler, whose code all finders then share."""
+    """Keeps a finder's result outside the inner plan, so finders share one compiled sampler."""
 
     found: Found
     finder: str = eqx.field(static=True)
@@ -53,10 +55,18 @@ class RotatedPlan(DirectedPlan):
         return f"{self.inner.name}({self.finder})"
 
 
-def along(
-    directions: Directions | None, inner: Plan, integrand: AbstractIntegrand, key: PRNGKeyArray
-) -> Plan:
-    """`inner`, with its first coordinates along the directions, if there are any."""
-    if directions is None or integrand.dim == 0:
-        return inner
-    return RotatedPlan(inner, directions.search(integrand, key), directions.name)
+class Rotatable(Method):
+    """A point set whose first coordinates run along `directions`, if any are given."""
+
+    directions: Directions | None = None
+
+    sampler: ClassVar[type[Plan]]
+
+    def __init__(self, directions: DirectionsLike | None = None) -> None:
+        self.directions = None if directions is None else as_directions(directions)
+
+    def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
+        if self.directions is None or integrand.dim == 0:
+            return self.sampler()
+        found = self.directions.search(integrand, key)
+        return RotatedPlan(self.sampler(), found, self.directions.name)

@@ -1,36 +1,17 @@
 """Randomised quasi-Monte Carlo."""
 
 import jax
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float
 
-from jaxsdmc.core.directions import Directions, DirectionsLike, as_directions
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.core.method import REPLICATES, Block, Method, Plan
-from jaxsdmc.methods.rotated import along
+from jaxsdmc.core.method import REPLICATES, Block, Plan
+from jaxsdmc.methods.rotated import Rotatable
 from jaxsdmc.numerics.sobol import sobol_normals
 from jaxsdmc.numerics.types import Array
 
 
-class Sobol(Method):
-    """Scrambled Sobol points, in independent replicates whose spread gives the error.
-
-    A budget is spent on 16 to 31 replicates of a power of two points each.
-
-    Args:
-        directions: What the first coordinates, which are the most even, should run along.
-    """
-
-    directions: Directions | None
-
-    def __init__(self, directions: DirectionsLike | None = None) -> None:
-        self.directions = None if directions is None else as_directions(directions)
-
-    def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
-        return along(self.directions, SobolPlan(), integrand, key)
-
-
 class PowerOfTwoPlan(Plan):
-    """A plan whose points are even only in sets of a power of two."""
+    """A plan whose replicates must have a power of two points, as Sobol nets do."""
 
     @property
     def first_round(self) -> int:
@@ -48,3 +29,15 @@ class SobolPlan(PowerOfTwoPlan):
         return jax.vmap(integrand)(
             sobol_normals(block.seed, block.start, block.size, integrand.dim)
         )
+
+
+class Sobol(Rotatable):
+    """Scrambled Sobol points, in independent replicates that give the standard error.
+
+    A budget is spent on 16 to 31 replicates of a power of two points each.
+
+    Args:
+        directions: What the first coordinates, which are the most uniform, should run along.
+    """
+
+    sampler = SobolPlan

@@ -1,4 +1,4 @@
-"""How the methods that wrap another stack up."""
+"""The order in which methods that wrap another method are applied."""
 
 from abc import abstractmethod
 from typing import Any, ClassVar
@@ -13,12 +13,12 @@ from jaxsdmc.methods.preintegration.method import Preintegrated
 
 
 class Layer(Method):
-    """A method that changes the integrand, and hands it to `inner`.
+    """A method that transforms the integrand and passes it to `inner`.
 
-    However a stack is written, it runs in the one order in which each layer helps the next:
-    preintegrate, shift, subtract controls, mirror. Preintegration needs the payoff's own
-    boundaries. A shift applied after the controls would weight their means, which are paid on every
-    path, and one applied after mirroring would face a payoff that pays on both sides.
+    However a stack is nested, it is applied in one order: preintegration, importance sampling,
+    control variates, antithetic sampling. Preintegration needs the payoff's own boundaries.
+    Importance sampling after the controls would weight their means, which are nonzero on every
+    path. After antithetic sampling it would have to cover both `z` and `−z`.
     """
 
     inner: Method

@@ -1,4 +1,4 @@
-"""Sobol points whose first axes reach further out, with weights that fade there."""
+"""Variance scaling: importance sampling with a larger variance on the first few axes."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,32 +12,33 @@ from jaxsdmc.numerics.arrays import float_dtype, matmul
 from jaxsdmc.numerics.types import Array
 
 _AXES = 3
-_SPREAD = 1.12
+_SCALE = 1.12
 
 
 class VarianceScaled(Transformed):
-    """Importance sampling of the value less its centre, from a wider normal law.
+    """`c + weight · (f − c)`, with the first axes drawn from `N(0, scale²)` and `c = centre`.
 
-    A payoff grows without bound, so the outermost point on an axis holds most of Sobol's error. The
-    weight outruns that growth. It adds 2% an axis to the variance that Sobol points cannot remove.
+    A payoff grows without bound, so the outermost point on an axis causes most of Sobol's error.
+    The likelihood ratio decays faster than the payoff grows. Each scaled axis adds 2% to the part
+    of the variance that Sobol points cannot remove.
     """
 
     centre: Float[Array, ""]
-    spread: Float[Array, ""]
+    scale: Float[Array, ""]
 
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
         axes = min(_AXES, self.dim)
-        weight = self.spread**axes * jnp.exp((1 - self.spread**2) / 2 * matmul(z[:axes], z[:axes]))
-        value = self.base(z * jnp.where(np.arange(self.dim) < axes, self.spread, 1.0))
+        weight = self.scale**axes * jnp.exp((1 - self.scale**2) / 2 * matmul(z[:axes], z[:axes]))
+        value = self.base(z * jnp.where(np.arange(self.dim) < axes, self.scale, 1.0))
         return value + (weight - 1) * (value - self.centre)
 
 
 class VarianceScalingPlan(Wrapper):
     centre: Float[Array, ""]
-    spread: Float[Array, ""]
+    scale: Float[Array, ""]
 
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
-        return VarianceScaled(integrand, self.centre, self.spread)
+        return VarianceScaled(integrand, self.centre, self.scale)
 
     @property
     def name(self) -> str:
@@ -45,7 +46,7 @@ class VarianceScalingPlan(Wrapper):
 
 
 def variance_scaling(values: Float[Array, " n"]) -> VarianceScalingPlan:
-    """The plan for a function with these values on the pilot. A constant one is left exact."""
+    """The plan for a function with these pilot values. A constant function is not scaled."""
     centre = values.mean()
     varies = abs(values - centre).max() > np.finfo(float_dtype()).eps ** 0.75 * abs(centre)
-    return VarianceScalingPlan(SobolPlan(), xp.asarray(centre), xp.where(varies, _SPREAD, 1.0))
+    return VarianceScalingPlan(SobolPlan(), xp.asarray(centre), xp.where(varies, _SCALE, 1.0))

@@ -1,4 +1,4 @@
-"""Drawing paths, to look at them."""
+"""The `simulate` verb."""
 
 import jax.numpy as jnp
 import numpy as np

@@ -29,7 +29,7 @@ def upper_bound(
     branches: int = 32,
     progress: bool | None = None,
 ) -> Estimate:
-    """An estimate whose mean is at least a Bermudan's price, as that of `price` is at most.
+    """The Andersen-Broadie upper bound on a Bermudan's price, of which `price` gives a lower one.
 
     The work grows as `samples · branches · dates²`.
 
@@ -38,8 +38,8 @@ def upper_bound(
         product: A `Bermudan`.
         key: A JAX key. With the one that `price` was given, it checks that very policy.
         plan: A plan for this product, whose policy is used. Left out, one is made.
-        samples: How many paths there are. More make the standard error smaller.
-        branches: How many paths leave each one on each date. More make the bound tighter.
+        samples: The number of outer paths. More make the standard error smaller.
+        branches: The inner paths from each date of each one. More make the bound tighter.
         progress: Whether to show a progress bar. Left out: on long runs in a terminal.
     """
     instance("product", product, Exercisable, "sd.Bermudan(sd.European(40, 1, 'put'), [0.5, 1])")

@@ -1,4 +1,4 @@
-"""Time-stepping bias, from the same samples on longer steps."""
+"""Discretisation bias, estimated from the same samples on coarser steps."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -26,7 +26,7 @@ class Bias(NamedTuple):
     Attributes:
         value: The estimate's mean less the continuous model's.
         noise: The standard error of `value`.
-        ratio: By how much the bias is taken to fall when the steps are halved.
+        ratio: The factor by which halving the steps divides the bias: `2^p` at weak order `p`.
     """
 
     value: Float[Array, "*shape"]
@@ -35,7 +35,7 @@ class Bias(NamedTuple):
 
     @classmethod
     def between(cls, fine: Estimate, coarse: Estimate, ratio: float, halvings: int = 1) -> "Bias":
-        """From two runs so many halvings apart, with one plan and key, so replicates pair up."""
+        """`(coarse − fine) / (ratio^halvings − 1)`, from two runs with one plan and key."""
         excess = ratio**halvings - 1
         fine, coarse = stop_gradient((fine, coarse))
         count = fine.replicates.shape[-1]
@@ -47,40 +47,40 @@ class Bias(NamedTuple):
             return cls((coarse.value - fine.value) / excess, noise / excess, ratio)
 
     @property
-    def least(self) -> Float[Array, "*shape"]:
-        """The size that the bias has at least, with some confidence."""
+    def lower(self) -> Float[Array, "*shape"]:
+        """A lower confidence bound on the size of the bias."""
         return abs(self.value) - _SIGNIFICANT * self.noise
 
     @property
-    def most(self) -> Float[Array, "*shape"]:
+    def upper(self) -> Float[Array, "*shape"]:
         return abs(self.value) + _SIGNIFICANT * self.noise
 
     @property
     def reported(self) -> Float[Array, "*shape"]:
-        """`value`, drawn towards 0 by its own noise, which would otherwise pass for bias."""
+        """`value`, shrunk towards 0 so that its noise is not reported as bias."""
         size = xp.hypot(self.value, 2**0.5 * self.noise)
         return self.value * (self.value / xp.where(size == 0, 1.0, size)) ** 2
 
-    def shows_beside(self, stderr: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
-        """Whether it is surely above half this error, or is reported above the whole of it."""
-        return (self.least > ALLOWED * stderr) | ~(abs(self.reported) <= stderr)
+    def is_significant(self, stderr: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
+        """Whether `lower` exceeds half of `stderr`, or the reported bias exceeds all of it."""
+        return (self.lower > ALLOWED * stderr) | ~(abs(self.reported) <= stderr)
 
     def fits(self, stderr: Array, tolerance: Array) -> Bool[Array, "*shape"]:
-        """Whether an error bar that is widened by the most that it may be meets the tolerance."""
-        return stderr**2 + self.most**2 <= tolerance**2
+        """Whether `stderr` and `upper`, added in quadrature, meet the tolerance."""
+        return stderr**2 + self.upper**2 <= tolerance**2
 
     def attached_to(self, estimate: Estimate, tolerance: Array, evaluations: int = 0) -> Estimate:
-        """The estimate with this bias, which took so many further evaluations to find.
+        """The estimate with this bias, and with the `evaluations` spent on measuring it.
 
-        A bias that shows, or whose own noise could hide one that does, is counted in the error bar
-        if that then meets the tolerance. Otherwise the estimate has not converged where the bias
-        may exceed its standard error.
+        A bias that is significant, or too noisy to tell, is added to the standard error if that
+        then meets the tolerance. Otherwise the estimate has not converged where the reported bias
+        exceeds its standard error.
         """
         sampled = stop_gradient(estimate.stderr)
-        may_matter = self.shows_beside(sampled) | (self.noise > sampled)
+        may_matter = self.is_significant(sampled) | (self.noise > sampled)
         counted = may_matter & self.fits(sampled, tolerance)
         stderr, fixed = (
-            xp.where(counted, xp.hypot(stop_gradient(each), self.most), each)
+            xp.where(counted, xp.hypot(stop_gradient(each), self.upper), each)
             for each in (estimate.stderr, estimate.fixed_stderr)
         )
         biased = ~(abs(self.reported) <= stop_gradient(stderr))

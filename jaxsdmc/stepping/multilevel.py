@@ -30,12 +30,12 @@ _MEASURED = 8  # pilot points that are not 0, below which a level's variance is 
 
 
 class Multilevel(Method):
-    """Many paths on long steps, and fewer and fewer for the change that shorter steps make.
+    """Estimates `E P_L = E P_0 + Σ E (P_l − P_(l−1))`, with fewer paths on finer levels.
 
     The last level has the model's own steps, and each earlier one a quarter as many. A pilot picks
-    the first level, and shares out the samples in proportion to `√(variance / cost)`. `samples`
-    counts those of the first level. A model that is exact, or whose steps cannot be joined in
-    pairs, is left to `inner`.
+    the first level, and allocates samples in proportion to `√(variance / cost)`. `samples` counts
+    those of the first level. A model that is exact, or whose steps cannot be joined in pairs, is
+    left to `inner`.
 
     Args:
         inner: The method for each level, such as `Plain()` or `Sobol()`.
@@ -70,9 +70,9 @@ class Correction(Transformed):
 
 
 class Levels(AbstractIntegrand):
-    """A claim on its longest steps, and the corrections whose means add up to that on its own.
+    """The terms of the telescoping sum: the claim on its coarsest steps, then the corrections.
 
-    As a function of normals it is the first of these.
+    Called as a function, it evaluates the first term.
     """
 
     parts: tuple[AbstractIntegrand, ...]
@@ -159,7 +159,7 @@ class MultilevelPlan(Plan):
 def _level_sum(plan: Plan, level: AbstractIntegrand, rarity: int, block: Block) -> Array:
     """A level's weighted sum for one block of the first level's samples.
 
-    A rare level works through a window of several blocks at once, in the first of them.
+    A level with few samples computes those of several blocks at once, in the first of them.
     """
     window, shift = max(block.size, _GROUP << rarity), np.uint32(rarity)
     opening = block.start & ~np.uint32(window - 1)
@@ -185,29 +185,28 @@ def _at_strides(claim: Claim, strides: list[int], z: Float[Array, " dim"]) -> Fl
 
 @briefly_compiled
 def _pilot(claim: Claim, points: Float[Array, "n dim"]) -> Float[Array, "n halvings"]:
-    return jax.vmap(lambda z: _at_strides(claim, [1 << k for k in range(depth(claim) + 1)], z))(
-        points
-    )
+    strides = [1 << k for k in range(depth(claim) + 1)]
+    return jax.vmap(lambda z: _at_strides(claim, strides, z))(points)
 
 
 def _allocate(claim: Claim) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """Each level's steps and rarity. With no numbers to go by, all levels get equal work."""
-    ladders = [
-        np.array([first, *reversed(range(0, first, 2))]) for first in range(depth(claim) + 1)
-    ]
+    """`level_steps` and `rarities`. With no usable pilot, as when traced, levels get equal work."""
+    ladders = [np.array([k, *reversed(range(0, k, 2))]) for k in range(depth(claim) + 1)]
     ladder, rarities = ladders[-1], ladders[-1][0] - ladders[-1]
     values = _pilot(claim, pilot_points(claim.dim).astype(float_dtype()))
     if certainly(xp.isfinite(values).all() & ((values != 0).sum(axis=0).min() >= _MEASURED)):
         values = np.asarray(values, float)
-        ladder = min(ladders, key=lambda each: np.sqrt(np.prod(_trade(values, each), 0)).sum())
-        variances, costs = _trade(values, ladder)
+        ladder = min(
+            ladders, key=lambda each: np.sqrt(np.prod(_level_stats(values, each), 0)).sum()
+        )
+        variances, costs = _level_stats(values, ladder)
         with np.errstate(all="ignore"):
             rarities = np.log2(variances[0] / costs[0] * costs / variances) / 2
     rarities = np.maximum.accumulate(np.nan_to_num(rarities).clip(0, _RAREST).round())
     return tuple(len(claim.times) >> int(k) for k in ladder), tuple(map(int, rarities))
 
 
-def _trade(
+def _level_stats(
     values: Float[np.ndarray, "n halvings"], ladder: Int[np.ndarray, " levels"]
 ) -> Float[np.ndarray, "2 levels"]:
     """The variance and the cost of each level, where `ladder` says how often each is coarsened."""

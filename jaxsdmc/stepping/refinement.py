@@ -18,13 +18,13 @@ from jaxsdmc.numerics.types import Array
 
 
 def has_open_steps(integrand: AbstractIntegrand) -> TypeGuard[Claim]:
-    """Whether its steps are the library's to choose, and its bias the library's to report."""
+    """Whether the model leaves `steps` out, so the library chooses them and reports the bias."""
     stepping = integrand.model.stepping if is_stepped(integrand) else None
     return stepping is not None and not stepping.fixed
 
 
 def weak_order(claim: Claim) -> int:
-    """The model's, but a bridge between steps holds its coefficients still, which has order 1."""
+    """The scheme's weak order. Continuous monitoring has 1: its bridge fixes the coefficients."""
     assert claim.model.stepping is not None
     return 1 if parts(claim.product, Continuously) else claim.model.stepping.order
 
@@ -39,7 +39,7 @@ def depth(claim: Claim) -> int:
 def coarsened(claim: Claim, halvings: int = 1) -> Claim:
     """The claim with its steps joined in pairs, so many times over.
 
-    Only its times change: all but the last step of each group get no length. So it takes the same
+    Only its times change: all but the last step of each group get zero length. So it takes the same
     normals, the same plan and the same compiled code.
     """
     return _on(claim, joined(claim.times, _stride(claim.times) << halvings), lambda slots: slots)
@@ -47,14 +47,14 @@ def coarsened(claim: Claim, halvings: int = 1) -> Claim:
 
 def joined(times: Float[Array, " steps"], stride: Int[Array, ""] | int) -> Float[Array, " steps"]:
     """A timeline as long as this one, on which time passes only at every `stride`-th step."""
-    return _from_today(times)[np.arange(1, len(times) + 1) // stride * stride]
+    return xp.append(0.0, times)[np.arange(1, len(times) + 1) // stride * stride]
 
 
 def halved(claim: Claim, halvings: int = 1) -> Claim:
     """The claim with each step cut in two, so many times over. It takes more normals."""
     steps, pieces, stride = len(claim.times), 1 << halvings, _stride(claim.times)
     group, part = divmod(np.arange(1, pieces * steps + 1) // stride, pieces)
-    knots = _from_today(claim.times)
+    knots = xp.append(0.0, claim.times)
     low, high = knots[group * stride], knots[((group + 1) * stride).clip(max=steps)]
     return _on(claim, low + (high - low) * part / pieces, lambda slots: slots * pieces)
 
@@ -70,20 +70,12 @@ def _stride(times: Float[Array, " steps"]) -> Int[Array, ""]:
     return (times > 0).argmax() + 1
 
 
-def _from_today(times: Float[Array, " steps"]) -> Float[Array, " steps+1"]:
-    return xp.append(0.0, times)
-
-
-def _is_slots(node: object) -> bool:
-    return isinstance(node, Slots)
-
-
 def _on(claim: Claim, times: Float[Array, " steps"], move: Callable[[Any], Any]) -> Claim:
     """The claim on another timeline, to which `move` carries the positions of its dates."""
     product = jax.tree.map(
-        lambda node: Slots(move(np.asarray(node))) if _is_slots(node) else node,
+        lambda node: Slots(move(np.asarray(node))) if isinstance(node, Slots) else node,
         claim.product,
-        is_leaf=_is_slots,
+        is_leaf=lambda node: isinstance(node, Slots),
     )
     moved = copy.copy(claim)  # `tree_at` cannot change `dim`, which is static
     changes = {"product": product, "times": times, "dim": claim.model.dim(len(times))}

@@ -54,7 +54,7 @@ class RichardsonPlan(Wrapper):
         sampler, fine = self.inner.resolve(claim)
         if not is_stepped(claim):
             return sampler, fine
-        # Each is transformed apart, so that the inner method still sees a model and a product.
+        # Each is transformed separately, so that the inner method still sees a model and a product.
         _, coarse = self.inner.resolve(coarsened(claim))
         return sampler, Extrapolated(fine, coarse, weak_order(claim))
 

@@ -21,7 +21,7 @@ MAX_STEPS = 4096
 """Steps are not refined past so many."""
 
 _AIM = 1 / 3  # of the standard error: the bias that further steps should leave
-_WORTH_A_PILOT = 8  # first rounds
+_PILOT_THRESHOLD = 8  # a budget of at least this many first rounds gets a pilot
 _MOST_WORK = 8  # times that of `max_samples` on the first steps, in a run at a tolerance
 
 
@@ -53,11 +53,11 @@ def select_steps(
     run: Callable[..., Estimate],
     adaptive: bool,
 ) -> tuple[SteppedPlan, Estimate]:
-    """Price a claim with open steps, halving them for as long as its bias shows.
+    """Price a claim whose model leaves `steps` out, halving them while the bias is significant.
 
     Unless it is `adaptive`, no result may decide what is run next, so the steps stay as they are.
     """
-    may_refine, sampler = adaptive and not isinstance(method, Plan), Sampler(run, adaptive)
+    may_refine, runs = adaptive and not isinstance(method, Plan), _Runs(run, adaptive)
     if isinstance(method, SteppedPlan):
         refined = method.transform(claim)
         assert isinstance(refined, Claim)
@@ -66,16 +66,16 @@ def select_steps(
     while True:
         room = max(MAX_STEPS // len(claim.times), 1).bit_length() - 1 if may_refine else 0
         affordable = budget.capped(max(most_work // claim.dim, plan.first_round))
-        attempt = sampler.attempt(claim, plan, affordable, may_stop_early=room > 0)
+        attempt = runs.attempt(claim, plan, affordable, may_stop_early=room > 0)
         halvings = min(attempt.halvings(budget), room) if room else 0
         if not halvings:
             assert attempt.estimate is not None
-            others = sampler.evaluations - attempt.estimate.samples
+            others = runs.evaluations - attempt.estimate.samples
             estimate = attempt.bias.attached_to(attempt.estimate, attempt.tolerance, others)
             return SteppedPlan(plan, len(claim.times)), estimate
         finer = halved(claim, halvings)
         try:
-            sampler.evaluations += plan.evaluations
+            runs.evaluations += plan.evaluations
             claim, plan = finer, make_plan(method, finer)
         except ValueError:  # the method is tied to these normals, by a database or given directions
             may_refine = False
@@ -91,8 +91,8 @@ class Attempt(NamedTuple):
 
     def halvings(self, budget: Budget) -> int:
         """How often to halve the steps next: 0 if they will do, or if more would not help."""
-        size = abs(self.bias.value)
-        matters = self.bias.shows_beside(self.stderr) & ~self.bias.fits(self.stderr, self.tolerance)
+        bias, size = self.bias, abs(self.bias.value)
+        matters = bias.is_significant(self.stderr) & ~bias.fits(self.stderr, self.tolerance)
         if not (matters and np.isfinite(size) and self.stderr > 0):
             return 0
         # The default budget fixes the work, so more steps also mean fewer paths and a larger error.
@@ -101,7 +101,7 @@ class Attempt(NamedTuple):
         return max(math.ceil(math.log(size / (_AIM * max(self.stderr, self.tolerance)), gain)), 1)
 
 
-class Sampler:
+class _Runs:
     """Runs of one call, which share its key, and a count of their evaluations."""
 
     def __init__(self, run: Callable[..., Estimate], adaptive: bool) -> None:
@@ -110,7 +110,7 @@ class Sampler:
     def attempt(self, claim: Claim, plan: Plan, budget: Budget, may_stop_early: bool) -> Attempt:
         """Spend the budget on these steps, unless a pilot shows that to be a waste."""
         samples, bias = math.prod(budget.opening(plan, claim.dim)), None
-        worthwhile = budget.has_tolerance or samples >= _WORTH_A_PILOT * plan.first_round
+        worthwhile = budget.has_tolerance or samples >= _PILOT_THRESHOLD * plan.first_round
         if worthwhile and self.adaptive:
             pilot = self._run(claim, plan, Budget(max(min(plan.first_round, samples), 2)))
             budget.refuse_rounding(pilot, abs(pilot.value))
@@ -119,15 +119,15 @@ class Sampler:
             if budget.has_tolerance and budget.judged(pilot).converged:
                 return Attempt(bias, expected, allowed, pilot)
             early = Attempt(bias, expected, allowed)
-            if may_stop_early and bias.least > ALLOWED * expected and early.halvings(budget):
+            if may_stop_early and bias.lower > ALLOWED * expected and early.halvings(budget):
                 return early
         estimate = self._run(claim, plan, budget)
-        if bias is None or not bias.most <= ALLOWED * estimate.stderr:
+        if bias is None or not bias.upper <= ALLOWED * estimate.stderr:
             bias = self._bias(claim, plan, estimate, estimate.stderr)
         return Attempt(bias, estimate.stderr, tolerance(estimate, budget), estimate)
 
     def _bias(self, claim: Claim, plan: Plan, fine: Estimate, stderr: float) -> Bias:
-        """Steps four times as long, where the dates allow them, show it with the least noise."""
+        """Compare with steps four times as long if the dates allow: that has the least noise."""
         claim, same, ratio = stop_gradient(claim), Budget(fine.samples), 2.0 ** weak_order(claim)
         halvings = min(depth(claim), 2)
         coarse = self._run(coarsened(claim, halvings), plan, same)
@@ -135,13 +135,12 @@ class Sampler:
         if ratio == 2 or halvings == 1 or not self.adaptive:
             return bias
         # A path at a boundary can lower the order. Where that matters, a third run measures it.
-        if at_order_one.least > 0 and abs(at_order_one.value) > ALLOWED * stderr:
+        if at_order_one.lower > 0 and abs(at_order_one.value) > ALLOWED * stderr:
             middle = self._run(coarsened(claim), plan, same)
             late, early = Bias.between(fine, middle, 2.0), Bias.between(middle, coarse, 2.0)
-            if late.least > 0:
-                seen = Bias.between(
-                    fine, middle, float(np.clip(early.value / late.value, 2, ratio))
-                )
+            if late.lower > 0:
+                measured = float(np.clip(early.value / late.value, 2, ratio))
+                seen = Bias.between(fine, middle, measured)
                 return max(bias, seen, key=lambda each: abs(each.value))
         return bias
 

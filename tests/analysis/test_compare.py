@@ -35,7 +35,7 @@ def test_only_a_first_call_is_charged_for_compiling(key):
     assert second.compiling_seconds == 0
 
 
-def test_plain_sampling_is_the_yardstick_even_when_left_out(key):
+def test_plain_sampling_is_the_baseline_even_when_left_out(key):
     comparison = sd.compare(MODEL, ASIAN, key, [METHODS["<LA>"]] * 2, samples=2**14)
     assert [trial.variance_factor > 50 for trial in comparison.values()] == [True, True]
 

@@ -70,7 +70,7 @@ def test_a_digitals_ghs_point_is_just_inside_its_boundary():
     assert rows(sd.GHS(), in_the_money).tolist() == [[1.0]]
 
 
-def test_a_rare_jump_in_a_bare_function_is_found_from_values():
+def test_a_rare_discontinuity_in_a_bare_function_is_found_from_values():
     rare = sd.Integrand(lambda z: z @ AXIS > 4.5, 16)
     assert np.linalg.norm(ghs_point(rare) - 4.5 * AXIS) < 0.4
     assert rows(LA, rare)[0] @ AXIS > 0.99

@@ -28,11 +28,11 @@ def test_two_directions_find_a_barrier_unaided(key):
     assert variance("expiry_k50_b60", method, key, samples=2**19) < 0.025
 
 
-def test_a_jump_that_the_gradient_misses_is_learned_with_the_users_optimizer(key):
+def test_a_step_that_the_gradient_misses_is_learned_with_the_users_optimizer(key):
     axis = np.array([0.6, 0.0, 0.8])
-    jump = sd.Integrand(lambda z: 0.01 * jnp.tanh(z[0] + z[1]) + (z @ axis > 0.5), 3)
+    step = sd.Integrand(lambda z: 0.01 * jnp.tanh(z[0] + z[1]) + (z @ axis > 0.5), 3)
     finder = sd.Learned(optimizer=optax.adam(0.05), steps=60, pilot=4096)
-    plan = sd.plan(jump, key, method=sd.Stratified(finder))
+    plan = sd.plan(step, key, method=sd.Stratified(finder))
     assert plan.losses.shape == (60,)
     assert plan.directions[0] @ axis > 0.999
 

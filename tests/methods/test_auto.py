@@ -21,7 +21,7 @@ def test_an_asian_written_as_a_function_gains_as_the_built_in_one_does(key):
     assert_matches(found, value, within_gain(1e6, 37, 2**14), accuracy)
 
 
-def test_a_lookback_is_hedged_and_its_plan_stays_unbiased_elsewhere(key):
+def test_a_lookback_gets_a_martingale_control_and_its_plan_stays_unbiased_elsewhere(key):
     model, product, value, accuracy, _ = case("lookback_64")
     found = sd.price(model, product, key, samples=2**16)
     assert found.method.startswith("MartingaleControl")
@@ -68,13 +68,13 @@ def test_a_payoff_on_one_line_is_preintegrated_and_its_plan_stays_unbiased_elsew
     assert_matches(sd.price(MODEL, option, key, method=stale, samples=2**15), truth, within=0.02)
 
 
-def test_a_first_date_is_not_hedged_as_if_it_were_an_extreme():
+def test_a_first_date_is_not_taken_for_an_extreme():
     dates = sd.grid(1, 32)
     first_passage = sd.Payoff(lambda s: s[jnp.where(s > 55, jnp.arange(32), 31).min()], dates)
     assert extremes(Claim(MODEL, first_passage)) == ()
     assert extremes(Claim(MODEL, sd.Payoff(lambda s: s.min(), dates))) == (-1,)
 
 
-def test_early_exercise_is_sampled_as_a_jump(key):
+def test_early_exercise_is_sampled_as_a_discontinuity(key):
     bermudan = sd.Bermudan(sd.European(50, 1, "put"), TIMES)
     assert sd.plan(MODEL, bermudan, key).name == "Exercising(Sobol(BrownianBridge))"

@@ -48,7 +48,7 @@ def test_a_plan_with_a_products_mean_is_unbiased_at_other_parameters(mean, key):
     assert delta == pytest.approx(asian_delta(53.0, 0.25), abs=0.016)  # 4 of Plain's errors
 
 
-def test_a_control_that_jumps_leaves_the_derivative_right(key):
+def test_a_discontinuous_control_leaves_the_derivative_right(key):
     def digital_price(model):
         median = jnp.log(model.spot / 50.0) + model.rate - model.vol**2 / 2
         return jnp.exp(-model.rate) * norm.cdf(median / model.vol)

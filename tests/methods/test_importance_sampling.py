@@ -29,7 +29,7 @@ def test_strata_run_along_the_shift(key):
 
 
 def beyond_planes(z, planes):
-    """Pays 1 beyond any of the planes, with the jump hidden inside the function."""
+    """Pays 1 beyond any of the planes, with the discontinuity hidden inside the function."""
     normals, distances = planes
     return (normals @ z > distances).any()
 

@@ -39,20 +39,20 @@ METHODS = {
 STACKS = {
     "shifted strata": sd.ImportanceSampling(sd.Stratified(sd.GHS(), 32)),
     "controlled Sobol": sd.ControlVariates(sd.Sobol(sd.PCA())),
-    "mirrored strata": sd.Antithetic(sd.Stratified(LA, 32)),
+    "antithetic strata": sd.Antithetic(sd.Stratified(LA, 32)),
     "controlled strata": sd.ControlVariates(sd.Stratified(LA, 32)),
-    "mirrored Sobol": sd.Antithetic(sd.Sobol()),
-    "mirrored controls": sd.Antithetic(sd.ControlVariates()),
-    "mirrored moments": sd.Antithetic(sd.MomentMatching("normals")),
+    "antithetic Sobol": sd.Antithetic(sd.Sobol()),
+    "antithetic controls": sd.Antithetic(sd.ControlVariates()),
+    "antithetic moments": sd.Antithetic(sd.MomentMatching("normals")),
     "controlled shift": sd.ControlVariates(sd.ImportanceSampling(shift=SHIFT)),
     "two shifts on a hypercube": sd.ImportanceSampling(sd.LatinHypercube(), [SHIFT, [0, 0, 0]]),
     "shifted weights": sd.ImportanceSampling(sd.Weighted("least_squares"), SHIFT),
-    "preintegrated, mirrored": sd.Antithetic(sd.Preintegrated(sd.Plain())),
+    "preintegrated, antithetic": sd.Antithetic(sd.Preintegrated(sd.Plain())),
     "preintegrated, controlled": sd.Preintegrated(sd.ControlVariates()),
 }
 
 # In standard errors: the documented bias of a batch at this budget, and that of 12 Milstein steps.
-BIAS = dict.fromkeys(("MomentMatching", "Weighted", "mirrored moments", "shifted weights"), 0.3)
+BIAS = dict.fromkeys(("MomentMatching", "Weighted", "antithetic moments", "shifted weights"), 0.3)
 BIAS["Multilevel"] = 0.2
 
 

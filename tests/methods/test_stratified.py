@@ -86,7 +86,7 @@ def test_skewed_directions_add_little_noise_through_their_weights(key):
     assert 1.5 * float(found.stderr) < float(noisier.stderr)
 
 
-def test_three_skewed_directions_give_the_normal_law(key):
+def test_three_skewed_directions_give_the_normal_distribution(key):
     def moments(z):
         return jnp.concatenate([z, jnp.outer(z, z).reshape(-1), (z[:1] > 1) * 1.0])
 
@@ -101,9 +101,9 @@ def test_a_cut_far_in_the_tail_finds_a_rare_event(key):
     assert_matches(found, stats.norm.cdf(-8.1), within=3e-18)
 
 
-def test_a_jump_within_one_stratum_gets_most_samples_and_the_rest_a_floor(key):
-    jump = sd.Integrand(lambda z: z[0] > stats.norm.ppf(0.7005), 1)
-    shares = sd.plan(jump, key, method=sd.Stratified([1.0], 1000, "optimal")).allocation
+def test_a_discontinuity_within_one_stratum_gets_most_samples_and_the_rest_a_floor(key):
+    step = sd.Integrand(lambda z: z[0] > stats.norm.ppf(0.7005), 1)
+    shares = sd.plan(step, key, method=sd.Stratified([1.0], 1000, "optimal")).allocation
     assert shares[700] > 0.8
     assert shares.min() > 0.01 / 1000
 
@@ -164,7 +164,7 @@ def test_mistakes_are_named(message, method, key):
 
 
 @pytest.mark.parametrize("x64", [True, False])
-def test_a_jump_that_hides_at_the_edge_of_a_stratum_is_within_the_error_bar(x64, key):
+def test_a_discontinuity_at_the_edge_of_a_stratum_is_within_the_error_bar(x64, key):
     def rare(z):
         return 1.0 * (z[0] > stats.norm.ppf(0.9 - 1e-4))  # 1.6 samples are expected in the sliver
 

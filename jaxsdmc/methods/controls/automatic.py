@@ -1,7 +1,7 @@
-"""Controls that come from the integrand's structure.
+"""Control variates derived from the integrand's structure.
 
-No parameter moves a kink or a jump in any of them, and each has its stated mean at all parameters.
-So they leave every derivative as right as it was without them.
+None has a kink or a discontinuity whose position depends on a parameter, and each has its stated
+mean at all parameters. So they add no bias to pathwise derivatives.
 """
 
 from functools import cache
@@ -25,7 +25,7 @@ from jaxsdmc.runtime.compiling import briefly_compiled
 
 _KNOTS = np.linspace(-6.0, 6.0, 128)  # none at 0, where a payoff is apt to have no derivative
 _SPACING = float(_KNOTS[1] - _KNOTS[0])
-_MOST_OUTPUTS = 8  # past so many, they share one control
+_MOST_OUTPUTS = 8  # a function with more outputs gets one control, for their sum
 
 
 def automatic_controls(
@@ -36,13 +36,13 @@ def automatic_controls(
     line = LinePayoff(found.rows[0])
     if not is_lognormal(integrand):
         return [line], found.evaluations
-    return [line, Holdings(_portfolios(integrand))], found.evaluations + PILOT
+    return [line, StaticPortfolios(_portfolios(integrand))], found.evaluations + PILOT
 
 
 class LinePayoff(Control):
     """The payoff of the linear approximation, `f(x u)` with `x = u · z`, and also `x` and `x²`.
 
-    For an average or a basket it does the work of the geometric one. It is interpolated between
+    For an Asian or a basket it replaces the geometric-average control. It is interpolated between
     fixed knots, which makes it cheap and its mean exact for any integrand.
     """
 
@@ -57,14 +57,12 @@ class LinePayoff(Control):
         return jnp.append(payoffs, jnp.stack([x, x * x]))
 
     def means(self, integrand: AbstractIntegrand) -> Float[Array, " n"]:
-        return jnp.append(
-            matmul(constant(_knot_masses()), self._table(integrand)), jnp.array([0.0, 1.0])
-        )
+        payoffs = matmul(constant(_knot_masses()), self._table(integrand))
+        return jnp.append(payoffs, jnp.array([0.0, 1.0]))
 
     def _table(self, integrand: AbstractIntegrand) -> Float[Array, "knots outputs"]:
-        table = jax.vmap(integrand)(jnp.outer(constant(_KNOTS), self.direction)).reshape(
-            len(_KNOTS), -1
-        )
+        points = jnp.outer(constant(_KNOTS), self.direction)
+        table = jax.vmap(integrand)(points).reshape(len(_KNOTS), -1)
         table = jnp.where(jnp.isfinite(table), table, 0.0)
         return table if table.shape[1] <= _MOST_OUTPUTS else table.sum(axis=1, keepdims=True)
 
@@ -80,7 +78,7 @@ def _knot_masses() -> Float[np.ndarray, " knots"]:
     return np.concatenate([masses, masses[::-1]])
 
 
-class Holdings(Control):
+class StaticPortfolios(Control):
     """Fixed portfolios of the values on a lognormal path, whose means are the forwards."""
 
     portfolios: Float[Array, "n steps *assets"]
@@ -92,14 +90,14 @@ class Holdings(Control):
         return self._worth(forwards(integrand) if is_lognormal(integrand) else None)
 
     def _worth(self, values: Float[Array, "steps *assets"] | None) -> Float[Array, " n"]:
-        """Nothing, for a plan that is carried to a model whose forwards are not known."""
+        """The portfolios' values. All 0 if the plan is reused on a model that is not lognormal."""
         rows = self.portfolios.reshape(len(self.portfolios), -1)
         return jnp.zeros(len(rows)) if values is None else matmul(rows, values.reshape(-1))
 
 
 @briefly_compiled
 def _portfolios(claim: Claim) -> Float[Array, "2 steps *assets"]:
-    """The static hedge, which holds the payoff's mean slope in each value, and the final assets."""
+    """Two portfolios: the static hedge, with weights `E ∂f/∂S`, and the assets on the last date."""
 
     def slopes(z: Float[Array, " dim"]) -> Float[Array, "steps *assets"]:
         path = claim.simulate(z)

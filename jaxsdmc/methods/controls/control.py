@@ -1,4 +1,4 @@
-"""What a control is, and a set of them."""
+"""The interface of a control variate, and a concatenation of several."""
 
 from abc import abstractmethod
 from typing import Self
@@ -42,5 +42,5 @@ class Controls(Control):
         return type(self)(tuple(part.prepare(integrand) for part in self.parts))
 
     def errors(self, integrand: AbstractIntegrand, z: Float[Array, " dim"]) -> Float[Array, " n"]:
-        """The values less their means. The driver takes the means out of its loop."""
+        """The values less their means. The driver hoists the means out of its loop."""
         return self.values(integrand, z) - self.means(integrand)

@@ -24,7 +24,7 @@ ControlsLike = Sequence[Any] | None
 """A list of pairs `(control, mean)`, in which `"auto"` stands for the automatic controls."""
 
 
-class Stated(eqx.Module):
+class StatedControl(eqx.Module):
     """A control and its mean, as the user gave them."""
 
     control: Product | AbstractIntegrand | Callable[[Array], Array]
@@ -51,26 +51,29 @@ class Stated(eqx.Module):
         else:
             control = Integrand(self.control, integrand.dim)
         if isinstance(control, Claim) and callable(self.mean):
-            return Following(control, self.mean)
-        return Fixed.checked(control, self.mean)
+            return ModelControl(control, self.mean)
+        return FixedControl(control, self.mean)
 
 
-def stated_controls(controls: ControlsLike) -> tuple[tuple[Stated, ...], bool]:
+class Requested(eqx.Module):
     """The user's controls, and whether the automatic ones are wanted."""
-    if controls is None:
-        return (), True
-    entries = controls if isinstance(controls, list | tuple) else [controls]
-    entries = [entries] if _is_pair(entries) else entries
-    if not entries:
-        raise ValueError("controls is empty: leave it out to have them found automatically")
-    own = [each for each in entries if not (isinstance(each, str) and each == "auto")]
-    return tuple(map(Stated, own)), len(own) < len(entries)
+
+    stated: tuple[StatedControl, ...]
+    automatic: bool = eqx.field(static=True)
+
+    def __init__(self, controls: ControlsLike) -> None:
+        controls = "auto" if controls is None else controls
+        is_list = isinstance(controls, list | tuple) and not _is_pair(controls)
+        entries = controls if is_list else [controls]
+        if not entries:
+            raise ValueError("controls is empty: leave it out to have them found automatically")
+        own = [each for each in entries if not (isinstance(each, str) and each == "auto")]
+        self.stated, self.automatic = tuple(map(StatedControl, own)), len(own) < len(entries)
 
 
 def _is_pair(entry: Any) -> bool:
-    if not (isinstance(entry, list | tuple) and entry):
-        return False
-    return isinstance(entry[0], Product) or callable(entry[0])
+    first = entry[0] if isinstance(entry, list | tuple) and entry else None
+    return isinstance(first, Product) or callable(first)
 
 
 def _checked_mean(mean: Any) -> Float[Array, "..."]:
@@ -97,22 +100,21 @@ def _on_the_path_of(claim: AbstractIntegrand, product: Product) -> Claim:
     return eqx.tree_at(lambda claim: claim.product, claim, placed(product, claim.times))
 
 
-class Fixed(Control):
-    """A function of `z` alone. A product's keeps the model at which its mean was stated."""
+class FixedControl(Control):
+    """A function of `z` alone. A product stays bound to the model at which its mean was stated."""
 
     control: AbstractIntegrand
     mean: Float[Array, "..."]
 
-    @classmethod
-    def checked(cls, control: AbstractIntegrand, mean: Float[Array, "..."]) -> "Fixed":
+    def __init__(self, control: AbstractIntegrand, mean: Float[Array, "..."]) -> None:
         shape = eqx.filter_eval_shape(type(control).__call__, control, normal_like(control)).shape
         if mean.shape not in ((), shape):
             raise ValueError(f"a control has shape {shape}, but its mean has shape {mean.shape}")
-        return cls(control, mean + np.zeros(shape))
+        self.control, self.mean = control, mean + np.zeros(shape)
 
     def values(self, integrand: AbstractIntegrand, z: Float[Array, " dim"]) -> Float[Array, " n"]:
         if isinstance(integrand, Shifted):
-            return Shifted(self.control, integrand.law)(z).reshape(-1)
+            return Shifted(self.control, integrand.proposal)(z).reshape(-1)
         return self.control(z).reshape(-1)
 
     def means(self, integrand: AbstractIntegrand) -> Float[Array, " n"]:
@@ -126,8 +128,8 @@ class Fixed(Control):
         return self
 
 
-class Following(Control):
-    """A product whose mean is a function of the model, and which so follows the model's changes."""
+class ModelControl(Control):
+    """A product whose mean is a function of the model, so it is rebound to the model priced."""
 
     claim: Claim
     mean: Callable[[Model], Array] = eqx.field(static=True)
@@ -142,8 +144,8 @@ class Following(Control):
         priced, model = _unshifted(integrand), self.claim.model
         if isinstance(priced, Claim) and type(priced.model) is type(model):
             model = priced.model
-        # A derivative goes through the control only if that is as safe as through the payoff.
+        # Differentiate the control only if it is continuous, and no rougher than the payoff.
         if self.claim.form > min(max(priced.form, Form.SMOOTH), Form.KINKED):
             model = stop_gradient(model)
         claim = eqx.tree_at(lambda claim: claim.model, self.claim, model)
-        return Fixed.checked(claim, _checked_mean(self.mean(model))).prepare(integrand)
+        return FixedControl(claim, _checked_mean(self.mean(model))).prepare(integrand)

@@ -1,4 +1,4 @@
-"""Trying the controls on a pilot: which can be trusted, and how they fit the payoff."""
+"""A pilot run that drops unreliable controls, whitens the rest and regresses the payoff on them."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.methods.controls.automatic import automatic_controls
 from jaxsdmc.methods.controls.control import Controls
-from jaxsdmc.methods.controls.given import Fixed, Stated
+from jaxsdmc.methods.controls.given import FixedControl, Requested
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import certainly, float_dtype, matmul
 from jaxsdmc.numerics.random import Seed, fold, normals, seed_of
@@ -22,8 +22,8 @@ from jaxsdmc.tracing.hoisting import hoisted
 _BLOCKS, _BLOCK = 16, 256
 _POINTS = _BLOCKS * _BLOCK
 _STREAM = 3  # of the planning key, apart from those of the methods around and inside
-_ASTRAY = 6.0  # standard errors between the pilot's mean and the stated one
-_FEW, _MANY = 8, 100  # points that carry a control's variance: too few to fit, and enough to judge
+_OFF_MEAN = 6.0  # standard errors between the pilot's mean and the stated one
+_FEW, _MANY = 8, 100  # effective sample sizes, n / kurtosis: to fit a control; to test its mean
 
 
 class Screened(NamedTuple):
@@ -45,19 +45,18 @@ class Screened(NamedTuple):
     evaluations: int
 
 
-def screened(
-    stated: tuple[Stated, ...], automatic: bool, integrand: AbstractIntegrand, key: PRNGKeyArray
-) -> Screened:
-    found, spent = automatic_controls(integrand, key) if automatic else ([], 0)
-    controls = Controls((*(each.bound(integrand) for each in stated), *found))
+def screened(requested: Requested, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Screened:
+    found, spent = automatic_controls(integrand, key) if requested.automatic else ([], 0)
+    controls = Controls((*(each.bound(integrand) for each in requested.stated), *found))
     prepared = controls.prepare(integrand)
     payoffs, values, means = _pilot(prepared, integrand, fold(seed_of(key), _STREAM))
-    own = sum(part.mean.size for part in prepared.parts if isinstance(part, Fixed))
+    own = sum(part.mean.size for part in prepared.parts if isinstance(part, FixedControl))
     with np.errstate(all="ignore"):
         standard, scales = _standardised(values, means, own)
-    whitening = scales[:, None] * whitener(standard)
+    whitening = whitener(standard)
     payoffs = xp.where(xp.isfinite(payoffs), payoffs, 0.0)
-    slopes = regression(matmul(standard, whitener(standard)), payoffs - payoffs.mean(axis=0))
+    slopes = regression(matmul(standard, whitening), payoffs - payoffs.mean(axis=0))
+    whitening = scales[:, None] * whitening
     return Screened(controls, whitening, slopes, abs(payoffs).max(), spent + _POINTS)
 
 
@@ -71,7 +70,7 @@ def whitener(columns: Float[Array, "points n"]) -> Float[Array, "n n"]:
 def regression(
     columns: Float[Array, "points n"], targets: Float[Array, "points *shape"]
 ) -> Float[Array, "n *shape"]:
-    """Least squares, with the shortest answer where columns are collinear."""
+    """The minimum-norm least-squares solution."""
     inverse = whitener(columns)
     projected = matmul(matmul(columns, inverse).T, targets.reshape(len(targets), -1)) / len(targets)
     return matmul(inverse, projected).reshape(-1, *targets.shape[1:])
@@ -81,23 +80,23 @@ def _standardised(
     values: Float[Array, "points n"], means: Float[Array, " n"], own: int
 ) -> tuple[Float[Array, "points n"], Float[Array, " n"]]:
     """Each control at mean 0 and variance 1, and the factor for that: 0 if it cannot be trusted."""
-    seen = values.mean(axis=0)
-    largest = abs(values - seen).max(axis=0)
-    deviations = largest * ((values - seen) / largest).std(axis=0)
-    standard = (values - seen) / deviations
-    carriers = _POINTS / (standard**4).mean(axis=0)
-    # What is left of a constant is rounding, whose mean is not 0.
-    varies = deviations > 4 * np.finfo(float_dtype()).eps ** 0.5 * abs(seen)
-    astray = abs(seen - means) > _ASTRAY * deviations / _POINTS**0.5
+    observed = values.mean(axis=0)
+    largest = abs(values - observed).max(axis=0)
+    deviations = largest * ((values - observed) / largest).std(axis=0)
+    standard = (values - observed) / deviations
+    effective = _POINTS / (standard**4).mean(axis=0)
+    # A constant control varies by rounding only, and that error does not have mean 0.
+    varies = deviations > 4 * np.finfo(float_dtype()).eps ** 0.5 * abs(observed)
+    off_mean = abs(observed - means) > _OFF_MEAN * deviations / _POINTS**0.5
     is_own = np.arange(len(means)) < own
-    misstated = is_own & varies & astray & (carriers > _MANY)
+    misstated = is_own & varies & off_mean & (effective > _MANY)
     if certainly(misstated.any()):
         i = misstated.argmax()
         raise ValueError(
             f"the mean of control {i} is given as {means[i]:g}, but a pilot finds "
-            f"{seen[i]:g} ± {deviations[i] / _POINTS**0.5:.1g}"
+            f"{observed[i]:g} ± {deviations[i] / _POINTS**0.5:.1g}"
         )
-    trusted = varies & xp.isfinite(means) & ~astray & (is_own | (carriers > _FEW))
+    trusted = varies & xp.isfinite(means) & ~off_mean & (is_own | (effective > _FEW))
     return xp.where(trusted, standard, 0.0), xp.where(trusted, 1 / deviations, 0.0)
 
 

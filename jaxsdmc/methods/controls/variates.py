@@ -11,7 +11,7 @@ from jaxsdmc.core.integrand import AbstractIntegrand, Transformed
 from jaxsdmc.core.method import REPLICATES, Block, Method, Plan, Wrapper
 from jaxsdmc.core.product import Leg
 from jaxsdmc.methods.controls.control import Controls
-from jaxsdmc.methods.controls.given import ControlsLike, Stated, stated_controls
+from jaxsdmc.methods.controls.given import ControlsLike, Requested
 from jaxsdmc.methods.controls.screening import Screened, regression, screened
 from jaxsdmc.methods.controls.weighted import Weighted
 from jaxsdmc.methods.plain import Plain, PlainPlan
@@ -28,10 +28,10 @@ _STREAM = 4  # of the planning key, apart from those of the methods around and i
 
 
 class ControlVariates(Layer):
-    """Subtracts the errors of controls, whose means are known, times fitted coefficients.
+    """Samples `f − β · (c − E c)`, for controls `c` whose means are known.
 
-    The coefficients come from a pilot of their own, drawn as `inner` draws, so they add no bias.
-    Controls may be collinear.
+    The coefficients `β` are fitted on a separate pilot, sampled as `inner` samples, so they add no
+    bias. Controls may be collinear.
 
     Args:
         inner: The method that samples what the controls leave.
@@ -41,8 +41,7 @@ class ControlVariates(Layer):
             and a static hedge. `"auto"` in the list adds those to your own.
     """
 
-    stated: tuple[Stated, ...]
-    automatic: bool = eqx.field(static=True)
+    controls: Requested
 
     stage = 2
     twice = 'give all the controls in one list, where "auto" stands for the automatic ones'
@@ -54,10 +53,10 @@ class ControlVariates(Layer):
                 "errors out, so give all the controls to one of the two"
             )
         self.inner = inner
-        self.stated, self.automatic = stated_controls(controls)
+        self.controls = Requested(controls)
 
     def plan_layer(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
-        pilot = screened(self.stated, self.automatic, integrand, key)
+        pilot = screened(self.controls, integrand, key)
         coefficients, spent = _combined(pilot.whitening, pilot.slopes), pilot.evaluations
         residual = Controlled(integrand, pilot.controls.prepare(integrand), coefficients)
         inner = self.inner.plan(residual, key)
@@ -107,10 +106,10 @@ def _combined(weights: Float[Array, "*m n"], rows: Float[Array, "n *shape"]) -> 
 def _refitted(
     inner: Plan, residual: Controlled, pilot: Screened, seed: Seed
 ) -> tuple[Float[Array, "n *shape"], int]:
-    """The change that suits the coefficients to the inner plan, and its cost in evaluations.
+    """A correction that fits the coefficients to the inner plan, and its cost in evaluations.
 
-    Strata and Sobol points remove part of each control's error themselves. What is to be fitted is
-    the error that they leave: the differences within pairs, or else those between replicates.
+    Strata and Sobol points already remove part of each control's error. So the regression is on the
+    error that they leave: the differences within pairs, or else those between replicates.
     """
     steps = pilot.scale * pilot.whitening
     if inner.paired:

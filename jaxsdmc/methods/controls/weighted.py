@@ -15,7 +15,7 @@ from jaxsdmc.core.method import Block, Method, Plan, Wrapper
 from jaxsdmc.core.timeline import parts
 from jaxsdmc.methods.batches import BatchPlan
 from jaxsdmc.methods.controls.control import Controls
-from jaxsdmc.methods.controls.given import ControlsLike, Stated, stated_controls
+from jaxsdmc.methods.controls.given import ControlsLike, Requested
 from jaxsdmc.methods.controls.screening import screened
 from jaxsdmc.methods.plain import PlainPlan
 from jaxsdmc.numerics.annotations import smooth
@@ -29,19 +29,18 @@ _CLOSE = 1e-2  # a change in the log weights after which one more step is enough
 
 
 class Weighted(Method):
-    """Weights each batch of samples, as evenly as it can, so that the controls are priced exactly.
+    """Reweights each batch, as near to uniformly as it can, to price the controls exactly.
 
     The error comes from independent batches. The bias is of order 1 / batch.
 
     Args:
-        objective: How unevenness is measured: by relative `"entropy"`, which keeps the weights
-            positive, or by `"least_squares"`, which is regression on the controls.
+        objective: The distance from uniform weights: relative `"entropy"`, which keeps the weights
+            positive, or `"least_squares"`, which is regression on the controls.
         controls: As for `ControlVariates`.
     """
 
     objective: str = eqx.field(static=True)
-    stated: tuple[Stated, ...]
-    automatic: bool = eqx.field(static=True)
+    controls: Requested
 
     def __init__(
         self,
@@ -49,18 +48,18 @@ class Weighted(Method):
         controls: ControlsLike = None,
     ) -> None:
         self.objective = one_of("objective", objective, "entropy", "least_squares")
-        self.stated, self.automatic = stated_controls(controls)
+        self.controls = Requested(controls)
 
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
         if integrand.dim == 0:
             return PlainPlan()
-        pilot = screened(self.stated, self.automatic, integrand, key)
+        pilot = screened(self.controls, integrand, key)
         sampler = Reweighting(integrand.dim, self.objective)
         return WeightedPlan(sampler, pilot.controls, pilot.whitening, pilot.evaluations)
 
 
 class WithControls(Transformed):
-    """The base, which also knows its controls' errors."""
+    """The base integrand, with its controls' whitened errors for the sampler to read."""
 
     controls: Controls
     whitening: Float[Array, "n n"]
@@ -104,7 +103,7 @@ class Reweighting(BatchPlan):
 
 
 def repricing_weights(errors: Float[Array, "size n"], objective: str) -> Float[Array, " size"]:
-    """The most even weights that sum to 1 and give each column a mean of 0.
+    """The weights nearest to uniform that sum to 1 and give each column a mean of 0.
 
     For entropy they are `softmax(errors @ tilt)`. The last step is linear, and is all that least
     squares needs. It carries the derivative, and reprices even where no positive weights can.

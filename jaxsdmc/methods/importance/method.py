@@ -14,7 +14,7 @@ from jaxsdmc.core.method import Method, Plan, Wrapper
 from jaxsdmc.directions.ghs import GHS
 from jaxsdmc.directions.ghs_point import ghs_evaluations, ghs_point
 from jaxsdmc.methods.importance.mixture import Shifted, ShiftedNormals
-from jaxsdmc.methods.importance.search import fitted_law
+from jaxsdmc.methods.importance.search import fit_proposal
 from jaxsdmc.methods.plain import Plain
 from jaxsdmc.methods.stacking import Layer
 from jaxsdmc.numerics import xp
@@ -26,7 +26,7 @@ _STREAM = 2  # of the planning key, apart from those of the methods inside
 
 
 class ImportanceSampling(Layer):
-    """Shifts the normals towards where the payoff is earned, and weights each sample to match.
+    """Shifts the normals' mean to where the payoff is earned, with likelihood-ratio weights.
 
     Where a few weights dominate, the estimate's `converged` is false.
 
@@ -49,20 +49,23 @@ class ImportanceSampling(Layer):
         self.shift = shift if found else finite_numbers("shift", shift, (0, 1, 2))
 
     def plan_layer(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
-        law, spent = self._law(integrand, key)
+        proposal, spent = self._mixture(integrand, key)
 
-        def before_the_shift(part: Any) -> Any:
+        def on_original(part: Any) -> Any:
             return Unshifted(part, integrand) if isinstance(part, GHS) else part
 
-        inner = jax.tree.map(before_the_shift, self.inner, is_leaf=lambda x: isinstance(x, GHS))
-        return ImportanceSamplingPlan(inner.plan(Shifted(integrand, law), key), law, spent)
+        inner = jax.tree.map(on_original, self.inner, is_leaf=lambda x: isinstance(x, GHS))
+        shifted = Shifted(integrand, proposal)
+        return ImportanceSamplingPlan(inner.plan(shifted, key), proposal, spent)
 
-    def _law(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> tuple[ShiftedNormals, int]:
+    def _mixture(
+        self, integrand: AbstractIntegrand, key: PRNGKeyArray
+    ) -> tuple[ShiftedNormals, int]:
         if self.shift is None:
-            return fitted_law(integrand, fold(seed_of(key), _STREAM))
+            return fit_proposal(integrand, fold(seed_of(key), _STREAM))
         if isinstance(self.shift, GHS):
-            law = ShiftedNormals(ghs_point(integrand)[None], np.ones(1))
-            return law, ghs_evaluations(integrand)
+            proposal = ShiftedNormals(ghs_point(integrand)[None], np.ones(1))
+            return proposal, ghs_evaluations(integrand)
         shifts = xp.atleast_2d(self.shift)
         if shifts.shape[1] != integrand.dim or not len(shifts):
             raise ValueError(
@@ -73,7 +76,7 @@ class ImportanceSampling(Layer):
 
 
 class Unshifted(Directions):
-    """A finder that looks at the integrand as it was. After the shift, the GHS point is 0."""
+    """Runs a finder on the original integrand, since the GHS point of the shifted one is 0."""
 
     finder: Directions
     integrand: AbstractIntegrand
@@ -92,7 +95,7 @@ class Unshifted(Directions):
 class ImportanceSamplingPlan(Wrapper):
     """`shift` is the main shift. `law.shifts` holds them all, and `law.shares` their shares."""
 
-    law: ShiftedNormals
+    law: ShiftedNormals  # the proposal, under its public name
     pilot: int = eqx.field(static=True)
 
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:

@@ -1,4 +1,4 @@
-"""The law that importance sampling draws from: shifted normals, mixed."""
+"""The proposal of importance sampling: a mixture of normals with shifted means."""
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jaxsdmc.numerics.types import Array
 
 
 class ShiftedNormals(Module):
-    """`Σ shares[k] · N(shifts[k], 1)`. A part whose share is 0 is never drawn."""
+    """`Σ shares[k] · N(shifts[k], 1)`. A component whose share is 0 is never drawn."""
 
     shifts: Float[Array, "parts dim"]
     shares: Float[Array, " parts"]
@@ -28,11 +28,11 @@ class ShiftedNormals(Module):
         return xp.take(self.shifts, self.shares.argmax(), axis=0)
 
     def log_ratios(self, z: Float[Array, " dim"]) -> Float[Array, " parts"]:
-        """The log of each part's density, share included, over the standard normal's."""
+        """The log of each component's density, share included, over the standard normal's."""
         return jnp.log(self.shares) + matmul(self.shifts, z) - (self.shifts**2).sum(axis=1) / 2
 
     def draw(self, w: Float[Array, " dim"]) -> tuple[Float[Array, " dim"], Float[Array, ""]]:
-        """Carry a standard normal `w` to this law. Return it with the log of its weight."""
+        """Map a standard normal `w` to a draw from the mixture, and its log likelihood ratio."""
         if len(self.shares) == 1:
             (shift,) = self.shifts
             return w + shift, -matmul(w + shift / 2, shift)
@@ -40,10 +40,10 @@ class ShiftedNormals(Module):
         return z, -jax.nn.logsumexp(self.log_ratios(z))
 
     def _mixed(self, w: Float[Array, " dim"]) -> Float[Array, " dim"]:
-        """One coordinate's rank picks the part, and its rank within that part is a new normal.
+        """`Φ(w · axis)` picks the component, and is then rescaled and inverted to a fresh normal.
 
-        So no further normal is needed, and strata or Sobol points along the main shift divide the
-        samples between the parts exactly.
+        So no extra normal is needed, and strata or Sobol points along the main shift divide the
+        samples between the components exactly.
         """
         main = self.main_shift
         axis = unit(jnp.where(main.any(), main, 1.0))
@@ -61,20 +61,20 @@ class ShiftedNormals(Module):
 
 
 class Shifted(Transformed):
-    """The base at a point drawn from `law`, times the ratio of the densities there."""
+    """The base at a draw from `proposal`, times the likelihood ratio."""
 
-    law: ShiftedNormals
+    proposal: ShiftedNormals
 
     def __call__(self, w: Float[Array, " dim"]) -> Float[Array, "..."]:
-        z, log_weight = self.law.draw(w)
+        z, log_weight = self.proposal.draw(w)
         return self.base(z) * jnp.exp(log_weight)
 
     def legs(self, w: Float[Array, " dim"]) -> list[Leg]:
-        z, log_weight = self.law.draw(w)
+        z, log_weight = self.proposal.draw(w)
         return [leg.scaled(jnp.exp(log_weight)) for leg in self.base.legs(z)]
 
     def path(self, w: Float[Array, " dim"]) -> Float[Array, "..."]:
-        return self.base.path(w + self.law.main_shift)
+        return self.base.path(w + self.proposal.main_shift)
 
     def smooth_part(self, w: Float[Array, " dim"]) -> Float[Array, ""]:
-        return self.base.smooth_part(w + self.law.main_shift)
+        return self.base.smooth_part(w + self.proposal.main_shift)

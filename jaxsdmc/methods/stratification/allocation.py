@@ -1,8 +1,8 @@
-"""How many samples each cell gets: in proportion to its standard deviation in a pilot.
+"""Neyman allocation: samples in proportion to each cell's standard deviation in a pilot.
 
 A pilot has few samples in each cell, so a rare event, such as a distant knock-out, shows in one
-cell and not in its neighbours. Averaging over nearby cells repairs that, but blurs a jump that does
-lie in one cell. So half of the pilot judges how much averaging the other half needs.
+cell and not in its neighbours. Kernel smoothing over nearby cells repairs that, but blurs a
+discontinuity that does lie in one cell. The bandwidth is chosen by two-fold cross-validation.
 """
 
 from collections.abc import Callable
@@ -27,17 +27,17 @@ from jaxsdmc.tracing.hoisting import hoisted
 
 _BLOCK = 512
 _FLOOR = 0.02  # of an equal share, since a pilot that saw only zeros proves nothing
-_BORROWED = 0.2  # of the mean deviation nearby
-_REACHES = (0.0, 0.03, 0.08)  # of the averaging, in standard deviations along a direction
-_KERNEL = ((1, 0.5), (2, 0.35), (4, 0.15))  # windows, in reaches, and their weights
+_LOCAL_FLOOR = 0.2  # of the mean standard deviation of nearby cells
+_BANDWIDTHS = (0.0, 0.03, 0.08)  # in standard deviations along a direction
+_KERNEL = ((1, 0.5), (2, 0.35), (4, 0.15))  # box windows, in bandwidths, and their weights
 
 
 def reallocated(
     plan: CellsPlan, integrand: AbstractIntegrand, seed: Seed, points: int, rounds: int
 ) -> CellsPlan:
-    """The plan with the shares that `rounds` of `points` samples suggest.
+    """The plan with its allocation estimated from `rounds` pilots of `points` samples.
 
-    Each round follows the shares so far (Etoré and Jourdain), and so refines the cells that matter.
+    Each pilot is allocated by the estimate so far: the adaptive rule of Etoré and Jourdain.
     """
     totals = np.zeros((2, 2, plan.strata))
     for done in range(rounds):
@@ -47,21 +47,22 @@ def reallocated(
 
 
 def _cross_validated(
-    pairs: Float[Array, "2 cells"], gaps: Float[Array, "2 cells"], cells: Cells
+    pairs: Float[Array, "2 cells"], squares: Float[Array, "2 cells"], cells: Cells
 ) -> Float[Array, " cells"]:
-    gaps = unit(xp.where(xp.isfinite(gaps), gaps, 0.0).reshape(-1)).reshape(gaps.shape)
-    halves = gaps / xp.maximum(pairs, 1)
-    variances = xp.concatenate([halves, gaps.sum(axis=0)[None] / pairs.sum(axis=0)])
-    shares = xp.stack([_shares(variances, cells, reach) for reach in _REACHES])
-    left = (halves[::-1] / shares[:, :2]).sum(axis=(1, 2))
-    return shares[left.argmin(), 2]
+    squares = unit(xp.where(xp.isfinite(squares), squares, 0.0).reshape(-1)).reshape(squares.shape)
+    halves = squares / xp.maximum(pairs, 1)
+    variances = xp.concatenate([halves, squares.sum(axis=0)[None] / pairs.sum(axis=0)])
+    shares = xp.stack([_shares(variances, cells, bandwidth) for bandwidth in _BANDWIDTHS])
+    losses = (halves[::-1] / shares[:, :2]).sum(axis=(1, 2))
+    return shares[losses.argmin(), 2]
 
 
 def _shares(
-    variances: Float[Array, "n cells"], cells: Cells, reach: float
+    variances: Float[Array, "n cells"], cells: Cells, bandwidth: float
 ) -> Float[Array, "n cells"]:
-    grid = _along_each(variances.reshape(-1, *cells.shape), cells, partial(_averaged, reach=reach))
-    deviations = _along_each(xp.sqrt(grid), cells, _borrowing).reshape(variances.shape)
+    grid = variances.reshape(-1, *cells.shape)
+    grid = _along_each(grid, cells, partial(_smoothed, bandwidth=bandwidth))
+    deviations = _along_each(xp.sqrt(grid), cells, _floored).reshape(variances.shape)
     typical = deviations.mean(axis=1, keepdims=True)
     deviations = xp.maximum(deviations, _FLOOR * typical) + (typical == 0)
     return deviations / deviations.sum(axis=1, keepdims=True)
@@ -73,16 +74,16 @@ def _along_each(grid: Array, cells: Cells, change: Callable[[Array, np.ndarray],
     return grid
 
 
-def _averaged(variances: Float[Array, "... size"], centres: np.ndarray, reach: float) -> Array:
-    if not reach:
+def _smoothed(variances: Float[Array, "... size"], centres: np.ndarray, bandwidth: float) -> Array:
+    if not bandwidth:
         return variances
-    return sum(weight * _mean_within(variances, centres, n * reach) for n, weight in _KERNEL)
+    return sum(weight * _mean_within(variances, centres, n * bandwidth) for n, weight in _KERNEL)
 
 
-def _borrowing(deviations: Float[Array, "... size"], centres: np.ndarray) -> Array:
-    """A cell in which the pilot saw nothing may hide a little of what its neighbours show."""
+def _floored(deviations: Float[Array, "... size"], centres: np.ndarray) -> Array:
+    """Each standard deviation, raised to a share of its neighbours' mean."""
     nearby = _mean_within(deviations, np.arange(len(centres)), max(len(centres) // 64, 1) + 0.5)
-    return xp.maximum(deviations, _BORROWED * nearby)
+    return xp.maximum(deviations, _LOCAL_FLOOR * nearby)
 
 
 def _mean_within(values: Float[Array, "... size"], places: np.ndarray, radius: float) -> Array:
@@ -103,11 +104,11 @@ def _observe(
         block = Block(seed, zero, start, zero, points, _BLOCK)
         cell, fraction = allocate_pairs(plan.allocation, block)
         values = plan.sample(integrand, block).reshape(len(cell), 2, -1)
-        apart = values[:, 0] - values[:, 1]
-        apart *= abs(apart) > rounding_error(abs(values[:, 0]))  # rounding must draw no samples
-        gaps = ((apart * fraction[:, None] * plan.strata) ** 2).sum(axis=1)
+        differences = values[:, 0] - values[:, 1]
+        differences *= abs(differences) > rounding_error(abs(values[:, 0]))  # not variance
+        squares = ((differences * fraction[:, None] * plan.strata) ** 2).sum(axis=1)
         counts = block.positions[::2] < points
-        return cell, jnp.where(counts, jnp.stack([jnp.ones_like(gaps), gaps]), 0.0)
+        return cell, jnp.where(counts, jnp.stack([jnp.ones_like(squares), squares]), 0.0)
 
     body = hoisted(observe, zero)
 

@@ -1,4 +1,4 @@
-"""The cells that cuts along several directions make, and how to draw normal vectors in them."""
+"""The grid of strata along several directions, and conditional normal draws within it."""
 
 import math
 
@@ -26,9 +26,10 @@ _PARALLEL = 1e-12  # stands in for a direction's independent part when it has no
 class Cells(Module):
     """The product grid of intervals `edges[m][i] < directions[m] · z < edges[m][i + 1]`.
 
-    The directions need not be orthogonal. Each coordinate of their Gram-Schmidt basis is drawn in
-    turn, from the interval that the earlier ones leave it, and the product of those intervals'
-    probabilities is the sample's weight, but for a tilt. A cell's own probability is never needed.
+    The directions need not be orthogonal (Jourdain, Lapeyre and Sabino). Each coordinate of their
+    Gram-Schmidt basis is drawn in turn from a normal truncated to its interval, given the earlier
+    ones. The sample's weight is the product of those intervals' probabilities, times the likelihood
+    ratio of any tilt. A cell's own probability is never needed.
     """
 
     basis: Float[Array, "count dim"]
@@ -67,35 +68,31 @@ class Cells(Module):
     def shape(self) -> tuple[int, ...]:
         return tuple(len(each) - 1 for each in self.edges)
 
-    @property
-    def count(self) -> int:
-        return math.prod(self.shape)
-
     def draw(
         self, cell: Int[Array, " pairs"], block: Block
     ) -> tuple[Float[Array, "size dim"], Float[Array, "2 pairs"]]:
         """Two normal vectors in each of the numbered cells, and their weights."""
-        drawn: list[Float[Array, "2 pairs"]] = []
+        earlier: list[Float[Array, "2 pairs"]] = []
         weights = jnp.ones((2, len(cell)))
         for m in range(len(self.edges)):
-            interval, tilt = self._interval(cell, drawn, block)
+            interval, tilt = self._interval(cell, earlier, block)
             words = threefry(fold(block.seed, 0), block.counters[::2], np.uint32(m))
             x = _draw(interval, words, block)
             weights = weights * interval.mass
             if tilt is not None:
                 x, weights = x + tilt, weights * jnp.exp(-tilt * (x + tilt / 2))
-            drawn.append(x)
+            earlier.append(x)
 
         z = w = block.normals(self.basis.shape[1])
-        for row, x in zip(self.basis, drawn, strict=True):
+        for row, x in zip(self.basis, earlier, strict=True):
             z = z + (x.T.reshape(-1) - matmul(w, row))[:, None] * row
         return z, weights
 
     def _interval(
-        self, cell: Int[Array, " pairs"], drawn: list[Array], block: Block
+        self, cell: Int[Array, " pairs"], earlier: list[Array], block: Block
     ) -> tuple[Interval, Float[Array, " pairs"] | None]:
-        """Where the next coordinate less its tilt must lie, given those drawn, and that tilt."""
-        m = len(drawn)
+        """The next coordinate's interval less its tilt, given the earlier ones; and that tilt."""
+        m = len(earlier)
         tilt = jnp.asarray(self.tilts[m]) if m < len(self.tilts) else None
         scale = jnp.maximum(self.loadings[m, m], _PARALLEL)
         shift = 0.0 if tilt is None else tilt * scale
@@ -104,15 +101,15 @@ class Cells(Module):
             jnp.broadcast_to(each, self.shape).reshape(-1) - shift
             for each in (edges[:-1], edges[1:])
         )
-        # All this is worked out once for each cell. A loop that looks things up does not vectorise.
-        tables = (low, high) if drawn else Interval.between(low, high)
+        # Tabulate by cell, and gather separately: a loop with a gather in it does not vectorise.
+        tables = (low, high) if earlier else Interval.between(low, high)
         entries, tilt = materialised(
             lambda: jax.tree.map(lambda table: look_up(table, cell), (tables, tilt)), block.start
         )
-        if not drawn:
+        if not earlier:
             return entries, tilt
-        taken = sum(self.loadings[m, j] * x for j, x in enumerate(drawn))
-        return Interval.between(*((edge - taken) * (1 / scale) for edge in entries)), tilt
+        offset = sum(self.loadings[m, j] * x for j, x in enumerate(earlier))
+        return Interval.between(*((edge - offset) * (1 / scale) for edge in entries)), tilt
 
 
 def _draw(interval: Interval, words: Words, block: Block) -> Float[Array, "2 pairs"]:
@@ -125,10 +122,6 @@ def _draw(interval: Interval, words: Words, block: Block) -> Float[Array, "2 pai
 
 class CellsPlan(AllocatedPlan):
     cells: Cells
-
-    @classmethod
-    def equal(cls, cells: Cells) -> "CellsPlan":
-        return cls(np.full(cells.count, 1 / cells.count), cells)
 
     def sample(self, integrand: AbstractIntegrand, block: Block) -> Float[Array, "size ..."]:
         cell, fraction = allocate_pairs(self.allocation, block)

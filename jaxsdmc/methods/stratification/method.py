@@ -27,7 +27,7 @@ class Stratified(Method):
     """Stratified sampling along one direction or several, orthogonal or not.
 
     A direction within 15° of the span of those before it would leave most cells empty, so its
-    independent part is cut in its place, unless `cuts` are given.
+    orthogonal component is stratified instead, unless `cuts` are given.
 
     Args:
         directions: A finder, an array of rows, or a list that mixes them.
@@ -75,10 +75,11 @@ class Stratified(Method):
                 f"directions has {len(found.rows)} rows, but z only {integrand.dim} entries"
             )
         least_angle = _LEAST_ANGLE if self.cuts is None else 0.0
-        sampler = CellsPlan.equal(Cells(found.rows, self._cuts_along(len(found.rows)), least_angle))
-        spent = 0
+        cells = Cells(found.rows, self._cuts_along(len(found.rows)), least_angle)
+        strata, spent = math.prod(cells.shape), 0
+        sampler = CellsPlan(np.full(strata, 1 / strata), cells)
         if rounds := _ROUNDS[self.allocation]:
-            points = 2 * (max(self.pilot * sampler.strata, _LEAST_PILOT) // (2 * rounds))
+            points = 2 * (max(self.pilot * strata, _LEAST_PILOT) // (2 * rounds))
             sampler = reallocated(sampler, integrand, fold(seed_of(key), 0), points, rounds)
             spent = points * rounds
         return StratifiedPlan(sampler, found, self.directions.name, self.allocation, spent)
@@ -100,7 +101,7 @@ class Stratified(Method):
 
 
 def _split(total: int, count: int) -> tuple[int, ...]:
-    """As even a grid as has at most 3% more cells than `total`: 1,000 makes 32 by 32."""
+    """The most nearly square grid with at most 3% more cells than `total`: 1,000 gives 32 by 32."""
     sizes = [int(total ** (1 / count) + 1e-9)] * count
     for m in range(count if count > 1 else 0):
         sizes[m] += math.prod(sizes) // sizes[m] * (sizes[m] + 1) <= 1.03 * total
@@ -108,8 +109,7 @@ def _split(total: int, count: int) -> tuple[int, ...]:
 
 
 def _checked_cuts(cuts: Any) -> tuple[tuple[float, ...], ...]:
-    nested = isinstance(cuts, list | tuple) and any(map(np.ndim, cuts))
-    nested = nested or getattr(cuts, "ndim", 0) == 2
+    nested = any(map(np.ndim, cuts)) if isinstance(cuts, list | tuple) else np.ndim(cuts) == 2
     lists = [np.asarray(numbers("cuts", each, (1,))) for each in (cuts if nested else [cuts])]
     for each in lists:
         if not (np.diff(each, prepend=0.0, append=1.0) > 0).all():

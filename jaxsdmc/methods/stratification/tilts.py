@@ -1,8 +1,8 @@
-"""Evening out the weights within cells whose directions are not orthogonal.
+"""Minimax exponential tilting (Botev) within cells whose directions are not orthogonal.
 
-A coordinate's draw sets how much room the later ones have, and so the sample's weight. Drawing it
-from a normal law that is shifted towards the roomier side makes the weights nearly equal. The
-shifts are those of minimax exponential tilting (Botev). Any others would be unbiased too.
+One coordinate's draw moves the intervals of the later ones, whose probabilities are the sample's
+weight. Shifting that coordinate's mean towards where they are larger makes the weights nearly
+equal. Any other shifts would be unbiased too.
 """
 
 import jax.numpy as jnp
@@ -16,9 +16,9 @@ from jaxsdmc.numerics.normal import pdf
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.compiling import briefly_compiled
 
-_MOST = 4.0
+_LARGEST_SHIFT = 4.0
 _STEPS = 64
-_STEEP = 0.2  # with a smaller independent part, the room ends too abruptly for a shift to follow
+_STEEP = 0.2  # with a smaller orthogonal component, the weights are too steep for a tilt to help
 
 
 def tilts(
@@ -34,28 +34,25 @@ def tilts(
 
 @briefly_compiled
 def _solve(loadings: Array, edges: tuple[Array, ...]) -> Float[Array, "count-1 cells"]:
-    """Each shift is the slope of the log of the later room, at the shifted laws' own means."""
+    """Iterate to the fixed point at which each shift is the derivative of the later intervals' log
+    probability, at the means of the tilted and truncated normals."""
     scales = jnp.maximum(jnp.diagonal(loadings), _STEEP)[:, None]
     ratios = jnp.tril(loadings, -1) / scales
-    lows, highs = (
-        jnp.stack(jnp.meshgrid(*(each[part] for each in edges), indexing="ij")).reshape(
-            len(edges), -1
-        )
-        / scales
-        for part in (slice(-1), slice(1, None))
-    )
+    ends = ([each[part] for each in edges] for part in (slice(-1), slice(1, None)))
+    grids = (jnp.stack(jnp.meshgrid(*each, indexing="ij")) for each in ends)
+    lows, highs = (grid.reshape(len(edges), -1) / scales for grid in grids)
 
     def improve(_: Array, shifts: Float[Array, "count cells"]) -> Float[Array, "count cells"]:
         offsets = jnp.zeros_like(shifts)  # of each mean from its shift
         for m, shift in enumerate(shifts):
             centre = shift + matmul(ratios[m], shifts + offsets)
-            offsets = offsets.at[m].set(_mean(lows[m] - centre, highs[m] - centre))
+            offsets = offsets.at[m].set(_mean_in(lows[m] - centre, highs[m] - centre))
         step = (matmul(ratios.T, offsets) - shifts) / (1 + (ratios**2).sum())
-        return jnp.clip(shifts + step, -_MOST, _MOST)
+        return jnp.clip(shifts + step, -_LARGEST_SHIFT, _LARGEST_SHIFT)
 
     return lax.fori_loop(0, _STEPS, improve, jnp.zeros_like(lows))[:-1]
 
 
-def _mean(low: Float[Array, " cells"], high: Float[Array, " cells"]) -> Float[Array, " cells"]:
+def _mean_in(low: Float[Array, " cells"], high: Float[Array, " cells"]) -> Float[Array, " cells"]:
     mass = Interval.between(low, high).mass
     return jnp.clip(jnp.where(mass > 1e-30, (pdf(low) - pdf(high)) / mass, 0.0), low, high)

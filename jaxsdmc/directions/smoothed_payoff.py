@@ -1,4 +1,4 @@
-"""A payoff whose conditions fade instead of switching, so that a search can find where it pays."""
+"""A payoff with sigmoids in place of its conditions, so that a search can find where it pays."""
 
 import equinox as eqx
 import jax
@@ -16,8 +16,8 @@ Margins = tuple[tuple[Array, ...], tuple[Array, ...]]
 """One array for each of a leg's conditions, and one for each of its survival conditions."""
 
 
-class Softened(eqx.Module):
-    """`log |f|`, with each condition fading over `width` times its own typical size."""
+class SmoothedLog(eqx.Module):
+    """`log |f|`, with each condition smoothed over `width` times its mean size on the pilot."""
 
     integrand: AbstractIntegrand
     sizes: list[Margins]
@@ -34,12 +34,17 @@ class Softened(eqx.Module):
     def __call__(self, z: Float[Array, " dim"], width: Float[Array, ""]) -> Float[Array, ""]:
         """It is −∞ where nothing is paid, or the value is not a number."""
         widths = jax.tree.map(lambda size: size * width, self.sizes)
-        value = jnp.abs(sum(map(_faded, self.integrand.legs(z), widths)))
+        value = jnp.abs(sum(map(_smoothed, self.integrand.legs(z), widths)))
         pays = (value > 0) & (value < jnp.inf)
         return jnp.where(pays, jnp.log(jnp.where(pays, value, 1.0)), -jnp.inf)
 
+    def objective(self, z: Float[Array, " dim"], width: Array | float) -> Float[Array, ""]:
+        """`log |f(z)| − |z|² / 2`, with −∞ in place of NaN."""
+        height = self(z, width) - (z * z).sum() / 2
+        return jnp.where(jnp.isnan(height), -jnp.inf, height)
 
-def _faded(leg: Leg, widths: Margins) -> Float[Array, ""]:
+
+def _smoothed(leg: Leg, widths: Margins) -> Float[Array, ""]:
     paid = leg.amount
     for i, (margins, width) in enumerate(zip(leg.conditions, widths[0], strict=True)):
         if i == leg.floor:
