@@ -133,6 +133,28 @@ def test_the_fall_back_also_works_traced():
     assert ((np.asarray(jax.jit(jax.vmap(direction))(weights)) * weights).sum(axis=1) > 0.99).all()
 
 
+@pytest.mark.parametrize(
+    "finder",
+    [
+        sd.LinearApproximation(2),
+        sd.LinearTransformation(2),
+        sd.PCA(2),
+        sd.GHS(2),
+        sd.ActiveSubspace(2),
+        sd.BrownianBridge(2),
+        sd.Learned(steps=4, pilot=512),
+    ],
+    ids=lambda finder: finder.name,
+)
+def test_a_batch_of_problems_gets_the_directions_of_each(finder):
+    def directions(vol):
+        return rows(finder, Claim(sd.BlackScholes(50, 0.05, vol), sd.Asian(50, sd.grid(1, 4))))
+
+    vols = np.array([0.2, 0.6])
+    each = [directions(vol) for vol in vols]
+    np.testing.assert_allclose(jax.jit(jax.vmap(directions))(vols), each, atol=1e-6)
+
+
 @pytest.mark.parametrize("finder", [sd.LinearTransformation, sd.PCA, sd.GHS, sd.Learned])
 def test_a_wrong_count_is_named(finder):
     with pytest.raises(ValueError, match="count must be a whole number"):

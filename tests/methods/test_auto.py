@@ -60,7 +60,7 @@ def test_a_payoff_on_one_line_is_preintegrated_and_its_plan_stays_unbiased_elsew
         50 * np.exp(0.005 * TIMES.mean() + deviation**2 / 2), 50, deviation, np.exp(-0.05)
     )
     found = sd.price(MODEL, option, key, samples=2**15)
-    assert found.method.startswith("Preintegrated")
+    assert found.method == "Preintegrated(VarianceScaledSobol(Gradients))"
     assert_matches(found, truth, within=1e-5)
 
     stale = sd.plan(sd.BlackScholes(50, 0.05, sd.Curve([0.3, 1], [0.1, 0.5])), option, key)
