@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxsdmc.analysis.tabular import Tabular
+from jaxsdmc.core.checks import require_concrete
 from jaxsdmc.core.claim import integrand_and_rest
 from jaxsdmc.core.directions import Directions, DirectionsLike, as_directions
 from jaxsdmc.core.integrand import AbstractIntegrand
@@ -16,7 +17,6 @@ from jaxsdmc.core.model import Model
 from jaxsdmc.core.product import Product
 from jaxsdmc.methods.plain import PlainPlan
 from jaxsdmc.methods.rotated import DirectedPlan
-from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.pricing.planning import make_plan
 
 
@@ -32,7 +32,7 @@ class Angles(Tabular):
 
     @classmethod
     def between(cls, named: Sequence[tuple[str, Float[np.ndarray, " dim"]]]) -> "Angles":
-        """Of unit rows, each with its name."""
+        """The angles between named unit vectors."""
         if len({len(row) for _, row in named}) > 1:
             lengths = ", ".join(f"{name} has {len(row)}" for name, row in named)
             raise ValueError(f"directions must all have one length, but {lengths}")
@@ -69,15 +69,15 @@ def angles(
     integrand, (key, given) = integrand_and_rest(model, product, key, directions)
     if given is None or (isinstance(given, Mapping | Sequence) and not given):
         raise ValueError(f"directions must hold finders, arrays or plans, but is {given!r}")
-    if is_traced(integrand, key):
-        raise ValueError("angles needs concrete numbers: call it outside jit, vmap and grad")
+    complaint = "angles needs concrete numbers: call it outside jit, vmap and grad"
+    require_concrete(complaint, integrand, key)
     if not isinstance(given, Mapping):
         given = given if isinstance(given, Sequence) else [given]
     integrand.check()
     named = []
     for label, each in given.items() if isinstance(given, Mapping) else enumerate(given):
         source = each if isinstance(each, Plan) else as_directions(each)
-        made = source if isinstance(source, Plan) else make_plan(_Search(source), integrand, key)
+        made = source if isinstance(source, Plan) else make_plan(_Finding(source), integrand, key)
         rows = made.directions
         if rows is None:
             raise ValueError(f"directions holds a plan, {made.name}, that uses no directions")
@@ -86,8 +86,8 @@ def angles(
     return Angles.between(named)
 
 
-class _Search(Method):
-    """A finder's rows as planning gives them to any other method."""
+class _Finding(Method):
+    """Runs a finder through `make_plan`, so it sees the key and integrand that a method would."""
 
     finder: Directions
 

@@ -1,4 +1,4 @@
-"""What is known, on an exercise date, of the value of holding the product to its maturity.
+"""The European's value on an exercise date: in closed form, or as a lower bound.
 
 Types are compared exactly, since a subclass may pay something else.
 """
@@ -36,8 +36,9 @@ def has_closed_form(product: Product, path: Path) -> TypeGuard[Vanilla]:
 
 def is_convex(product: Product) -> bool:
     """Whether the payoff is known to be convex in the assets, and to grow at most linearly."""
-    rainbow = (type(product), getattr(product, "kind", None))
-    return type(product) in (European, Basket) or rainbow in ((BestOf, "call"), (WorstOf, "put"))
+    if type(product) is BestOf or type(product) is WorstOf:
+        return product.kind == ("call" if type(product) is BestOf else "put")
+    return type(product) in (European, Basket)
 
 
 def on_first_step(product: Product) -> Product:
@@ -94,9 +95,9 @@ def black(
         return sign * (forward * cdf(sign * (d2 + deviation)) - strike * cdf(sign * d2))
 
 
-def excess(payoff: Float[Array, "*n"], held: Float[Array, "*n"]) -> Float[Array, "*n"]:
-    """`payoff − held`, less their rounding, so that no decision rests on that."""
-    return payoff * (1 - _ROUNDINGS * np.finfo(float_dtype()).eps) - held
+def excess(payoff: Float[Array, "*n"], continuation: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """`payoff − continuation`, less a margin so that rounding never triggers exercise."""
+    return payoff * (1 - _ROUNDINGS * np.finfo(float_dtype()).eps) - continuation
 
 
 def from_today(series: Float[Array, "steps *rest"], dates: Dates) -> Float[Array, "dates *rest"]:

@@ -70,7 +70,7 @@ def test_a_digitals_ghs_point_is_just_inside_its_boundary():
     assert rows(sd.GHS(), in_the_money).tolist() == [[1.0]]
 
 
-def test_a_rare_jump_in_a_bare_function_is_found_from_values():
+def test_a_rare_discontinuity_in_a_bare_function_is_found_from_values():
     rare = sd.Integrand(lambda z: z @ AXIS > 4.5, 16)
     assert np.linalg.norm(ghs_point(rare) - 4.5 * AXIS) < 0.4
     assert rows(LA, rare)[0] @ AXIS > 0.99
@@ -131,6 +131,28 @@ def test_the_fall_back_also_works_traced():
 
     weights = np.array([[0.6, 0.0, 0.8], [0.0, 1.0, 0.0]])
     assert ((np.asarray(jax.jit(jax.vmap(direction))(weights)) * weights).sum(axis=1) > 0.99).all()
+
+
+@pytest.mark.parametrize(
+    "finder",
+    [
+        sd.LinearApproximation(2),
+        sd.LinearTransformation(2),
+        sd.PCA(2),
+        sd.GHS(2),
+        sd.ActiveSubspace(2),
+        sd.BrownianBridge(2),
+        sd.Learned(steps=4, pilot=512),
+    ],
+    ids=lambda finder: finder.name,
+)
+def test_a_batch_of_problems_gets_the_directions_of_each(finder):
+    def directions(vol):
+        return rows(finder, Claim(sd.BlackScholes(50, 0.05, vol), sd.Asian(50, sd.grid(1, 4))))
+
+    vols = np.array([0.2, 0.6])
+    each = [directions(vol) for vol in vols]
+    np.testing.assert_allclose(jax.jit(jax.vmap(directions))(vols), each, atol=1e-6)
 
 
 @pytest.mark.parametrize("finder", [sd.LinearTransformation, sd.PCA, sd.GHS, sd.Learned])
