@@ -13,6 +13,7 @@ from jaxsdmc.core.method import Block, Method, Plan
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg, Product
+from jaxsdmc.core.protocols import HasSpot, HasStrata
 from jaxsdmc.directions.active_subspace import ActiveSubspace
 from jaxsdmc.directions.brownian_bridge import BrownianBridge
 from jaxsdmc.directions.ghs import GHS
@@ -107,6 +108,8 @@ __all__ = [
     "Euler",
     "European",
     "Greeks",
+    "HasSpot",
+    "HasStrata",
     "Heston",
     "HullWhite",
     "ImportanceSampling",

@@ -3,6 +3,7 @@
 import inspect
 import re
 from pathlib import Path
+from typing import Protocol
 
 import jaxsdmc as sd
 
@@ -69,7 +70,8 @@ def entry(name, thing):
         return [f"### {name}", signature(name, thing), prose(thing)]
     concrete = is_kind(thing, (sd.Model, sd.Product, sd.Method, sd.Directions))
     concrete = concrete and not inspect.isabstract(thing)
-    head = [] if inspect.isabstract(thing) else [signature(name, thing.__init__)]
+    abstract = inspect.isabstract(thing) or Protocol in thing.__bases__
+    head = [] if abstract else [signature(name, thing.__init__)]
     return [f"### {name}", *head, prose(thing), *([] if concrete else members(thing))]
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection
-from functools import reduce
+from operator import attrgetter
 from typing import Any
 
 import equinox as eqx
@@ -11,12 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxsdmc.core.checks import Domain, domains_of
+from jaxsdmc.core.checks import Domain, as_arrays, domains_of, require_concrete
 from jaxsdmc.core.model import Model
 from jaxsdmc.greeks.parameters import numeric_fields, with_fields
 from jaxsdmc.models.curve import Curve
 from jaxsdmc.numerics.linalg import unit
-from jaxsdmc.numerics.tracers import is_traced, on_host
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.compiling import briefly_compiled
 
@@ -35,15 +34,16 @@ class Coordinates(eqx.Module):
     domains: tuple[Domain, ...] = eqx.field(static=True)
 
     def __init__(self, model: Model, free: Collection[str]) -> None:
-        if is_traced(model):
-            raise ValueError("calibrate needs concrete numbers: call it outside jit, vmap and grad")
+        require_concrete(
+            "calibrate needs concrete numbers: call it outside jit, vmap and grad", model
+        )
         names = [free] if isinstance(free, str) else list(free)
         if not names:
             raise ValueError("free must name at least one of the model's fields, but is empty")
         self.start = numeric_fields(model)
         numbered = with_fields(model, [np.array(i) for i in range(len(self.start))])
         self.free = tuple(sorted({i for name in names for i in _fields_named(numbered, name)}))
-        self.domains = tuple(domains_of(on_host(model)))
+        self.domains = tuple(domains_of(as_arrays(model)))
 
     @property
     def size(self) -> int:
@@ -68,7 +68,10 @@ def _linearised(coordinates: Coordinates, point: Array) -> tuple[list[Array], Ar
 
 
 def _fields_named(numbered: Any, name: str) -> list[int]:
-    field = reduce(lambda node, part: getattr(node, part, None), str(name).split("."), numbered)
+    try:
+        field = attrgetter(str(name))(numbered)
+    except AttributeError:
+        field = None
     found = jax.tree.leaves(
         eqx.filter(field.values if isinstance(field, Curve) else field, eqx.is_array)
     )

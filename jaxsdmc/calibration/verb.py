@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
@@ -31,7 +32,6 @@ from jaxsdmc.greeks.parameters import ParameterisedClaim, with_fields
 from jaxsdmc.greeks.selection import EstimatorSelection
 from jaxsdmc.methods.auto import Auto
 from jaxsdmc.numerics.random import fold, key_of, seed_of
-from jaxsdmc.numerics.tracers import on_host
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.pricing.planning import paired_up
 from jaxsdmc.pricing.price import price
@@ -131,7 +131,8 @@ def calibrate(
     point, losses, reason = descend(misfit, coordinates.size, optimizer, max_steps)
     fitted = with_fields(model, coordinates.at(point)[0])
     fresh = key_of(fold(seed_of(key), _FRESH))
-    found = on_host(price(fitted, products, fresh, method=method, samples=samples, devices=devices))
+    found = price(fitted, products, fresh, method=method, samples=samples, devices=devices)
+    found = jax.device_get(found)
     less = replace(found, value=found.value - quotes, replicates=found.replicates - quotes[:, None])
     return Calibration(fitted, as_jax(less), np.array(losses), reason)
 

@@ -16,7 +16,8 @@ from jaxtyping import Bool, Float
 
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import float_dtype
-from jaxsdmc.numerics.tracers import is_traced
+from jaxsdmc.numerics.derivatives import refuse_past
+from jaxsdmc.numerics.tracers import is_traced, on_host
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.tracing.ranges import Range, leaf_ranges
 
@@ -119,8 +120,9 @@ def domains_of(tree: Any, inherited: Domain = REAL) -> list[Domain]:
     """The domain of each float array in `tree`, in the order of its leaves."""
     found = []
     children = jax.tree.leaves_with_path(tree, lambda x: x is not tree and isinstance(x, Checked))
+    declared = tree.domains if isinstance(tree, Checked) else {}
     for path, child in children:
-        domain = getattr(tree, "domains", {}).get(getattr(path[0], "name", None), inherited)
+        domain = declared.get(jax.tree_util.keystr(path[:1]).removeprefix("."), inherited)
         if isinstance(child, Checked):
             found += domains_of(child, domain)
         elif eqx.is_inexact_array(child):
@@ -181,6 +183,11 @@ def _how_to_convert(value: Any) -> str:
     return ""
 
 
+def as_arrays(tree: T) -> T:
+    """A user's pytree with its floats and concrete JAX arrays as NumPy arrays: as parameters."""
+    return on_host(tree)
+
+
 def without_times(name: str, tree: T) -> T:
     """A user's own pytree, whose arrays will go to JAX, which has no dates or durations."""
     for leaf in jax.tree.leaves(tree):
@@ -219,6 +226,14 @@ def require_concrete(complaint: str, *trees: Any) -> None:
     """Raise `ValueError` under `jit`, `vmap` or `grad`."""
     if is_traced(trees):
         raise ValueError(complaint)
+
+
+def refuse_derivatives(complaint: str, results: T, parameters: list[Array]) -> T:
+    """`results`, which raise `ValueError` if they are differentiated in `parameters`."""
+    if not (traced := list(filter(is_traced, parameters))):
+        return results
+    one = refuse_past(0, traced, complaint)
+    return jax.tree.map(lambda x: x * one if x.dtype == one.dtype else x, results)
 
 
 def one_of(name: str, value: Any, *choices: str) -> str:

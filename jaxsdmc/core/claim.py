@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxsdmc.core.checks import instance
+from jaxsdmc.core.checks import as_arrays, instance
 from jaxsdmc.core.dates import Slots
 from jaxsdmc.core.integrand import AbstractIntegrand, leg_forms, normal_like
 from jaxsdmc.core.jumps import Jumps
@@ -18,9 +18,8 @@ from jaxsdmc.core.path import Path
 from jaxsdmc.core.pilot import pilot_points
 from jaxsdmc.core.product import Leg, Product
 from jaxsdmc.core.timeline import laid_out, outline, resolved
-from jaxsdmc.numerics.arrays import float_dtype
+from jaxsdmc.numerics.arrays import certainly, float_dtype
 from jaxsdmc.numerics.feasibility import is_infeasible
-from jaxsdmc.numerics.tracers import is_traced, on_host
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.caches import by_structure
 from jaxsdmc.runtime.compiling import briefly_compiled
@@ -40,8 +39,8 @@ class Claim(AbstractIntegrand):
     def __init__(self, model: Model, product: Product) -> None:
         instance("model", model, Model, "sd.BlackScholes(50, 0.05, 0.3)")
         instance("product", product, Product, "sd.European(50, 1)")
-        self.model = resolved(on_host(model), product)
-        product = on_host(product).prepare(asset_shape(self.model))
+        self.model = resolved(as_arrays(model), product)
+        product = as_arrays(product).prepare(asset_shape(self.model))
         self.product, self.times = laid_out(self.model, product)
         self.dim = model.dim(len(self.times))
 
@@ -78,7 +77,7 @@ class Claim(AbstractIntegrand):
         """True if the path has no variance, or if every leg is constant, or has a constant
         condition that fails, or conditions that contradict each other."""
         still, known = _still_and_known(self)
-        if not (is_traced(known) or still or known.all()):
+        if certainly(~(still | known.all())):
             known = known | _contradictory(self)
         return still | known.all() | super().is_settled()
 

@@ -11,9 +11,9 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxsdmc.core.checks import numbers
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.arrays import certainly
 from jaxsdmc.numerics.linalg import unit
 from jaxsdmc.numerics.module import Module
-from jaxsdmc.numerics.tracers import is_traced, on_host
 from jaxsdmc.numerics.types import Array
 
 
@@ -40,8 +40,7 @@ class Directions(Module):
         """`find`, with its result checked and normalised."""
         if integrand.dim == 0:
             return Found(np.zeros((0, 0)))
-        rows = numbers("directions", on_host(self.find(integrand, key)), (1, 2))
-        rows = xp.atleast_2d(rows)
+        rows = xp.atleast_2d(numbers("directions", self.find(integrand, key), (1, 2)))
         if rows.shape[1] != integrand.dim or not len(rows):
             raise ValueError(
                 f"directions must be rows of length {integrand.dim}, one entry for each normal, "
@@ -114,9 +113,9 @@ def _is_more_than_a_number(part: Any) -> bool:
 
 
 def _require_usable(rows: Float[Array, "*count dim"]) -> None:
-    if is_traced(rows):
-        return
-    for i, row in enumerate(np.atleast_2d(rows)):
-        if not (np.isfinite(row).all() and row.any()):
-            fault = "zero" if np.isfinite(row).all() else "not finite"
-            raise ValueError(f"directions must be finite and not zero, but row {i} is {fault}")
+    finite = xp.atleast_1d(xp.isfinite(rows).all(axis=-1))
+    faulty = ~(finite & rows.any(axis=-1))
+    if certainly(faulty.any()):
+        i = faulty.argmax()
+        fault = "zero" if finite[i] else "not finite"
+        raise ValueError(f"directions must be finite and not zero, but row {i} is {fault}")

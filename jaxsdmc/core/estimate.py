@@ -1,12 +1,14 @@
 """The result of every run: a value with an error bar that can be trusted, or the reason why not."""
 
 import math
+from collections.abc import Callable
 from enum import IntEnum
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import float_dtype, stop_gradient
@@ -170,6 +172,16 @@ def as_jax(estimate: Estimate) -> Estimate:
     """With JAX arrays in the working precision as leaves. This compiles nothing."""
     with jax.core.eval_context():
         return estimate if is_traced(estimate) else jax.device_put(estimate)
+
+
+def map_estimates(fn: Callable[..., Any], tree: PyTree, *others: PyTree) -> PyTree:
+    """`jax.tree.map` over the estimates in a pytree. Its other leaves are kept."""
+    return jax.tree.map(
+        lambda node, *rest: fn(node, *rest) if isinstance(node, Estimate) else node,
+        tree,
+        *others,
+        is_leaf=lambda node: isinstance(node, Estimate),
+    )
 
 
 def stack(estimates: list[Estimate]) -> Estimate:

@@ -10,13 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from jaxsdmc.core.checks import whole, without_times
+from jaxsdmc.core.checks import as_arrays, whole, without_times
 from jaxsdmc.core.jumps import Jumps
 from jaxsdmc.core.product import Leg
 from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.linalg import Rotation
 from jaxsdmc.numerics.module import Module
-from jaxsdmc.numerics.tracers import on_host
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.caches import by_structure
 from jaxsdmc.runtime.program import Program
@@ -99,7 +98,7 @@ class Integrand(AbstractIntegrand):
         if not callable(f):
             raise ValueError(f"f must be a function of a normal vector, but is {f!r}")
         self.dim = whole("dim", dim)
-        self.params, fixed = eqx.partition(on_host(without_times("params", params)), eqx.is_array)
+        self.params, fixed = eqx.partition(as_arrays(without_times("params", params)), eqx.is_array)
 
         def call(z: Float[Array, " dim"], arrays: PyTree) -> Array:
             return f(z) if params is None else f(z, eqx.combine(arrays, fixed))

@@ -1,33 +1,19 @@
 """Jumps so rare that a run may draw none of them, though they carry much of the value."""
 
-from abc import abstractmethod
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
-from jax.scipy.special import ndtri
 from jaxtyping import Float, PyTree
 
+from jaxsdmc.core.checks import as_arrays
 from jaxsdmc.core.pilot import PILOT, pilot_points, whole_values
+from jaxsdmc.core.protocols import JumpModel
 from jaxsdmc.core.timeline import parts
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import stop_gradient
-from jaxsdmc.numerics.tracers import is_traced, on_host
 from jaxsdmc.numerics.types import Array
 
 _GOLDEN = (5**0.5 - 1) / 2
-
-
-class JumpModel(eqx.Module):
-    """A model that jumps where one of its normals is far out in the upper tail."""
-
-    @abstractmethod
-    def jump_probabilities(self, lengths: Float[Array, " steps"]) -> Float[Array, " steps"]:
-        """The probability of that tail, on steps of these lengths."""
-
-    @abstractmethod
-    def jump_normals(self, steps: int) -> slice:
-        """The normals that have such a tail: one for each step."""
 
 
 class JumpEffect(NamedTuple):
@@ -52,7 +38,7 @@ class Jumps(NamedTuple):
         found = parts(model, JumpModel)
         if len(found) != 1 or not len(times) or found[0].dim(len(times)) != integrand.dim:
             return None
-        jumping, times = on_host(stop_gradient((found[0], times)))
+        jumping, times = as_arrays(stop_gradient((found[0], times)))
         chances = jumping.jump_probabilities(xp.diff(xp.maximum(times, 0.0), prepend=0.0))
         return cls(integrand, range(integrand.dim)[jumping.jump_normals(len(times))], chances)
 
@@ -65,13 +51,7 @@ class Jumps(NamedTuple):
         steps = xp.searchsorted(xp.cumsum(self.chances), ranks * self.chances.sum())
         tails = self.chances[steps] * (np.arange(1, count + 1) * _GOLDEN % 1)
         chosen = xp.take(np.array(self.normals), steps)[:, None] == np.arange(self.integrand.dim)
-        jumped = xp.where(chosen, -_quantile(xp.maximum(tails, 1e-15))[:, None], quiet)
+        jumped = xp.where(chosen, -xp.ndtri(xp.maximum(tails, 1e-15))[:, None], quiet)
         values = whole_values(stop_gradient(self.integrand), xp.concatenate([quiet, jumped]))
         without, change = values[:count], values[count:] - values[:count]
         return JumpEffect(without.mean(), without.std(), (change**2).mean() ** 0.5)
-
-
-def _quantile(p: Float[Array, " n"]) -> Float[Array, " n"]:
-    from scipy import special  # slow to import, and most runs never need it
-
-    return ndtri(p) if is_traced(p) else special.ndtri(p)

@@ -10,9 +10,9 @@ from jaxtyping import Float, PRNGKeyArray, UInt32
 
 from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.core.protocols import HasTuning
 from jaxsdmc.numerics.module import Module
 from jaxsdmc.numerics.random import Seed, normals
-from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.numerics.types import Array
 
 REPLICATES = 16
@@ -150,13 +150,13 @@ class Plan(Method):
         return estimate
 
     def __repr__(self) -> str:
-        """The name, and the tuning that any plan may have."""
-        tuning = {name: getattr(self, name, None) for name in _SHOWN}
+        """The name, and the tuning of this plan and of those that it wraps."""
+        tuning = _tuning(self) | {"directions": self.directions, "evaluations": self.evaluations}
         with np.printoptions(precision=3, threshold=8, edgeitems=2, suppress=True):
             lines = [
                 f"  {name}: {indent(str(value), ' ' * (len(name) + 4)).lstrip()}"
-                for name, value in tuning.items()
-                if value is not None and not is_traced(value)
+                for name in _SHOWN
+                if (value := tuning.get(name)) is not None
             ]
         return "\n".join([f"Plan {self.name}", *lines])
 
@@ -219,3 +219,8 @@ class Wrapper(Delegating):
         if name.startswith("_") or name == "inner":
             raise AttributeError(name)
         return getattr(self.inner, name)
+
+
+def _tuning(plan: Plan) -> dict[str, Any]:
+    inner = _tuning(plan.inner) if isinstance(plan, Wrapper) else {}
+    return inner | vars(plan) | (plan.tuning() if isinstance(plan, HasTuning) else {})

@@ -3,27 +3,14 @@
 from abc import abstractmethod
 from typing import NamedTuple, Self
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxsdmc.core.checks import Checked
 from jaxsdmc.core.path import Path
+from jaxsdmc.core.protocols import LognormalMixture, TimeDependent
 from jaxsdmc.numerics.types import Array
-
-
-class TimeDependent(eqx.Module):
-    """A part of a model that reads the calendar, such as a curve."""
-
-    @abstractmethod
-    def later(self, elapsed: Float[Array, ""]) -> Self:
-        """The same thing, with time counted from `elapsed` years after today."""
-
-    @property
-    def knots(self) -> Float[Array, " knots"]:
-        """The times at which it changes abruptly."""
-        return np.zeros(0)
 
 
 class Stepping(NamedTuple):
@@ -36,17 +23,6 @@ class Stepping(NamedTuple):
 
     order: int
     fixed: bool
-
-
-class LognormalMixture(NamedTuple):
-    """A path whose log return over step `j` holds the term `deviations[j] · normals[j]`.
-
-    Those normals are standard and independent, and nothing else in the log path depends on them.
-    """
-
-    path: Path
-    deviations: Float[Array, " steps"]
-    normals: Float[Array, " steps"]
 
 
 class Model(Checked):
@@ -101,7 +77,8 @@ class Model(Checked):
     ) -> LognormalMixture | None:
         """The path, from a model with one affine normal a step, whose scale is itself random.
 
-        Preintegration then leans its direction, path by path, towards the steps that move most.
+        Overriding this makes the model a `MixtureModel`. Preintegration then weights its direction,
+        path by path, by each step's standard deviation.
         """
         return None
 

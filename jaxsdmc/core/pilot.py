@@ -11,7 +11,6 @@ from jaxtyping import Float
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.random import bits
-from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.caches import remembered
 from jaxsdmc.runtime.compiling import briefly_compiled
@@ -52,8 +51,7 @@ def values_and_gradients(
 
     `part` must be a long-lived function, since compiled code is kept under its identity.
     """
-    points = points if is_traced(points) else np.asarray(points, float_dtype())
-    results = _differentiate(part, integrand, points)
+    results = _differentiate(part, integrand, xp.asarray(points, float_dtype()))
     values, gradients = (xp.where(xp.isfinite(each), each, 0.0) for each in results)
     return values, gradients
 
@@ -64,11 +62,11 @@ def on_pilot(integrand: Any) -> tuple[Float[Array, " points"], Float[Array, "poi
     return values_and_gradients(_whole_value, integrand, pilot_points(integrand.dim))
 
 
-def effective_samples(values: Float[np.ndarray, " n"]) -> float:
-    """Kish's `(Σ |v|)² / Σ v²`: how many of the values carry their sum. It is 0 if all are 0."""
+def effective_samples(values: Float[Array, " n"]) -> Float[Array, ""]:
+    """Kish's effective sample size, `(Σ |v|)² / Σ v²`. It is 0 if all the values are 0."""
     largest = abs(values).max()
-    sizes = abs(values) / (largest or 1.0)
-    return float(sizes.sum() ** 2 / (sizes**2).sum()) if largest else 0.0
+    sizes = abs(values) / xp.where(largest > 0, largest, 1.0)
+    return sizes.sum() ** 2 / xp.maximum((sizes**2).sum(), 1.0)
 
 
 def whole_values(integrand: Any, points: Float[Array, "points dim"]) -> Float[Array, " points"]:

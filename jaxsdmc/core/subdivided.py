@@ -21,10 +21,6 @@ class Subdivided(Model):
     order: int = eqx.field(static=True)
 
     @property
-    def spot(self) -> Float[Array, "*assets"]:
-        return self.model.spot  # type: ignore[attr-defined]
-
-    @property
     def stepping(self) -> Stepping:
         return Stepping(self.order, fixed=False)
 

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from jaxsdmc.core.dates import Continuously, Dates, placed, timeline
-from jaxsdmc.core.model import Model, TimeDependent
+from jaxsdmc.core.model import Model
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Product
+from jaxsdmc.core.protocols import TimeDependent
 from jaxsdmc.core.subdivided import Subdivided
 from jaxsdmc.numerics.arrays import stop_gradient
 from jaxsdmc.numerics.tracers import is_traced, on_host

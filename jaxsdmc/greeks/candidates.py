@@ -26,7 +26,7 @@ from jaxsdmc.methods.preintegration.survival import SurvivalPlan, can_survive
 from jaxsdmc.methods.rare_jumps import RareJumpsPlan
 from jaxsdmc.methods.rotated import RotatedPlan
 from jaxsdmc.methods.sobol import SobolPlan
-from jaxsdmc.numerics.tracers import is_traced
+from jaxsdmc.numerics.arrays import certainly
 
 _RARE = 4  # effective samples, of the pilot's 256
 
@@ -63,7 +63,7 @@ def second_order(plan: Plan, claim: Claim) -> Iterator[Estimator]:
 
 def _is_rare(claim: Claim) -> bool:
     """Whether a few pilot points carry the value, or none pays. A traced call assumes not."""
-    return not is_traced(claim) and effective_samples(on_pilot(claim)[0]) <= _RARE
+    return certainly(effective_samples(on_pilot(claim)[0]) <= _RARE)
 
 
 def _smoothest(plan: Plan, raw: Plan, claim: Claim) -> list[Plan]:

@@ -11,8 +11,7 @@ from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.estimate import rounding_error
 from jaxsdmc.greeks.parameters import ParameterisedClaim
 from jaxsdmc.numerics import xp
-from jaxsdmc.numerics.arrays import float_dtype, matmul
-from jaxsdmc.numerics.tracers import is_traced
+from jaxsdmc.numerics.arrays import certainly, float_dtype, matmul
 from jaxsdmc.numerics.types import Array
 
 STEP = 0.005
@@ -65,8 +64,6 @@ def difference(
         nodes, values = prices
         changes = (values - values[0]) / scale**order
         found, other = (_combined(nodes, changes, each) for each in (order, 3 - order))
-        if is_traced(found):
-            return found
         is_last = scale / _CUT < least
         allowed = (_ROUGHLY if is_last else _CLOSELY) * abs(found.replicates.mean())
         allowed += rounding_error(abs(values).max()) / scale**order
@@ -117,7 +114,7 @@ def _on_a_stencil(
 
 def _exceeds(truncation: Float[Array, " replicates"], allowed: float) -> bool:
     noise = _SIGNIFICANT * truncation.std() / (len(truncation) - 1) ** 0.5
-    return abs(truncation.mean()) > allowed + noise
+    return certainly(abs(truncation.mean()) > allowed + noise)
 
 
 def _weights(nodes: tuple[int, ...], order: int) -> Float[np.ndarray, " nodes"]:

@@ -1,12 +1,12 @@
-"""A true error bar for the derivative of a kinked payoff, under evenly spread points.
+"""Dithering: a valid error bar for the derivative of a kinked payoff, on low-discrepancy points.
 
-Such a derivative is a step function. Where the payoff moves along one direction, every replicate
-may have as many points on each side of the step, and all then agree on a wrong value. So each
-replicate shifts its normals by a small random amount, and weights them to match. That keeps its
-mean, and moves the step to a random place between two points.
+That derivative is a step function. If the payoff depends on one direction, every replicate may have
+the same number of points on each side of the step, and all then agree on a wrong value. So each
+replicate shifts its normals by a small random amount, with the importance weight to match. The mean
+is unchanged, and the step falls at a random place between two points.
 
-The first normal is also widened. Otherwise the outermost point holds most of the error of a payoff
-that grows, and the replicates are too skewed for their spread to be trusted.
+The first normal's variance is also scaled up. Otherwise the outermost point carries most of the
+error of an unbounded payoff, and the replicates are too skewed for Student's t.
 """
 
 import jax.numpy as jnp

@@ -7,17 +7,17 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Int
 
-from jaxsdmc.core.checks import domains_of
+from jaxsdmc.core.checks import as_arrays, domains_of
 from jaxsdmc.core.estimate import Estimate, Status, replicate_dof, rounding_error
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.product import Product
+from jaxsdmc.core.protocols import HasInitialVariance, HasRate, HasVol
 from jaxsdmc.driver.summary import UNSEEN
 from jaxsdmc.greeks.parameters import spot_of, with_fields, without_dropped
 from jaxsdmc.greeks.result import NAMES, Greeks
 from jaxsdmc.greeks.selection import Derivatives, EstimatorSelection
 from jaxsdmc.models.curve import Curve
 from jaxsdmc.numerics import xp
-from jaxsdmc.numerics.tracers import on_host
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.stepping.bias import Bias
 from jaxsdmc.stepping.refinement import weak_order
@@ -29,6 +29,7 @@ Entries = Int[np.ndarray, "terms *shape"]
 def name_greeks(
     selection: EstimatorSelection, model: Model, product: Product, which: Collection[str]
 ) -> Greeks:
+    model = as_arrays(model)
     problem, selections = selection.problem, list(filter(None, (selection, selection.coarser())))
     first = [each.first() for each in selections]
     *places, elapsed = problem.split(np.arange(len(first[0].labels)))
@@ -39,14 +40,14 @@ def name_greeks(
         return None if entries is None else _estimate(first, entries, scale, selection)
 
     def vega() -> Estimate | None:
-        if hasattr(model, "v0"):
-            return estimate(_together(located.v0), 2 * on_host(model.v0) ** 0.5)
-        return estimate(_together(getattr(located, "vol", None)))
+        if isinstance(model, HasInitialVariance):
+            return estimate(_together(located.v0), 2 * model.v0**0.5)
+        return estimate(_together(located.vol)) if isinstance(model, HasVol) else None
 
     makers: dict[str, Callable[[], Estimate | None]] = {
         "delta": lambda: estimate(_together(spot_of(located))),
         "vega": vega,
-        "rho": lambda: estimate(_together(getattr(located, "rate", None))),
+        "rho": lambda: estimate(_together(located.rate)) if isinstance(model, HasRate) else None,
         "theta": lambda: estimate(elapsed[None]),
     }
     if len(problem.spot_entries) and {"gamma", "cross_gamma"} & set(which):
@@ -60,7 +61,7 @@ def name_greeks(
 
     mirrored = [
         np.stack([each, each.T]) if domain.mirrored and each.ndim else each[None]
-        for each, domain in zip(in_model, domains_of(on_host(model)), strict=True)
+        for each, domain in zip(in_model, domains_of(model), strict=True)
     ]
     return Greeks(
         selection.price,

@@ -9,16 +9,16 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from jaxsdmc.core.checks import as_arrays
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.product import Product
+from jaxsdmc.core.protocols import HasInitial, HasSpot
+from jaxsdmc.core.subdivided import Subdivided
 from jaxsdmc.numerics import xp
-from jaxsdmc.numerics.tracers import is_traced, on_host
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.program import Program
-
-_SPOTS = ("spot", "initial")
 
 
 class Inputs(NamedTuple):
@@ -30,13 +30,13 @@ class Inputs(NamedTuple):
 
 
 def numeric_fields(tree: PyTree) -> list[Float[Array, "..."]]:
-    return jax.tree.leaves(eqx.filter(on_host(tree), eqx.is_inexact_array))
+    return jax.tree.leaves(eqx.filter(as_arrays(tree), eqx.is_inexact_array))
 
 
 def with_fields(tree: PyTree, fields: list[Any]) -> Any:
     """`tree` with other things, numbers or not, in place of its numeric fields."""
     supply = iter(fields)
-    return jax.tree.map(lambda x: next(supply) if eqx.is_inexact_array(x) else x, on_host(tree))
+    return jax.tree.map(lambda x: next(supply) if eqx.is_inexact_array(x) else x, as_arrays(tree))
 
 
 def without_dropped(product: Product, model: Model) -> Product:
@@ -49,7 +49,11 @@ def without_dropped(product: Product, model: Model) -> Product:
 
 def spot_of(model: Model) -> Any:
     """The field that delta is in, if there is one."""
-    return next((getattr(model, name) for name in _SPOTS if hasattr(model, name)), None)
+    if isinstance(model, Subdivided):
+        return spot_of(model.model)
+    if isinstance(model, HasSpot):
+        return model.spot
+    return model.initial if isinstance(model, HasInitial) else None
 
 
 def spot_moved(model: Model, move: Float[Array, " assets"]) -> Model:
@@ -76,7 +80,8 @@ class ParameterisedClaim(AbstractIntegrand):
             made.append(Claim(model, eqx.combine(with_fields(live, fields), product)))
             leaves = jax.tree.leaves(made[0])
             first = len(jax.tree.leaves(model))
-            return {i: leaf for i, leaf in enumerate(leaves) if i >= first and is_traced(leaf)}
+            # Binding leaves every number that does not depend on the fields as a NumPy array.
+            return {i: x for i, x in enumerate(leaves) if i >= first and isinstance(x, jax.Array)}
 
         made: list[Claim] = []
         inputs = Inputs(numeric_fields(model), numeric_fields(live), np.zeros(()))
@@ -96,7 +101,7 @@ class ParameterisedClaim(AbstractIntegrand):
         model, product, elapsed = self.inputs
         claim = _with_leaves(self.fixed, self.terms(product))
         parts = (with_fields(claim.model, model).later(elapsed), self.fixed.times - elapsed)
-        return on_host(eqx.tree_at(lambda claim: (claim.model, claim.times), claim, parts))
+        return as_arrays(eqx.tree_at(lambda claim: (claim.model, claim.times), claim, parts))
 
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
         return self.claim(z)

@@ -8,22 +8,21 @@ far the Greeks move, on the same samples, when the policy is fitted again on oth
 from collections.abc import Callable
 from dataclasses import replace
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jaxtyping import Float, PyTree
 
-from jaxsdmc.core.estimate import Estimate
+from jaxsdmc.core.estimate import Estimate, map_estimates
 from jaxsdmc.core.exercise import fit_policy
 from jaxsdmc.core.method import TRAINING
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.run import run
 from jaxsdmc.exercise.plan import ExercisingPlan
-from jaxsdmc.greeks.result import Greeks, is_estimate
+from jaxsdmc.greeks.result import Greeks
 from jaxsdmc.greeks.selection import EstimatorSelection
+from jaxsdmc.numerics.arrays import map_rows
 from jaxsdmc.numerics.random import Seed, fold, seed_of
-from jaxsdmc.numerics.tracers import is_traced
-from jaxsdmc.sdmc.database_variance import widened
+from jaxsdmc.numerics.types import Array
+from jaxsdmc.sdmc.database_variance import add_variance
 
 _REFITS = 4  # with so many, random options' Greeks are off by about half a standard error
 _THINNING = 8  # policies differ on few paths, so comparing them takes this many times fewer
@@ -44,21 +43,18 @@ def with_policy_error(
     budget = Budget(max(samples // _THINNING, min(samples, _LEAST)))
     brief = replace(selection, price=run(plan, claim, selection.key, budget, selection.execution))
 
-    def refitted(seed: Seed) -> Greeks:
-        return name(replace(brief, plan=replace(plan, policy=fit_policy(claim, seed))))
+    def values(selection: EstimatorSelection) -> PyTree:
+        return map_estimates(lambda estimate: estimate.value, name(selection))
+
+    def refitted(seed: Seed) -> PyTree:
+        return values(replace(brief, plan=replace(plan, policy=fit_policy(claim, seed))))
 
     seeds = fold(fold(seed_of(selection.key), TRAINING), np.arange(_REFITS))
-    if is_traced(found):  # so that the caller's program holds the work once
-        stacked = lax.map(refitted, jnp.asarray(seeds))
-        others = [jax.tree.map(lambda x, i=i: x[i], stacked) for i in range(_REFITS)]
-    else:
-        others = [refitted(seed) for seed in seeds]
-    wider = jax.tree.map(_with_moves, found, name(brief), *others, is_leaf=is_estimate)
+    wider = map_estimates(_with_changes, found, values(brief), map_rows(refitted, seeds, found))
     return replace(wider, price=found.price)
 
 
-def _with_moves(estimate: Estimate, own: Estimate, *others: Estimate) -> Estimate:
-    if not is_estimate(estimate):
-        return estimate
-    variance = sum((other.value - own.value) ** 2 for other in others) / _REFITS
-    return widened(estimate, variance, _REFITS)
+def _with_changes(
+    estimate: Estimate, own: Float[Array, "*shape"], refits: Float[Array, "refits *shape"]
+) -> Estimate:
+    return add_variance(estimate, ((refits - own) ** 2).mean(axis=0), _REFITS)

@@ -10,10 +10,6 @@ from jaxsdmc.core.estimate import Estimate
 NAMES = ("delta", "gamma", "vega", "rho", "theta", "cross_gamma")
 
 
-def is_estimate(node: object) -> bool:
-    return isinstance(node, Estimate)
-
-
 class Greeks(eqx.Module):
     """A price and its derivatives, per unit of each parameter, all from the same paths.
 

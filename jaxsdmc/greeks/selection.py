@@ -25,12 +25,11 @@ from jaxsdmc.greeks.dither import DEVIATION, may_step
 from jaxsdmc.greeks.likelihood_ratio import can_hold
 from jaxsdmc.greeks.parameters import ParameterisedClaim
 from jaxsdmc.numerics import xp
-from jaxsdmc.numerics.tracers import is_traced
+from jaxsdmc.numerics.arrays import certainly
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.pricing.pipeline import evaluate
-from jaxsdmc.stepping.bias import NEGLIGIBLE
 from jaxsdmc.stepping.refinement import coarsened, has_open_steps
-from jaxsdmc.stepping.selection import SteppedPlan
+from jaxsdmc.stepping.selection import SteppedPlan, tolerance
 
 DIFFERENCES = "finite difference"
 _MOST_DIFFERENCES = 64  # entries of one field
@@ -49,8 +48,8 @@ class Derivatives(NamedTuple):
         self, where: np.ndarray, found: Difference, label: str, stepped: Array | bool = False
     ) -> "Derivatives":
         """With these entries taken from `found`, unless they are known to be NaN there."""
-        if not is_traced(found):
-            where = where & np.isfinite(found.replicates).all(axis=-1)
+        finite = xp.isfinite(found.replicates).all(axis=-1)
+        where = where & finite if certainly(~finite.all()) else where
         return Derivatives(
             xp.where(where[:, None], found.replicates, self.replicates),
             xp.where(where[:, None], found.truncation, self.truncation),
@@ -74,7 +73,9 @@ class EstimatorSelection:
     key: PRNGKeyArray
     execution: Execution
     only: str | None
-    rtol: float  # what a derivative's error bar may grow to by counting its time-stepping bias
+    rtol: Float[
+        Array, ""
+    ]  # what a derivative's error bar may grow to by counting its time-stepping bias
     may_hold: bool = True
     # What each cross-check found, by order and estimator. Coarser steps share the findings.
     refuted: dict[tuple[int, str], bool] = field(default_factory=dict)
@@ -98,9 +99,7 @@ class EstimatorSelection:
                 f"samples must be enough for two replicates, from which derivatives get their "
                 f"error, but {price.samples:,} make {count}"
             )
-        rtol = max(budget.bias_rtol, NEGLIGIBLE)
-        if budget.has_tolerance and (size := abs(float(price.value))):
-            rtol = float(budget.target(price)) / size
+        rtol = tolerance(price, budget) / xp.where(price.value == 0, np.inf, abs(price.value))
         return cls(problem, plan, price, key, execution, only and only.replace("_", " "), rtol)
 
     def with_model(self, fields: list[Float[Array, "..."]]) -> Self:
@@ -203,9 +202,10 @@ class EstimatorSelection:
         order: int,
     ) -> bool:
         """Whether a finite difference shows these derivatives of a user's code to be wrong."""
-        if is_traced(means) or not has_users_code(self.problem.fixed):
+        finite = xp.isfinite(means).all(axis=-1)
+        if not (certainly(finite.any()) and has_users_code(self.problem.fixed)):
             return False
-        usable = usable & np.isfinite(means).all(axis=-1)
+        usable = usable & finite
         move = probing_move(self.problem, usable, order) * self._steps
         along = move if order == 1 else np.outer(*[move[self.problem.spot_entries]] * 2).ravel()
         terms = along[usable, None] * means[usable]

@@ -5,33 +5,35 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
-import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxsdmc.core.checks import one_of
-from jaxsdmc.core.estimate import as_jax, stack
+from jaxsdmc.core.checks import one_of, refuse_derivatives
+from jaxsdmc.core.estimate import as_jax, map_estimates, stack
 from jaxsdmc.core.method import Method
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.product import Product
+from jaxsdmc.core.protocols import HasDatabase
+from jaxsdmc.core.timeline import parts
 from jaxsdmc.driver.budget import MAX_SAMPLES, Budget
 from jaxsdmc.driver.checkpoint import Filename
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.greeks.naming import name_greeks
 from jaxsdmc.greeks.parameters import ParameterisedClaim
 from jaxsdmc.greeks.policy_error import with_policy_error
-from jaxsdmc.greeks.result import NAMES, Greeks, is_estimate
+from jaxsdmc.greeks.result import NAMES, Greeks
 from jaxsdmc.greeks.selection import EstimatorSelection
 from jaxsdmc.methods.auto import Auto
 from jaxsdmc.models.coefficients import ClockedModel
 from jaxsdmc.numerics.arrays import stop_gradient
-from jaxsdmc.numerics.derivatives import refuse_past
-from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.pricing.planning import paired_up
 from jaxsdmc.runtime.hosts import Devices
 from jaxsdmc.runtime.meshes import auto_sharded
 
 _ESTIMATORS = ("auto", "pathwise", "likelihood_ratio", "finite_difference")
+_NO_DERIVATIVE = (
+    "greeks has no derivative of its own: take jax.hessian of price, or bump and repeat"
+)
 _DEFAULT_NORMALS = 2**22
 _USERS_STEP = 4  # built-in steps: a scheme reads a user's coefficients several times in each
 # Of the value. Preintegration makes a price's error so small that the steps to match it would cost
@@ -78,24 +80,18 @@ def greeks(
         unstated = samples is None and tol is None and rtol is None
         count = min(_usual_samples(problem, which), max_samples) if unstated else samples
         budget = Budget(count, tol, rtol, max_samples, _DEFAULT_BIAS if unstated else 0.0)
-        selection = EstimatorSelection.begin(
-            stop_gradient(problem), method, key, budget, execution, only
-        )
+        begin = partial(EstimatorSelection.begin, stop_gradient(problem))
         name = partial(name_greeks, model=model, product=product, which=which)
+
+        def rerun(plan: Method, samples: int) -> Greeks:
+            return name(begin(plan, key, Budget(samples), execution, only))
+
+        selection = begin(method, key, budget, execution, only)
         found = with_policy_error(name(selection), selection, name)
-        if (census := getattr(selection.plan, "census", None)) is not None:
-            # Replicates that share a database share its error too, so their spread misses it.
-            budget = Budget(census.budget(selection.price.samples))
-            selection = EstimatorSelection.begin(
-                stop_gradient(problem), census, key, budget, execution, only
-            )
-            counted = name(selection)
-            widened = jax.tree.map(census.widen, found, counted, is_leaf=is_estimate)
-            found = replace(widened, price=found.price)
-        found = jax.tree.map(
-            lambda x: as_jax(x) if is_estimate(x) else x, found, is_leaf=is_estimate
-        )
-        return _undifferentiable(found, problem)
+        for plan in parts(selection.plan, HasDatabase):
+            wider = plan.with_database_variance(found, found.price.samples, rerun)
+            found = replace(wider, price=found.price)  # whose error has that variance already
+        return refuse_derivatives(_NO_DERIVATIVE, map_estimates(as_jax, found), problem.leaves)
 
     if not isinstance(product, Sequence):
         return one(product, method)  # type: ignore[arg-type]
@@ -109,20 +105,11 @@ def _usual_samples(problem: ParameterisedClaim, which: Collection[str]) -> int:
     return 1 << (int(wanted).bit_length() - 1)
 
 
-def _undifferentiable(found: Greeks, problem: ParameterisedClaim) -> Greeks:
-    if not is_traced(problem):
-        return found
-    message = "greeks has no derivative of its own: take jax.hessian of price, or bump and repeat"
-    one = refuse_past(0, [leaf for leaf in problem.leaves if is_traced(leaf)], message)
-    return jax.tree.map(lambda x: x * one if x.dtype == one.dtype else x, found)
-
-
 def _side_by_side(found: list[Greeks]) -> Greeks:
     """With a leading axis on every estimate but the products', which differ and stay a list."""
 
     def joined(name: str) -> Any:
-        parts = (getattr(each, name) for each in found)
-        return jax.tree.map(lambda *x: stack(list(x)), *parts, is_leaf=is_estimate)
+        return map_estimates(lambda *x: stack(list(x)), *(getattr(each, name) for each in found))
 
     stacked = {name: joined(name) for name in ("price", *NAMES, "model")}
     return Greeks(**stacked, product=[each.product for each in found])

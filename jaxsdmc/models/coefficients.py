@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from jaxsdmc.core.checks import as_arrays
 from jaxsdmc.models.stepped import Scalar, SteppedModel
 from jaxsdmc.numerics.arrays import float_dtype
-from jaxsdmc.numerics.tracers import on_host
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.program import Program
 
@@ -57,4 +57,4 @@ def coefficient(
         raise ValueError(
             f"{name} must be a function {usage} written in jax.numpy, but calling it gave: {error}"
         ) from error
-    return Traced(program) if jax.tree_util.all_leaves([fn]) else on_host(fn), program.shape
+    return Traced(program) if jax.tree_util.all_leaves([fn]) else as_arrays(fn), program.shape

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsdmc.core.checks import POSITIVE, Checked, Domain, Numbers, Requirement, numbers, within
-from jaxsdmc.core.model import TimeDependent
+from jaxsdmc.core.protocols import TimeDependent
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import matmul
 from jaxsdmc.numerics.types import Array

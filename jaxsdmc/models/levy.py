@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxsdmc.core.checks import Numbers, numbers
-from jaxsdmc.core.jumps import JumpModel
-from jaxsdmc.core.model import LognormalMixture, Model
+from jaxsdmc.core.model import Model
 from jaxsdmc.core.path import Path
+from jaxsdmc.core.protocols import JumpModel, LognormalMixture, MixtureModel
 from jaxsdmc.models.curve import Curve, Term, accrued, step_starts, term
 from jaxsdmc.numerics.arrays import running_sum
 from jaxsdmc.numerics.types import Array
@@ -27,7 +27,7 @@ class Returns(NamedTuple):
     variances: Float[Array, " steps"] | None = None  # of the diffusion, if there is one
 
 
-class NormalMixture(Model, JumpModel):
+class NormalMixture(Model, JumpModel, MixtureModel):
     """An exponential Lévy model, simulated exactly with two normals a step.
 
     In `z.reshape(steps, 2)`, column 1 drives the other draw, and column 0 the return given it.

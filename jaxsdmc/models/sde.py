@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, PyTree
 
-from jaxsdmc.core.checks import Numbers, Requirement, numbers, without_times
+from jaxsdmc.core.checks import Numbers, Requirement, as_arrays, numbers, without_times
 from jaxsdmc.core.model import Stepping
 from jaxsdmc.core.path import Path
 from jaxsdmc.models.coefficients import ClockedModel, coefficient
@@ -22,7 +22,6 @@ from jaxsdmc.models.schemes.scheme import Equation, Noise, Scheme, State, along
 from jaxsdmc.models.stepped import Scalar, Steps
 from jaxsdmc.numerics.annotations import smooth
 from jaxsdmc.numerics.arrays import float_dtype, matmul, stop_gradient
-from jaxsdmc.numerics.tracers import on_host
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.compiling import briefly_compiled
 
@@ -70,7 +69,7 @@ class SDE(ClockedModel):
         if not self.initial.size:
             raise ValueError("initial must hold at least one number, but is empty")
         params = without_times("params", params)
-        self.params = on_host(jax.tree.map(lambda x: float(x) if type(x) is int else x, params))
+        self.params = as_arrays(jax.tree.map(lambda x: float(x) if type(x) is int else x, params))
         state, examples = self.initial.shape, (np.zeros(()), self.initial, self.params)
         self.drift, shape = coefficient("drift", drift, "drift(t, x, params)", *examples)
         if shape not in ((), state):
@@ -94,7 +93,7 @@ class SDE(ClockedModel):
         yield from super().requirements()
         if self._scheme.needs_commuting and self.noises > 1:
             yield Requirement(
-                _commutes(stop_gradient(on_host(self))),
+                _commutes(stop_gradient(as_arrays(self))),
                 lambda: (
                     f"scheme {type(self.scheme).__name__} needs noises that commute, and those of "
                     "diffusion do not: use Euler, RungeKutta or WeakOrder2"

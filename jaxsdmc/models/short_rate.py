@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxsdmc.core.checks import instance
+from jaxsdmc.core.checks import as_arrays, instance
 from jaxsdmc.core.model import Model, Stepping
 from jaxsdmc.core.path import Path
+from jaxsdmc.core.protocols import HasBondPrice
 from jaxsdmc.core.subdivided import Subdivided
 from jaxsdmc.core.timeline import outline
 from jaxsdmc.models.stepped import Steps
 from jaxsdmc.numerics.arrays import running_sum
-from jaxsdmc.numerics.tracers import on_host
 from jaxsdmc.numerics.types import Array
 
 _ORDER = 2  # of the trapezoid rule
@@ -33,7 +33,7 @@ class ShortRate(Model):
 
     def __init__(self, process: Model) -> None:
         self.process = instance("process", process, Model, "sd.CIR(0.03, 0, 0.5, 0.04, 0.1)")
-        path = outline(on_host(process))
+        path = outline(as_arrays(process))
         if path.values.ndim > 1:
             raise ValueError(
                 f"process must be one-dimensional, but its values have shape {path.spot.shape}"
@@ -65,5 +65,5 @@ class ShortRate(Model):
         return dataclasses.replace(
             path,
             discounts=jnp.exp(-running_sum(interest)),
-            bond_price=getattr(self.process, "bond_price", None),
+            bond_price=self.process.bond_price if isinstance(self.process, HasBondPrice) else None,
         )

@@ -66,6 +66,13 @@ def otherwise(usable: Bool[Array, ""], value: T, fallback: Callable[[], T]) -> T
     return jax.tree.map(lambda a, b: jnp.where(usable, a, b), value, fallback())
 
 
+def map_rows(fn: Callable[[Any], T], rows: Shaped[Array, "n ..."], closure: Any) -> T:
+    """`lax.map`, or a Python loop if the rows and what `fn` closes over are all concrete."""
+    if is_traced(rows, closure):
+        return lax.map(fn, rows)
+    return jax.tree.map(lambda *results: np.stack(results), *map(fn, rows))
+
+
 def safe_sqrt(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """The square root of the positive part, with derivative 0 rather than NaN at 0."""
     zero = x <= 0

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy import special as traced_special
 
 from jaxsdmc.numerics.tracers import is_traced
 
@@ -29,6 +30,13 @@ class _Namespace:
 
 
 linalg = _Namespace(np.linalg, jnp.linalg)
+
+
+def ndtri(p: Any) -> Any:
+    """The standard normal quantile function."""
+    from scipy import special  # slow to import, and most runs never need it
+
+    return (traced_special if is_traced(p) else special).ndtri(p)
 
 
 def __getattr__(name: str) -> Callable[..., Any]:

@@ -63,8 +63,8 @@ def greeks(
     return axes
 
 
-def _at_spot(model: Any, asset: int, spot: float) -> sd.Model:
-    if not hasattr(model, "spot"):
+def _at_spot(model: sd.Model, asset: int, spot: float) -> sd.Model:
+    if not isinstance(model, sd.HasSpot):
         raise ValueError(f"model must have a spot, but {type(model).__name__} has none")
     prices = np.array(model.spot)
     if not 0 <= asset < prices.size:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
@@ -70,7 +71,13 @@ def strata(plan: sd.Plan, *, ax: Axes | None = None) -> Axes:
     For `Stratified` along two directions it is a map, and further directions are summed over. For
     `SDMC` the strata are ranges of rank.
     """
-    edges, shares, across = _strata_of(plan)
+    nodes = jax.tree.leaves(plan, is_leaf=lambda node: isinstance(node, sd.HasStrata))
+    found = [node for node in nodes if isinstance(node, sd.HasStrata)]
+    if not isinstance(plan, sd.Plan) or len(found) != 1:
+        raise ValueError(
+            f"plan must be what sd.plan makes of Stratified or SDMC, but is {type(plan).__name__}"
+        )
+    edges, shares, across = found[0].strata_grid()
     shares = shares.sum(axis=tuple(range(2, shares.ndim)))
     widths = [np.diff(each) for each in edges[:2]]
     density = "share of samples / width"
@@ -89,21 +96,6 @@ def strata(plan: sd.Plan, *, ax: Axes | None = None) -> Axes:
     ax.axhline(1, color="grey", linestyle="--", linewidth=0.8)
     ax.set(xlim=(0, 1), yscale="log")
     return ax
-
-
-def _strata_of(plan: Any) -> tuple[list[Float[np.ndarray, " _"]], np.ndarray, str]:
-    """The strata's edges as probabilities, their shares of the samples, and the axis's name."""
-    from scipy.special import ndtr  # slow to import
-
-    if isinstance(plan, sd.Plan) and hasattr(plan, "cells"):
-        edges = [ndtr(np.asarray(each, float)) for each in plan.cells.edges]
-        return edges, np.reshape(plan.allocation, plan.cells.shape), "quantile along direction"  # type: ignore[attr-defined]
-    if isinstance(plan, sd.Plan) and hasattr(plan, "edges"):
-        ends = np.asarray(plan.edges)
-        return [ends / ends[-1]], np.asarray(plan.allocation), "rank / size"  # type: ignore[attr-defined]
-    raise ValueError(
-        f"plan must be what sd.plan makes of Stratified or SDMC, but is {type(plan).__name__}"
-    )
 
 
 def ranks(

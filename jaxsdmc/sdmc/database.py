@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Float32, Int, PRNGKeyArray, PyTree
 
-from jaxsdmc.core.checks import Numbers, one_of, whole
+from jaxsdmc.core.checks import Numbers, one_of, require_concrete, whole
 from jaxsdmc.core.claim import integrand_and_rest
 from jaxsdmc.core.directions import DirectionsLike, as_directions
 from jaxsdmc.core.estimate import rounding_error
@@ -20,7 +20,6 @@ from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import stop_gradient
 from jaxsdmc.numerics.linalg import Rotation, orthonormal
 from jaxsdmc.numerics.random import fold, key_of, seed_of
-from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.hosts import Devices
 from jaxsdmc.sdmc import storage
@@ -84,7 +83,7 @@ class Database(eqx.Module):
         size, keys = whole("size", size, 2), _keys(integrand, order_by)
         if size > MOST_PATHS:
             raise ValueError(f"size must be at most {MOST_PATHS:,}, but is {size:,}")
-        require_concrete("a database", key)
+        refuse_traced("a database", key)
         seed = fold(seed_of(key), _PATHS)
         source: Noise = RandomNoise(integrand.dim, seed)
         if one_of("noise", noise, "random", "sobol") == "sobol":
@@ -115,7 +114,7 @@ class Database(eqx.Module):
         """
         integrand, (vectors,) = integrand_and_rest(model, product, vectors)
         keys = _keys(integrand, order_by)
-        require_concrete("a database", (vectors, weights))
+        refuse_traced("a database", (vectors, weights))
         source = GivenNoise.checked(integrand.dim, vectors, weights)
         return cls(source, ordered(source, len(source.vectors), keys, devices))
 
@@ -128,7 +127,7 @@ class Database(eqx.Module):
         devices: Devices = None,
     ) -> Self:
         """The same paths, in the order of another product or of other parameters."""
-        require_concrete("a database", self)
+        refuse_traced("a database", self)
         keys = _keys(self._integrand(model, product), order_by)
         return type(self)(self.noise, ordered(self.noise, self.size, keys, devices))
 
@@ -189,7 +188,7 @@ class Database(eqx.Module):
         from scipy.special import ndtr, ndtri  # slow to import
 
         integrand = self._integrand(model, product)
-        require_concrete("bounds", (self, integrand))
+        refuse_traced("bounds", (self, integrand))
         if reason := obstacle(integrand, self.order.fingerprint):
             raise ValueError(
                 f"bounds need a payoff that is known to be monotone in the rank, but {reason}: "
@@ -207,7 +206,7 @@ class Database(eqx.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the database to one file, which is never left half written."""
-        require_concrete("save", self)
+        refuse_traced("save", self)
         storage.save(Path(path), self.noise, self.order)
 
     @classmethod
@@ -241,16 +240,13 @@ def require_dim(dim: int, integrand: AbstractIntegrand) -> None:
         )
 
 
-def require_concrete(name: str, tree: PyTree) -> None:
-    if is_traced(tree):
-        raise ValueError(
-            f"{name} needs concrete numbers, but has traced ones: make it outside jit, vmap and "
-            "grad, and price with SDMC inside"
-        )
+def refuse_traced(name: str, tree: PyTree) -> None:
+    remedy = "make it outside jit, vmap and grad, and price with SDMC inside"
+    require_concrete(f"{name} needs concrete numbers, but has traced ones: {remedy}", tree)
 
 
 def _keys(integrand: AbstractIntegrand, order_by: OrderBy) -> Keys:
-    require_concrete("a database", integrand)
+    refuse_traced("a database", integrand)
     integrand.check()
     if integrand.dim == 0:
         raise ValueError("a database needs paths, but this product has no date after today")

@@ -41,7 +41,7 @@ class Sample(eqx.Module):
         return self.ratio * (self.payoff - self.slope * self.nominal)
 
 
-class OwnError(eqx.Module):
+class DatabaseVariance(eqx.Module):
     size: int = eqx.field(static=True)
 
     @abstractmethod
@@ -59,13 +59,13 @@ class OwnError(eqx.Module):
         """The degrees of freedom of `variance`."""
 
 
-def own_error(noise: Noise, order: Order, partition: Partition) -> OwnError:
+def database_variance(noise: Noise, order: Order, partition: Partition) -> DatabaseVariance:
     if noise.points is None:
         return IndependentPaths(order)
     return Replicates(order, partition, noise.points)
 
 
-class IndependentPaths(OwnError):
+class IndependentPaths(DatabaseVariance):
     """The payoff's variance, from its first two moments, over the number of paths."""
 
     centre: Float[Array, ""]
@@ -86,7 +86,7 @@ class IndependentPaths(OwnError):
         return self.size - 1
 
 
-class Replicates(OwnError):
+class Replicates(DatabaseVariance):
     """The spread of the replicates' means.
 
     A replicate's mean differs from the database's by what its surplus of paths in each stratum
@@ -127,7 +127,9 @@ class Replicates(OwnError):
         return replicate_dof(means)
 
 
-def widened(estimate: Estimate, variance: Float[Array, "*shape"], dof: Array | int) -> Estimate:
+def add_variance(
+    estimate: Estimate, variance: Float[Array, "*shape"], dof: Array | int
+) -> Estimate:
     """The estimate with a further, independent variance that no more samples would reduce."""
     total = estimate.stderr**2 + variance
     part = xp.where(total < np.inf, variance, 0.0) / xp.where(total == 0, 1.0, total)

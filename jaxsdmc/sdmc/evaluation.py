@@ -10,7 +10,7 @@ from jaxtyping import Float, Float32, UInt32
 
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.numerics import xp
-from jaxsdmc.numerics.tracers import is_traced, on_host
+from jaxsdmc.numerics.arrays import map_rows
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.compiling import block_size, briefly_compiled, compiled
 from jaxsdmc.runtime.dispatch import dispatch
@@ -26,7 +26,7 @@ Move = tuple[float, Float[np.ndarray, " dim"]]
 """A factor on the noise, and a shift of it."""
 
 
-def survey(
+def evaluate_all(
     noise: Noise, keys: Keys, size: int, devices: Devices
 ) -> tuple[Float[np.ndarray, "size keys"], Float32[np.ndarray, " size"]]:
     """Every path's keys and weighted payoff, by index."""
@@ -50,7 +50,7 @@ def _job(
 
 
 def draws_at(noise: Noise, indices: UInt32[Array, " n"]) -> Draws:
-    return _in_chunks(lambda chunk: _draws(noise, chunk), indices, is_traced(noise))
+    return _in_chunks(lambda chunk: _draws(noise, chunk), indices, noise)
 
 
 def values_at(
@@ -67,7 +67,7 @@ def moved_values_at(
         draws = _draws(noise, chunk)
         return [_values(integrand, *draws, np.asarray(scale), shift) for scale, shift in moves]
 
-    return _in_chunks(values, indices, is_traced(noise, integrand))
+    return _in_chunks(values, indices, (noise, integrand))
 
 
 @briefly_compiled
@@ -82,11 +82,8 @@ def _values(
     return jax.vmap(lambda z, weight: weight * integrand(scale * z + shift))(z, weights)
 
 
-def _in_chunks(fn: Callable[[Array], Any], indices: UInt32[Array, " n"], traced: bool) -> Any:
+def _in_chunks(fn: Callable[[Array], Any], indices: UInt32[Array, " n"], closure: Any) -> Any:
     count = len(indices)
     chunks = xp.pad(indices, (0, -count % _CHUNK), "edge").reshape(-1, _CHUNK)
-    if traced or is_traced(indices):
-        results = lax.map(fn, chunks)
-    else:
-        results = jax.tree.map(lambda *each: np.stack(each), *(on_host(fn(c)) for c in chunks))
+    results = map_rows(fn, chunks, closure)
     return jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:])[:count], results)

@@ -1,28 +1,31 @@
 """The `SDMC` method and its plan."""
 
+from collections.abc import Callable
 from typing import Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Float32, Int, PRNGKeyArray, UInt32
+from jaxtyping import Float, Float32, Int, PRNGKeyArray, PyTree, UInt32
 
 from jaxsdmc.core.allocation import AllocatedPlan, allocate
 from jaxsdmc.core.checks import instance, one_of, whole
-from jaxsdmc.core.estimate import Estimate
+from jaxsdmc.core.estimate import Estimate, map_estimates
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import REPLICATES, Block, Method, Plan
+from jaxsdmc.core.protocols import HasDatabase
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.random import bits
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.sdmc.census import CensusPlan
-from jaxsdmc.sdmc.database import Database, require_concrete, require_dim
-from jaxsdmc.sdmc.database_variance import OwnError, Sample, own_error, widened
+from jaxsdmc.sdmc.batch_means import BatchMeansPlan
+from jaxsdmc.sdmc.database import Database, refuse_traced, require_dim
+from jaxsdmc.sdmc.database_variance import DatabaseVariance, Sample, add_variance, database_variance
 from jaxsdmc.sdmc.noise import Noise
 from jaxsdmc.sdmc.nominal import PILOT, Density, regress, tickets, uniform_between
 from jaxsdmc.sdmc.partition import Partition, as_shares
 
+_LEAST_BATCHED = 2**14  # samples, for batch means
 _OUTERMOST = "its paths are fixed by the database: use its own `nominal` option, or a `measure`"
 
 
@@ -46,7 +49,7 @@ class SDMC(Method):
     partition: str = eqx.field(static=True)
     nominal: str | None = eqx.field(static=True)
     _cut: Partition
-    _error: OwnError
+    _error: DatabaseVariance
     _tickets: UInt32[Array, " size+1"] | None
 
     outermost = _OUTERMOST
@@ -60,7 +63,7 @@ class SDMC(Method):
         nominal: Literal["control", "importance"] | None = None,
     ) -> None:
         self.database = instance("database", database, Database, "sd.Database.build(...)")
-        require_concrete("SDMC(database)", database)
+        refuse_traced("SDMC(database)", database)
         count = whole("strata", strata)
         if count > database.size:
             raise ValueError(
@@ -73,7 +76,7 @@ class SDMC(Method):
         # All that reads the whole database is done here, once, and not for each price.
         order = database.order
         self._cut = (Partition.equal if partition == "equal" else Partition.adaptive)(order, count)
-        self._error = own_error(database.noise, order, self._cut)
+        self._error = database_variance(database.noise, order, self._cut)
         self._tickets = tickets(order, self._cut) if nominal == "importance" else None
 
     @property
@@ -111,7 +114,7 @@ class SDMC(Method):
         )
 
 
-class SDMCPlan(AllocatedPlan):
+class SDMCPlan(AllocatedPlan, HasDatabase):
     """A sample is its value, followed on a last axis by the columns of the database's own error.
 
     Attributes:
@@ -127,7 +130,7 @@ class SDMCPlan(AllocatedPlan):
     indices: UInt32[Array, " size"]
     values: Float32[Array, " size"]
     means: Float[Array, " strata"]
-    error: OwnError
+    error: DatabaseVariance
     pilot: int = eqx.field(static=True)
     label: str = eqx.field(static=True)
 
@@ -162,12 +165,20 @@ class SDMCPlan(AllocatedPlan):
         stderr = xp.where(sampled.stderr < np.inf, sampled.stderr, 0.0)
         means = estimate.value[..., 1:]
         variance = self.error.variance(means, stderr**2 * float(sampled.samples))
-        return widened(sampled, variance, self.error.dof(means))
+        return add_variance(sampled, variance, self.error.dof(means))
 
-    @property
-    def census(self) -> CensusPlan:
-        """What finds the database's own error in results that `conclude` does not see."""
-        return CensusPlan(self.noise, len(self.indices))
+    def with_database_variance(
+        self, result: PyTree, samples: int, rerun: Callable[[Plan, int], PyTree]
+    ) -> PyTree:
+        plan = BatchMeansPlan(self.noise, len(self.indices))
+        return map_estimates(plan.add_to, result, rerun(plan, max(samples, _LEAST_BATCHED)))
+
+    def strata_grid(self) -> tuple[list[Float[np.ndarray, " _"]], Float[np.ndarray, "..."], str]:
+        return (
+            [np.asarray(self.edges) / len(self.indices)],
+            np.asarray(self.allocation),
+            "rank / size",
+        )
 
     @property
     def dim(self) -> int:

@@ -10,7 +10,7 @@ from jaxsdmc.numerics.linalg import unit
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.compiling import compiled
 from jaxsdmc.runtime.hosts import Devices
-from jaxsdmc.sdmc.evaluation import draws_at, moved_values_at, survey
+from jaxsdmc.sdmc.evaluation import draws_at, evaluate_all, moved_values_at
 from jaxsdmc.sdmc.keys import Keys
 from jaxsdmc.sdmc.monotone import NO_FINGERPRINT, fingerprint
 from jaxsdmc.sdmc.noise import Noise
@@ -43,7 +43,7 @@ class Order(eqx.Module):
 
 
 def ordered(noise: Noise, size: int, keys: Keys, devices: Devices) -> Order:
-    found, values = survey(noise, keys, size, devices)
+    found, values = evaluate_all(noise, keys, size, devices)
     for name, bad in (("payoff", ~np.isfinite(values)), ("key", np.isnan(found).any(axis=1))):
         if bad.any():
             raise ValueError(

@@ -11,6 +11,7 @@ from jaxsdmc.core.checks import finite_numbers
 from jaxsdmc.core.directions import Directions
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Method, Plan, Wrapper
+from jaxsdmc.core.protocols import HasTuning
 from jaxsdmc.directions.ghs import GHS
 from jaxsdmc.directions.ghs_point import ghs_evaluations, ghs_point
 from jaxsdmc.methods.importance.mixture import Shifted, ShiftedNormals
@@ -89,7 +90,7 @@ class Unshifted(Directions):
         return self.finder.name
 
 
-class ImportanceSamplingPlan(Wrapper):
+class ImportanceSamplingPlan(Wrapper, HasTuning):
     """`shift` is the main shift. `law.shifts` holds them all, and `law.shares` their shares."""
 
     law: ShiftedNormals
@@ -101,6 +102,9 @@ class ImportanceSamplingPlan(Wrapper):
     @property
     def shift(self) -> Float[Array, " dim"]:
         return self.law.main_shift
+
+    def tuning(self) -> dict[str, Float[Array, " dim"]]:
+        return {"shift": self.shift}
 
     @property
     def directions(self) -> Float[Array, "count dim"]:

@@ -17,6 +17,7 @@ from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg
+from jaxsdmc.core.protocols import MixtureModel
 from jaxsdmc.methods.preintegration.entries import entries_of
 from jaxsdmc.numerics.annotations import as_rough_as, smooth
 from jaxsdmc.numerics.arrays import matmul, running_sum
@@ -62,7 +63,8 @@ class ModelLine(Line):
     steps: tuple[int, ...] = eqx.field(static=True)  # those that are read
 
     def through(self, z: Float[Array, " dim"]) -> Section:
-        if (mixture := self.model.mixture(z, self.times)) is None:
+        is_mixture = isinstance(self.model, MixtureModel)
+        if not is_mixture or (mixture := self.model.mixture(z, self.times)) is None:
             path, slopes = _path_and_slopes(self.model, self.times, z, self.direction)
             position = matmul(z, self.direction)
         else:

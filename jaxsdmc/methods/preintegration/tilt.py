@@ -6,6 +6,7 @@ from jaxtyping import Float
 
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
+from jaxsdmc.core.protocols import MixtureModel
 from jaxsdmc.methods.preintegration.expansion import expand
 from jaxsdmc.methods.preintegration.integral import crosses_once
 from jaxsdmc.methods.preintegration.line import affine_normals
@@ -80,6 +81,8 @@ def steepest_affine(claim: Claim) -> Float[Array, " dim"] | None:
 @by_structure
 def _leans(claim: Claim) -> bool:
     model, z = claim.model, normal_like(claim)
+    if not isinstance(model, MixtureModel):
+        return False
     return eqx.filter_eval_shape(type(model).mixture, model, z, claim.times) is not None
 
 

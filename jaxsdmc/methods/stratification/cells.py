@@ -130,6 +130,12 @@ class CellsPlan(AllocatedPlan):
     def equal(cls, cells: Cells) -> "CellsPlan":
         return cls(np.full(cells.count, 1 / cells.count), cells)
 
+    def strata_grid(self) -> tuple[list[Float[np.ndarray, " _"]], Float[np.ndarray, "..."], str]:
+        from scipy.special import ndtr  # slow to import
+
+        edges = [ndtr(np.asarray(each, float)) for each in self.cells.edges]
+        return edges, np.reshape(self.allocation, self.cells.shape), "quantile along direction"
+
     def sample(self, integrand: AbstractIntegrand, block: Block) -> Float[Array, "size ..."]:
         cell, fraction = allocate_pairs(self.allocation, block)
         z, weights = self.cells.draw(cell, block)

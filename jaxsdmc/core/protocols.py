@@ -1,0 +1,139 @@
+"""What only some models and plans offer. A caller tests for each with `isinstance`.
+
+A model meets a `Protocol` by having the field or method. The other classes are inherited.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from jaxsdmc.core.path import Path
+from jaxsdmc.numerics.types import Array
+
+T = TypeVar("T")
+
+
+@runtime_checkable
+class HasSpot(Protocol):
+    """A model with a field `spot`. Delta and gamma are derivatives in it."""
+
+    spot: Float[Array, "*assets"]
+
+
+@runtime_checkable
+class HasInitial(Protocol):
+    """A model whose spot is called `initial`."""
+
+    initial: Float[Array, "*assets"]
+
+
+@runtime_checkable
+class HasVol(Protocol):
+    """A model whose vega is the derivative in `vol`."""
+
+    vol: Any
+
+
+@runtime_checkable
+class HasInitialVariance(Protocol):
+    """A model whose vega is the derivative in `√v0`, even if it has a `vol`."""
+
+    v0: Float[Array, "*assets"]
+
+
+@runtime_checkable
+class HasRate(Protocol):
+    """A model whose rho is the derivative in `rate`."""
+
+    rate: Any
+
+
+@runtime_checkable
+class HasBondPrice(Protocol):
+    """A process with a formula for zero-coupon bonds, when it is used as the short rate."""
+
+    def bond_price(self, rate: Array, start: Array, end: Array) -> Array:
+        """The price at `start`, where the short rate is `rate`, of 1 paid at `end`."""
+
+
+class TimeDependent(eqx.Module):
+    """A part of a model that is a function of calendar time, such as a curve."""
+
+    @abstractmethod
+    def later(self, elapsed: Float[Array, ""]) -> Self:
+        """The same function, with time counted from `elapsed` years after today."""
+
+    @property
+    def knots(self) -> Float[Array, " knots"]:
+        """The times at which it is discontinuous."""
+        return np.zeros(0)
+
+
+class JumpModel(eqx.Module):
+    """A model that jumps where one of its normals is far out in the upper tail."""
+
+    @abstractmethod
+    def jump_probabilities(self, lengths: Float[Array, " steps"]) -> Float[Array, " steps"]:
+        """The probability of a jump in each step, given the steps' lengths."""
+
+    @abstractmethod
+    def jump_normals(self, steps: int) -> slice:
+        """The entries of `z` that drive the jumps: one for each step."""
+
+
+class LognormalMixture(NamedTuple):
+    """A path whose log return over step `j` has the term `deviations[j] · normals[j]`.
+
+    Those normals are standard and independent, and nothing else in the log path depends on them.
+    """
+
+    path: Path
+    deviations: Float[Array, " steps"]
+    normals: Float[Array, " steps"]
+
+
+class MixtureModel(eqx.Module):
+    """A model with one affine normal a step, whose scale depends on the other normals."""
+
+    @abstractmethod
+    def mixture(
+        self, z: Float[Array, " dim"], times: Float[Array, " steps"]
+    ) -> LognormalMixture | None:
+        """The path and those scales, or `None` if the model's scheme does not give them."""
+
+    @classmethod
+    def __subclasshook__(cls, other: type) -> bool:
+        """A model that overrides `Model.mixture` is one too."""
+        overrides = sum("mixture" in vars(base) for base in other.__mro__) > 1
+        return (cls is MixtureModel and overrides) or NotImplemented
+
+
+class HasStrata(eqx.Module):
+    """A plan that samples a grid of strata."""
+
+    @abstractmethod
+    def strata_grid(self) -> tuple[list[Float[np.ndarray, " _"]], Float[np.ndarray, "..."], str]:
+        """The edges on each axis as probabilities, each cell's share of the samples, and what the
+        axes measure."""
+
+
+class HasDatabase(eqx.Module):
+    """A plan whose replicates share one set of paths, so their spread omits that set's variance."""
+
+    @abstractmethod
+    def with_database_variance(self, result: T, samples: int, rerun: Callable[[Any, int], T]) -> T:
+        """A pytree of estimates from `samples` samples, with that variance added to each.
+
+        `rerun(plan, samples)` computes the same pytree with another plan.
+        """
+
+
+class HasTuning(eqx.Module):
+    """A plan whose `repr` shows more than its fields."""
+
+    @abstractmethod
+    def tuning(self) -> dict[str, Any]: ...
