@@ -1,4 +1,4 @@
-"""Coordinates for a model's free fields, in which every point is inside the fields' domains."""
+"""Unconstrained coordinates for a model's free fields: every point maps into their domains."""
 
 import math
 from collections.abc import Collection
@@ -87,18 +87,15 @@ def _fields_named(numbered: Any, name: str) -> list[int]:
 
 
 def _moved(start: Float[Array, "..."], step: Float[Array, "..."], domain: Domain) -> Array:
-    if domain.mirrored and start.ndim == 2:
+    if domain.is_correlation and start.ndim == 2:
         # Rows of unit length have a correlation matrix as their products.
         factor = jnp.linalg.cholesky((1 - _INSIDE) * start + _INSIDE * np.eye(len(start)))
         rows = unit(factor + jnp.tril(step, -1))
         return (rows[:, None] * rows).sum(axis=-1)
     if domain.low == -math.inf:
         return start + jnp.maximum(abs(start), _LEAST_SCALE) * step
-    if domain.high == math.inf:
-        return domain.low + jnp.where(start > domain.low, start - domain.low, _INSIDE) * jnp.exp(
-            step
-        )
-    share = jnp.clip((start - domain.low) / (domain.high - domain.low), _INSIDE, 1 - _INSIDE)
-    return domain.low + (domain.high - domain.low) * jax.nn.sigmoid(
-        jax.scipy.special.logit(share) + step
-    )
+    width, above = domain.high - domain.low, start - domain.low
+    if width == math.inf:
+        return domain.low + jnp.where(above > 0, above, _INSIDE) * jnp.exp(step)
+    share = jnp.clip(above / width, _INSIDE, 1 - _INSIDE)
+    return domain.low + width * jax.nn.sigmoid(jax.scipy.special.logit(share) + step)

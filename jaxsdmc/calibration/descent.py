@@ -13,14 +13,14 @@ from jaxsdmc.numerics.types import Array
 
 _HALVINGS = 8
 _DAMPING = 1e-3
-_NOISE = 0.25  # a gain below this share of the prices' own variance is not worth a step
-_STALL = 1e-6  # nor is one below this share of the loss
+_NOISE = 0.25  # descent stops where a step would gain less than this share of the prices' variance
+_STALL = 1e-6  # plus this share of the loss
 
 Point = Float[Array, " size"]
 
 
 class Misfit(NamedTuple):
-    """Weighted residuals at one point. The Jacobian is dearer, so it is worked out on request."""
+    """Weighted residuals at one point. The Jacobian is expensive, so it is computed on request."""
 
     residuals: Float[np.ndarray, " quotes"]
     stderr: Float[np.ndarray, " quotes"]
@@ -67,7 +67,7 @@ def descend(
     @jax.jit
     def propose(point: Point, state: Any, residuals: Array, jacobian: Array) -> tuple[Point, Any]:
         def nearby(other: Point) -> Float[Array, ""]:
-            """The loss with straightened residuals, which is all that a line search may see."""
+            """The loss with linearised residuals, which is all that a line search may see."""
             return ((residuals + matmul(jacobian, other - point)) ** 2).sum() / 2
 
         value, grad = jax.value_and_grad(nearby)(point)
@@ -102,7 +102,7 @@ def descend(
 
 
 def _is_stationary(here: Misfit, jacobian: Float[np.ndarray, "quotes size"]) -> bool:
-    """Whether the best step of length at most about 1 would gain nothing that could be seen."""
+    """Whether the best step of length at most about 1 would gain less than the noise."""
     left, sizes, _ = np.linalg.svd(jacobian, full_matrices=False)
     along = np.abs(left.T @ here.residuals)
     gain = (along**2 - np.maximum(along - sizes, 0) ** 2).sum() / 2

@@ -1,4 +1,4 @@
-"""Dealing a round's samples out to strata, in any shares, without changing a shape."""
+"""Sample allocation: assigning a round's samples to strata in any shares, with static shapes."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +22,7 @@ def allocate(
 def allocate_pairs(
     shares: Float[Array, " strata"], block: Block
 ) -> tuple[Int[Array, " pairs"], Float[Array, " pairs"]]:
-    """`allocate`, for each pair of samples. Pairs go by the shares, but at least one to each."""
+    """`allocate`, for each pair of samples. Every stratum gets at least one pair."""
     strata = len(shares)
     pairs = (block.points // 2).astype(np.int32)
     spare = pairs - strata
@@ -70,7 +70,7 @@ class AllocatedPlan(Plan, HasStrata, HasTuning):
                 f"samples must be at least {2 * self.strata:,}, two for each of {self.strata:,} "
                 f"strata, but is {samples:,}: raise samples or lower strata"
             )
-        # Each replicate pays for the pair in every stratum, so a small budget gets few.
+        # Each replicate needs a pair in every stratum, so a small budget gets few replicates.
         return int(
             np.clip(samples // (32 * self.strata), 1 + (samples >= 4 * self.strata), REPLICATES)
         )

@@ -1,4 +1,4 @@
-"""Input checks, stated once: an error where the value is known, and a flag where it is traced."""
+"""Input validation: `ValueError` where a value is concrete, and a flag where it is traced."""
 
 import datetime
 import math
@@ -37,7 +37,7 @@ class Domain(NamedTuple):
     low: float = -math.inf
     high: float = math.inf
     includes_low: bool = True
-    mirrored: bool = False  # as a matrix, it is a correlation matrix
+    is_correlation: bool = False  # a matrix with this domain is a correlation matrix
 
     def contains(self, x: Float[Array, "..."]) -> Bool[Array, "..."]:
         above = x >= self.low if self.includes_low else x > self.low
@@ -56,7 +56,7 @@ CORRELATION = Domain("between -1 and 1", low=-1.0, high=1.0)
 
 
 class Requirement(NamedTuple):
-    """A condition on parameters, and what to say when it is known to fail."""
+    """A condition on parameters, and the error message if it fails."""
 
     holds: Bool[Array, ""]
     complaint: Callable[[], str]
@@ -93,7 +93,7 @@ class Checked(eqx.Module):
             if field.metadata.get("static"):
                 continue
             if isinstance(value, float) or eqx.is_inexact_array(value):
-                value = value if isinstance(value, jax.core.Tracer) else np.asarray(value)
+                value = xp.asarray(value)
                 yield within(self.domains.get(field.name, REAL), field.name, value)
             elif isinstance(value, Checked):
                 yield from value.requirements_as(field.name, self.domains.get(field.name, REAL))
@@ -103,10 +103,10 @@ class Checked(eqx.Module):
         return self.requirements()
 
     def check(self) -> Bool[Array, ""]:
-        """Raise `ValueError` for what is known to be wrong. Return whether the rest is right."""
+        """Raise `ValueError` if a concrete requirement fails. Return whether traced ones hold."""
         traced = []
         for requirement in self.requirements():
-            if isinstance(requirement.holds, jax.core.Tracer):
+            if is_traced(requirement.holds):
                 traced.append(requirement.holds)
             elif not requirement.holds:
                 raise ValueError(f"{type(self).__name__}: {requirement.complaint()}")
@@ -167,7 +167,7 @@ def _has_unit(value: Any) -> bool:
 
 
 def _how_to_convert(value: Any) -> str:
-    """Nothing is converted unasked: only the caller knows today's date and the day count."""
+    """A hint for dates, durations and units. Only the caller knows today and the day count."""
     try:
         entries = [*np.ravel(value)]
     except (TypeError, ValueError):
@@ -184,12 +184,12 @@ def _how_to_convert(value: Any) -> str:
 
 
 def as_arrays(tree: T) -> T:
-    """A user's pytree with its floats and concrete JAX arrays as NumPy arrays: as parameters."""
+    """A user's pytree, with its Python floats and concrete JAX arrays as NumPy arrays."""
     return on_host(tree)
 
 
 def without_times(name: str, tree: T) -> T:
-    """A user's own pytree, whose arrays will go to JAX, which has no dates or durations."""
+    """`tree`, after checking that it has no NumPy dates or durations, which JAX cannot take."""
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "mM":
             raise ValueError(f"{name} must hold numbers, but has {leaf!r}{_how_to_convert(leaf)}")
@@ -197,7 +197,7 @@ def without_times(name: str, tree: T) -> T:
 
 
 def finite_numbers(name: str, value: Numbers, ranks: Collection[int]) -> Float[Array, "..."]:
-    """`numbers`, for what no `Checked` object holds."""
+    """`numbers`, checked to be finite. It is for values that are no field of a `Checked`."""
     array = numbers(name, value, ranks)
     if not is_traced(array):
         require(REAL, name, array)
@@ -211,7 +211,7 @@ def optional_numbers(
 
 
 def whole(name: str, value: Any, least: int = 1) -> int:
-    """A count. `1e6` will do."""
+    """`value` as an `int`. A whole float, such as `1e6`, is accepted."""
     if isinstance(value, jax.core.Tracer):
         raise ValueError(f"{name} sets a shape, so it must be concrete: make it a static argument")
     number = np.asarray(value)

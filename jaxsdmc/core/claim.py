@@ -26,7 +26,7 @@ from jaxsdmc.runtime.compiling import briefly_compiled
 from jaxsdmc.tracing.ranges import ABOVE_ZERO, Range
 from jaxsdmc.tracing.smoothness import Form, forms
 
-_MOST_ENTRIES = 2048  # of a path, for a dense matrix of its conditions
+_MOST_ENTRIES = 2048  # in a path whose conditions are tested for feasibility, by a dense matrix
 
 
 class Claim(AbstractIntegrand):
@@ -73,31 +73,32 @@ class Claim(AbstractIntegrand):
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
         return total(self.legs(z))
 
-    def is_settled(self) -> Bool[Array, ""]:
-        """True if the path has no variance, or if every leg is constant, or has a constant
-        condition that fails, or conditions that contradict each other."""
-        still, known = _still_and_known(self)
-        if certainly(~(still | known.all())):
-            known = known | _contradictory(self)
-        return still | known.all() | super().is_settled()
+    def zero_variance_is_exact(self) -> Bool[Array, ""]:
+        """True if the payoff is smooth or deterministic: the path has no variance, or every leg is
+        constant, has a constant condition that fails, or has contradictory conditions."""
+        path_is_constant, constant_legs = _constant_parts(self)
+        if certainly(~(path_is_constant | constant_legs.all())):
+            constant_legs = constant_legs | _contradictory(self)
+        return path_is_constant | constant_legs.all() | super().zero_variance_is_exact()
 
     def jumps(self) -> Jumps | None:
         return Jumps.of(self, self.model, self.times)
 
 
 @briefly_compiled
-def _still_and_known(claim: Claim) -> tuple[Bool[Array, ""], Bool[Array, " legs"]]:
+def _constant_parts(claim: Claim) -> tuple[Bool[Array, ""], Bool[Array, " legs"]]:
+    """Whether the path is deterministic, and whether each leg is."""
     paths = jax.vmap(claim.simulate)(jnp.asarray(pilot_points(claim.dim)[:64]))
-    still = _agree(paths.values).all() & _agree(paths.discounts).all()
-    if (jumps := claim.jumps()) is not None:  # which no pilot need show
-        still &= ~jumps.chances.any()
-    dead = map(_fails_for_good, jax.vmap(claim.discounted_legs)(paths), path_forms(claim))
-    fixed = [not any(jax.tree.leaves(form)) for form in leg_forms(claim)]
-    return still, jnp.stack(list(dead)) | np.array(fixed)
+    path_is_constant = _agree(paths.values).all() & _agree(paths.discounts).all()
+    if (jumps := claim.jumps()) is not None:  # the pilot may have missed them all
+        path_is_constant &= ~jumps.chances.any()
+    never_paid = map(_always_fails, jax.vmap(claim.discounted_legs)(paths), path_forms(claim))
+    constant = [not any(jax.tree.leaves(form)) for form in leg_forms(claim)]
+    return path_is_constant, jnp.stack(list(never_paid)) | np.array(constant)
 
 
 def _contradictory(claim: Claim) -> Bool[np.ndarray, " legs"]:
-    """The legs whose affine conditions no path meets, as a call's struck above its knock-out."""
+    """The legs whose affine conditions are infeasible, as for a call struck above its knock-out."""
     if len(claim.times) * np.prod(asset_shape(claim.model)) > _MOST_ENTRIES:
         return np.zeros(len(path_forms(claim)), bool)
     return np.array([is_infeasible(*rows) for rows in _affine_conditions(claim)])
@@ -105,7 +106,7 @@ def _contradictory(claim: Claim) -> Bool[np.ndarray, " legs"]:
 
 @briefly_compiled
 def _affine_conditions(claim: Claim) -> list[tuple[Float[Array, " rows"], Float[Array, "rows n"]]]:
-    """For each leg, the constants and slopes of those that are affine in the path's values."""
+    """For each leg, the constants and slopes of its conditions that are affine in the path."""
     path = claim.simulate(jnp.zeros(claim.dim))
 
     def margins(values: Float[Array, " n"]) -> list[Float[Array, " rows"]]:
@@ -129,8 +130,8 @@ def _agree(samples: Float[Array, "n ..."]) -> Bool[Array, "..."]:
     return (samples == samples[0]).all(axis=0)
 
 
-def _fails_for_good(samples: Leg, form: Leg) -> Bool[Array, ""]:
-    # Only of a smooth condition do a few samples that agree show that it never moves.
+def _always_fails(samples: Leg, form: Leg) -> Bool[Array, ""]:
+    # Equal samples show that a condition is constant only if it is smooth.
     pairs = zip(samples.conditions, form.conditions, strict=True)
     failures = [(_agree(c) & (c[0] < 0)).any() for c, kind in pairs if kind <= Form.SMOOTH]
     return jnp.stack([jnp.asarray(False), *failures]).any()
@@ -155,7 +156,7 @@ def path_forms(claim: Claim) -> list[Leg]:
 
 @by_structure
 def forms_beside_path(claim: Claim) -> list[Leg]:
-    """Their `Form` in the normals with the path's values held, as by way of discount factors."""
+    """The legs' `Form` in `z` at fixed path values: through the discount factors, for example."""
 
     def legs(claim: Claim, z: Float[Array, " dim"]) -> list[Leg]:
         path = claim.simulate(z)
@@ -167,7 +168,7 @@ def forms_beside_path(claim: Claim) -> list[Leg]:
 def integrand_and_rest(first: Any, second: Any, *rest: Any) -> tuple[AbstractIntegrand, list[Any]]:
     """Read arguments that begin either `model, product` or with one integrand in their place.
 
-    In the second case those given by position sit one place early, and are moved up.
+    In the second case the other positional arguments come one place early, and are shifted back.
     """
     if not isinstance(first, AbstractIntegrand):
         return Claim(first, second), list(rest)

@@ -18,7 +18,7 @@ from jaxsdmc.numerics.types import Array
 
 
 class Found(Module):
-    """Unit directions, and a record of the search for them."""
+    """Unit directions, the evaluations spent on finding them, and any training losses."""
 
     rows: Float[Array, "count dim"]
     evaluations: int = eqx.field(static=True, default=0)

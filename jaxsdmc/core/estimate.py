@@ -1,4 +1,4 @@
-"""The result of every run: a value with an error bar that can be trusted, or the reason why not."""
+"""The result of every run: a value, its standard error, and whether it converged."""
 
 import math
 from collections.abc import Callable
@@ -18,7 +18,7 @@ from jaxsdmc.numerics.tracers import is_traced, on_host
 from jaxsdmc.numerics.types import Array
 
 ROUNDINGS = 32
-"""The rounding that all samples share, in units of the last place of a typical one."""
+"""The rounding error common to all samples, in units in the last place of a typical sample."""
 
 
 class Status(IntEnum):
@@ -135,11 +135,11 @@ def rounding_error(magnitude: Array) -> Array:
 
 
 def replicate_dof(replicates: Float[Array, "*shape replicates"]) -> Float[Array, "*shape"]:
-    """The degrees of freedom of their spread: one less than their number, and fewer if they skew.
+    """The degrees of freedom of the replicates' variance: their number less 1, or fewer if skewed.
 
-    A payoff's far tail skews the means of even points, and Student's interval then covers about
-    91%. Two-sided, that loss goes as the squared skewness over the count. The factor of 3 is the
-    one that brings 16 exponential draws to 94%, and leaves normal ones within half a point of 95%.
+    A payoff's far tail skews the means of low-discrepancy points, and Student's interval then
+    covers about 91%. That loss is proportional to the squared skewness over the count. The factor
+    of 3 brings 16 exponential draws to 94%, and leaves normal ones within half a point of 95%.
     """
     count = replicates.shape[-1]
     gaps = stop_gradient(replicates - replicates.mean(axis=-1, keepdims=True))
@@ -169,7 +169,7 @@ def with_error(value: float, stderr: float) -> str:
 
 
 def as_jax(estimate: Estimate) -> Estimate:
-    """With JAX arrays in the working precision as leaves. This compiles nothing."""
+    """The estimate with JAX arrays in the working precision as leaves. This compiles nothing."""
     with jax.core.eval_context():
         return estimate if is_traced(estimate) else jax.device_put(estimate)
 

@@ -1,4 +1,4 @@
-"""Products whose holder decides when to exercise, and how a plan comes by the policy for that."""
+"""Products with early exercise, and fitting their exercise policy on training paths."""
 
 from abc import abstractmethod
 from typing import NamedTuple, TypeVar
@@ -24,7 +24,7 @@ from jaxsdmc.tracing.hoisting import hoisted
 
 T = TypeVar("T")
 
-_BLOCK = 256  # paths are simulated so many at a time, and only what is observed of them is kept
+_BLOCK = 256  # paths simulated at once; only what the policy observes of them is kept
 
 
 class Choices(NamedTuple):
@@ -33,14 +33,14 @@ class Choices(NamedTuple):
     exercise: Float[Array, " dates"]  # what exercising pays
     european: Float[Array, " dates"]  # the value of holding to maturity, as a control; or all 0
     stops: Bool[Array, " dates"]  # whether the policy exercises, if it has not yet
-    hedges: Float[Array, " dates"]  # gains until the next date, with mean 0 given the past
+    hedges: Float[Array, " dates"]  # martingale increments until the next date
 
     def after(self, date: Array | int = -1) -> Float[Array, ""]:
-        """What the policy earns, less its controls, if it must pass over date number `date`."""
+        """The policy's payoff, less its control variates, if it may exercise only after `date`."""
         index = np.arange(len(self.stops))
         stop = jnp.where(self.stops & (index > date), index, index[-1]).min()
-        hedged = jnp.where((date <= index) & (index < stop), self.hedges, 0.0)
-        premium = (jnp.where(index == stop, self.exercise - self.european, 0.0) - hedged).sum()
+        gains = jnp.where((date <= index) & (index < stop), self.hedges, 0.0)
+        premium = (jnp.where(index == stop, self.exercise - self.european, 0.0) - gains).sum()
         return self.european[xp.maximum(date, 0)] + premium
 
 
@@ -52,7 +52,7 @@ class Exercisable(Product):
 
     @abstractmethod
     def observe(self, path: Path) -> PyTree:
-        """What the policy is fitted on, and decides by."""
+        """The state on which the policy is fitted and evaluated."""
 
     @abstractmethod
     def training_paths(self, observed: PyTree) -> int:

@@ -23,7 +23,7 @@ from jaxsdmc.tracing.smoothness import Form, forms
 
 
 class AbstractIntegrand(Module):
-    """A function whose mean over standard normals is wanted, and what is known of its shape."""
+    """A function `f` whose mean `E f(z)` is wanted, and what is known of its structure."""
 
     dim: int = eqx.field(static=True)
 
@@ -39,7 +39,7 @@ class AbstractIntegrand(Module):
         return z
 
     def smooth_part(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
-        """The first random amount, without its conditions; failing that, the binding condition."""
+        """The first random amount, without its conditions, or else the smallest condition."""
         legs = self.legs(z)
         for leg, form in zip(legs, leg_forms(self), strict=True):
             if form.amount != Form.CONSTANT:
@@ -52,16 +52,16 @@ class AbstractIntegrand(Module):
         return Rotated(self, rotation)
 
     def check(self) -> Bool[Array, ""]:
-        """Raise `ValueError` for what is known to be wrong. Return whether the rest is right."""
+        """Raise `ValueError` if a concrete requirement fails. Return whether traced ones hold."""
         return np.True_
 
     @property
     def form(self) -> Form:
-        """How rough the function is in `z`, read from its traced program."""
+        """The function's smoothness class in `z`, read from its jaxpr."""
         return _form(self)
 
-    def is_settled(self) -> Bool[Array, ""]:
-        """Whether samples that all agree prove the value, with no rare event left to hide."""
+    def zero_variance_is_exact(self) -> Bool[Array, ""]:
+        """Whether a sample variance of 0 means an exact value, and not a missed rare event."""
         return np.bool_(self.form <= Form.SMOOTH)
 
     def may_be_discontinuous(self) -> Bool[Array, ""]:
@@ -121,8 +121,8 @@ class Transformed(AbstractIntegrand):
     def path(self, z: Float[Array, " dim"]) -> Float[Array, "..."]:
         return self.base.path(z)
 
-    def is_settled(self) -> Bool[Array, ""]:
-        return self.base.is_settled()
+    def zero_variance_is_exact(self) -> Bool[Array, ""]:
+        return self.base.zero_variance_is_exact()
 
     def may_be_discontinuous(self) -> Bool[Array, ""]:
         return self.base.may_be_discontinuous()

@@ -1,4 +1,4 @@
-"""Jumps so rare that a run may draw none of them, though they carry much of the value."""
+"""A model's jumps, which may be too rare to be sampled and still carry much of the value."""
 
 from typing import Any, NamedTuple
 
@@ -17,8 +17,8 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 class JumpEffect(NamedTuple):
-    """The mean and the deviation of an integrand with no jump, and the root mean square of what
-    one jump changes."""
+    """An integrand's mean and standard deviation given no jump, and the root mean square of the
+    change that one jump makes."""
 
     mean: Float[Array, ""]
     deviation: Float[Array, ""]
@@ -26,7 +26,7 @@ class JumpEffect(NamedTuple):
 
 
 class Jumps(NamedTuple):
-    """The jumps of an integrand: normal `normals[j]` makes one with probability `chances[j]`."""
+    """An integrand's jumps: `z[normals[j]]` causes one with probability `chances[j]`."""
 
     integrand: Any
     normals: range
@@ -34,7 +34,7 @@ class Jumps(NamedTuple):
 
     @classmethod
     def of(cls, integrand: Any, model: PyTree, times: Float[Array, " steps"]) -> "Jumps | None":
-        """Those of an integrand that simulates this model, or one around it, on these times."""
+        """The jumps of an integrand that simulates `model`, which may wrap a `JumpModel`."""
         found = parts(model, JumpModel)
         if len(found) != 1 or not len(times) or found[0].dim(len(times)) != integrand.dim:
             return None
@@ -43,7 +43,7 @@ class Jumps(NamedTuple):
         return cls(integrand, range(integrand.dim)[jumping.jump_normals(len(times))], chances)
 
     def effect(self) -> JumpEffect:
-        """From pairs of pilot points that differ by one jump, drawn given that there is one."""
+        """Estimated from pairs of pilot points: one with no jump, and the same with one jump."""
         count = PILOT // 2
         quiet = pilot_points(self.integrand.dim)[:count]
         quiet[:, self.normals] = -abs(quiet[:, self.normals])

@@ -1,4 +1,4 @@
-"""What a method is: something that looks at an integrand and returns a plan for sampling it."""
+"""`Method`, which tunes itself to an integrand, and `Plan`, the sampler that it returns."""
 
 from abc import abstractmethod
 from textwrap import indent
@@ -19,7 +19,7 @@ REPLICATES = 16
 """How many independent means a run has, unless its plan says otherwise."""
 
 PLANNING, SAMPLING, TRAINING = 0, 1, 0x706F6C69
-"""A key's independent streams."""
+"""The independent random streams that are derived from a key."""
 
 _SHOWN = ("steps", "strata", "allocation", "shift", "coefficients", "directions", "evaluations")
 
@@ -71,7 +71,7 @@ class Method(Module):
     """A way to sample. A subclass holds its settings as fields and writes `plan`."""
 
     outermost: ClassVar[str] = ""
-    """Why no method that transforms the integrand may wrap this one, if none may."""
+    """If not empty, the reason why no method that transforms the integrand may wrap this one."""
 
     @abstractmethod
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> "Plan":
@@ -134,8 +134,8 @@ class Plan(Method):
         return max(wanted - wanted % 2, 2)
 
     def batch(self, points: int) -> int | None:
-        """The block size, if samples depend on the rest of their block, given the first round's
-        samples in a replicate."""
+        """The block size, if the samples in a block depend on each other. `points` is the size of
+        a replicate in the first round."""
         return None
 
     def resolve(self, integrand: AbstractIntegrand) -> tuple["Plan", AbstractIntegrand]:
@@ -179,7 +179,7 @@ class Delegating(Plan):
 class Wrapper(Delegating):
     """A plan that changes the integrand, and leaves the sampling to another.
 
-    It shows the inner plan's tuning as its own, so `plan.strata` works through any stack.
+    It forwards the inner plan's attributes to users, so `plan.strata` works through any stack.
     """
 
     @abstractmethod

@@ -1,4 +1,4 @@
-"""What a model is: a map from standard normals to a path."""
+"""`Model`: a map from standard normals to a path."""
 
 from abc import abstractmethod
 from typing import NamedTuple, Self
@@ -48,8 +48,8 @@ class Model(Checked):
     def stepping(self) -> Stepping | None:
         """`None` where simulation is exact.
 
-        A model that has one lays `z` out step by step, and lets a step of no length hand its
-        normals on to the next. Repeating times then gives the same Brownian path on longer steps.
+        A time-stepped model lays `z` out step by step. A zero-length step adds its normals to the
+        next step's, so that repeating a time coarsens the grid along the same Brownian path.
         """
         return None
 
@@ -66,7 +66,7 @@ class Model(Checked):
     ) -> tuple[Path, Float[Array, "steps *assets"]]:
         """The path, and the slope of its `log_growth` along a direction in the affine normals.
 
-        A model whose other normals are costly overrides this, to differentiate in these alone.
+        A model whose other normals are expensive overrides this, to differentiate in these alone.
         """
         path, change = jax.jvp(lambda z: self.path(z, times), (z,), (direction,))
         assert change.log_growth is not None
@@ -83,13 +83,13 @@ class Model(Checked):
         return None
 
     def later(self, elapsed: Float[Array, ""]) -> Self:
-        """This model a moment from now, in today's state. Theta is a derivative in `elapsed`."""
+        """The model `elapsed` years from now, in today's state. Theta differentiates in that."""
 
-        def reads_calendar(part: object) -> bool:
+        def depends_on_time(part: object) -> bool:
             return part is not self and isinstance(part, TimeDependent | Model)
 
         return jax.tree.map(
-            lambda part: part.later(elapsed) if reads_calendar(part) else part,
+            lambda part: part.later(elapsed) if depends_on_time(part) else part,
             self,
-            is_leaf=reads_calendar,
+            is_leaf=depends_on_time,
         )

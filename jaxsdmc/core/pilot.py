@@ -1,4 +1,4 @@
-"""A fixed set of points at which methods and direction finders look at an integrand."""
+"""The pilot sample: fixed points at which methods and direction finders evaluate an integrand."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -16,13 +16,13 @@ from jaxsdmc.runtime.caches import remembered
 from jaxsdmc.runtime.compiling import briefly_compiled
 
 PILOT = 256
-"""How many points there are."""
+"""The size of the pilot sample."""
 
 _SEED = np.array([0x70696C6F, 0x74000000], np.uint32)
 
 
 def pilot_points(dim: int) -> Float[np.ndarray, "points dim"]:
-    """Normal points in antithetic pairs. Where there are enough, their covariance is exactly 1.
+    """Normal points in antithetic pairs. Up to `PILOT / 2` dimensions their covariance is `I`.
 
     They are the same for every key. A plan holds tuning only, so that adds no bias, and it keeps
     the noise of a pilot out of the spread between keys.
@@ -70,7 +70,7 @@ def effective_samples(values: Float[Array, " n"]) -> Float[Array, ""]:
 
 
 def whole_values(integrand: Any, points: Float[Array, "points dim"]) -> Float[Array, " points"]:
-    """Its values at as many other points, from the same compiled code."""
+    """The integrand's values at `PILOT` other points, from the compiled code of `on_pilot`."""
     return values_and_gradients(_whole_value, integrand, points)[0]
 
 

@@ -1,4 +1,4 @@
-"""An exact model on time steps, for what depends on its path between dates."""
+"""An exact model on a finer grid, for payoffs that depend on its path between their dates."""
 
 import dataclasses
 
@@ -15,7 +15,7 @@ from jaxsdmc.numerics.types import Array
 
 
 class Subdivided(Model):
-    """The path is exact at every step. The bias is in what is read from it, and has this order."""
+    """The path is exact at every step. `order` is the weak order of the payoff's discretisation."""
 
     model: Model
     order: int = eqx.field(static=True)
@@ -34,7 +34,7 @@ class Subdivided(Model):
         return opening_timeline(times)
 
     def path(self, z: Float[Array, " dim"], times: Float[Array, " steps"]) -> Path:
-        """Where times repeat, it runs on the even steps that were joined, and skips their ends."""
+        """Zero-length steps share the next step's time equally, and repeat the last value."""
         known = jnp.append(0.0, jnp.where(times > 0, times, 0.0))
         place, real = np.arange(1, len(known)), jnp.diff(known) > 0
         last = lax.cummax(jnp.where(real, place, 0))
@@ -42,19 +42,19 @@ class Subdivided(Model):
         share = (place - last) / jnp.maximum(coming - last, 1)
         path = self.model.path(z, known[last] + share * (known[coming] - known[last]))
 
-        def held(later: Array | None, today: Array | float) -> Array:
+        def on_grid(later: Array | None, today: Array | float) -> Array:
             if later is None:
                 return None
             return jnp.concatenate([jnp.broadcast_to(today, (1, *later.shape[1:])), later])[last]
 
         variances = path.variances
         if variances is not None:
-            variances = jnp.diff(held(variances.cumsum(axis=0), 0.0), axis=0, prepend=0.0)
+            variances = jnp.diff(on_grid(variances.cumsum(axis=0), 0.0), axis=0, prepend=0.0)
         return dataclasses.replace(
             path,
             times=times,
-            values=held(path.values, path.spot),
-            discounts=held(path.discounts, 1.0),
-            log_growth=held(path.log_growth, 0.0),
+            values=on_grid(path.values, path.spot),
+            discounts=on_grid(path.discounts, 1.0),
+            log_growth=on_grid(path.log_growth, 0.0),
             variances=variances,
         )

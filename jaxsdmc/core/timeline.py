@@ -27,11 +27,11 @@ def outline(model: Model) -> Path:
 
 
 def resolved(model: Model, product: Product) -> Model:
-    """The model, on time steps if the product watches what no bridge between its dates gives."""
+    """The model, subdivided if the product is monitored continuously and no bridge is exact."""
     if model.stepping or not parts(product, Continuously):
         return model
     path = outline(model)
-    # Of several assets a bridge follows one level, or each alone, and misses their interplay.
+    # On several assets a bridge treats one level, or each asset alone, which has weak order 1.
     order = path.bridge_order or (1 if path.values.ndim > 1 else None)
     return model if order is None else Subdivided(model, order)
 
@@ -39,12 +39,12 @@ def resolved(model: Model, product: Product) -> Model:
 def laid_out(model: Model, product: Product) -> tuple[Product, Float[Array, " steps"]]:
     """The product with slots in place of its dates, and the times that the slots stand for.
 
-    A path is a Brownian bridge only while the model's coefficients hold still, so a product that is
-    watched continuously also has a time wherever one of them changes.
+    A path is a Brownian bridge only while the model's coefficients are constant, so a continuously
+    monitored product also gets a time wherever one of them changes.
     """
     dates = timeline(product)
-    watched = len(dates) and parts(product, Continuously)
-    curves = parts(model, TimeDependent) if watched else []
+    monitored = len(dates) and parts(product, Continuously)
+    curves = parts(model, TimeDependent) if monitored else []
     knots = [on_host(stop_gradient(curve.knots)) for curve in curves]
     if is_traced(knots):
         return _around_unknown(model, product, dates, jnp.concatenate(knots))
@@ -56,9 +56,9 @@ def laid_out(model: Model, product: Product) -> tuple[Product, Float[Array, " st
 def _around_unknown(
     model: Model, product: Product, dates: Float[np.ndarray, " dates"], knots: Float[Array, " n"]
 ) -> tuple[Product, Float[Array, " steps"]]:
-    """Under `jit` any knot may fall between any two dates, so each gap has a place for each."""
+    """A traced knot may fall between any two dates, so each gap gets a spare time for each knot."""
     starts, ends = np.append(0.0, dates[:-1])[:, None], dates[:, None]
-    # Irregular, so that a spare place does not meet a knot and leave a step of no length.
+    # Irregular, so that a spare time does not coincide with a knot and leave a zero-length step.
     spare = starts + (ends - starts) * np.sin(np.arange(1, len(knots) + 1) / len(knots))
     chosen = jnp.sort(jnp.where((starts < knots) & (knots < ends), knots, spare), axis=1)
     nominal = np.append(0.0, np.hstack([spare, ends]))

@@ -51,7 +51,7 @@ def summarise(plan: Plan, integrand: AbstractIntegrand, sums: Sums, points: int)
     blind |= xp.maximum(variance, squares / float(samples)) <= rounding**2
     blind |= (pairs < _FEW_PAIRS) & (not plan.paired)
     if is_traced(blind) or blind.any():
-        blind = blind & ~integrand.is_settled()
+        blind = blind & ~integrand.zero_variance_is_exact()
     totals = Sums(*(stop_gradient(each).sum(axis=0) for each in sums))
     stderr = xp.where(blind, xp.maximum(_unseen_payment(totals, samples), stderr), stderr)
 

@@ -34,8 +34,8 @@ class Dual(AbstractIntegrand):
     def check(self) -> Array:
         return self.claim.check()
 
-    def is_settled(self) -> Array:
-        return self.claim.is_settled()
+    def zero_variance_is_exact(self) -> Array:
+        return self.claim.zero_variance_is_exact()
 
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
         own, others = jnp.split(z.reshape(1 + self.branches, self.claim.dim), [1])

@@ -1,4 +1,7 @@
-"""The estimators that differentiate the samples, and the test of where each is valid."""
+"""The pathwise, likelihood ratio and mixed estimators, and the test of where each is unbiased.
+
+See Glasserman (2004), Monte Carlo Methods in Financial Engineering, chapter 7.
+"""
 
 from abc import abstractmethod
 from dataclasses import replace
@@ -18,7 +21,7 @@ from jaxsdmc.core.estimate import exactly
 from jaxsdmc.core.method import Block, Delegating, Plan, probe_block
 from jaxsdmc.driver.kernel import SummingPlan, Sums, accumulate, block_sums
 from jaxsdmc.greeks.dither import dithered
-from jaxsdmc.greeks.likelihood_ratio import CarriedPlan, Held, held
+from jaxsdmc.greeks.likelihood_ratio import ChangeOfVariablesPlan, FixedPathModel, with_fixed_path
 from jaxsdmc.greeks.parameters import Inputs, ParameterisedClaim, spot_moved
 from jaxsdmc.numerics.arrays import float_dtype, stop_gradient
 from jaxsdmc.numerics.types import Array
@@ -37,7 +40,7 @@ class Estimator(Delegating, SummingPlan):
     dither: Float[Array, ""] | None = eqx.field(default=None, kw_only=True)
 
     label: ClassVar[str]
-    holds: ClassVar[bool] = False  # whether it needs the likelihood ratio
+    uses_ratio: ClassVar[bool] = False
 
     @abstractmethod
     def derivatives(
@@ -46,11 +49,11 @@ class Estimator(Delegating, SummingPlan):
 
     @abstractmethod
     def valid(self, problem: ParameterisedClaim) -> Bool[np.ndarray, " entries"]:
-        """Which of its derivatives are unbiased, by the structure of the program."""
+        """Which of its derivatives are unbiased, by smoothness analysis of the jaxpr."""
 
     @abstractmethod
     def doubtful(self, problem: ParameterisedClaim) -> Bool[np.ndarray, " entries"]:
-        """Which of them pass through something that may be too steep for samples to resolve."""
+        """Which of them pass through a function that may be too steep for samples to resolve."""
 
     def sums(self, problem: ParameterisedClaim, block: Block, count: Count) -> Sums:  # type: ignore[override]
         values = self.derivatives(stop_gradient(problem), block, count).reshape(-1)
@@ -70,7 +73,7 @@ class Estimator(Delegating, SummingPlan):
 def _gradient(total: PyTree, parameters: PyTree, block: Block, count: Count) -> PyTree:
     """The gradient of `total(parameters, block)`, summed over blocks.
 
-    Work that no sample enters, such as factoring a matrix, is undone once and not for each block.
+    Work that is common to all blocks, such as factoring a matrix, is differentiated only once.
     """
     prepare, finish = staged(total, parameters, block)
     shared, pull_back, rest = jax.vjp(prepare, parameters, has_aux=True)
@@ -83,7 +86,7 @@ def _dependence(total: PyTree, parameters: PyTree, rest: PyTree, ranges: list[Ra
 
 
 class Pathwise(Estimator):
-    """The gradient of each sample, in every input. It is right where an input moves no jump."""
+    """`E ∂f/∂θ`, for every input `θ`. It is unbiased where `θ` moves no discontinuity."""
 
     label = "pathwise"
 
@@ -107,7 +110,7 @@ class Pathwise(Estimator):
 
 
 def _entries_in(inputs: int, problem: ParameterisedClaim) -> Bool[np.ndarray, " entries"]:
-    """From a set of the inputs, as bits."""
+    """The entries that belong to a set of inputs, which is given as a bit mask."""
     chosen = [bool(inputs >> i & 1) for i in range(len(problem.leaves))]
     return np.repeat(chosen, [leaf.size for leaf in problem.leaves])
 
@@ -123,17 +126,17 @@ def _by_inputs(estimator: Pathwise, problem: ParameterisedClaim) -> Dependence:
 
 
 class LikelihoodRatio(Pathwise):
-    """The same with the path held still, so that the model's parameters move none of its jumps."""
+    """`E f ∂log p/∂θ`. The path is fixed, so the model's parameters move no discontinuity."""
 
-    label, holds = "likelihood ratio", True
+    label, uses_ratio = "likelihood ratio", True
 
     def claim(self, problem: ParameterisedClaim) -> Claim:
         claim = problem.claim
-        return held(claim, stop_gradient(claim.model), spot_only=False)
+        return with_fixed_path(claim, stop_gradient(claim.model), spot_only=False)
 
 
 class TwicePathwise(Estimator):
-    """The matrix of second derivatives in the spot. It is right where the spot moves no kink."""
+    """The matrix of second derivatives in the spot, unbiased where the spot moves no kink."""
 
     label = "pathwise"
 
@@ -167,9 +170,9 @@ class TwicePathwise(Estimator):
 
     def valid(self, problem: ParameterisedClaim) -> Bool[np.ndarray, " entries"]:
         found = _by_moves(self, problem)
-        # The second move must leave a continuous slope, and the first must move no jump of it.
-        sound = not (found.jumps & 0b11 or found.kinks & 0b10)
-        return np.full(len(problem.spot_entries) ** 2, sound)
+        # The second move must leave a continuous slope, and the first move no discontinuity.
+        unbiased = not (found.jumps & 0b11 or found.kinks & 0b10)
+        return np.full(len(problem.spot_entries) ** 2, unbiased)
 
     def doubtful(self, problem: ParameterisedClaim) -> Bool[np.ndarray, " entries"]:
         return np.full(len(problem.spot_entries) ** 2, bool(_by_moves(self, problem).doubts & 0b11))
@@ -187,39 +190,40 @@ def _by_moves(estimator: TwicePathwise, problem: ParameterisedClaim) -> Dependen
 
 
 class Mixed(TwicePathwise):
-    """One derivative by the likelihood ratio and one pathwise, which kinks do not spoil."""
+    """One derivative by the likelihood ratio and one pathwise. It is unbiased at kinks."""
 
-    label, holds = "mixed", True
+    label, uses_ratio = "mixed", True
 
     def moved(self, claim: Claim, first: Move, second: Move) -> tuple[Plan, Claim]:
         plan, twice = super().moved(claim, first, second)
-        return plan, held(twice, spot_moved(claim.model, first), spot_only=True)
+        return plan, with_fixed_path(twice, spot_moved(claim.model, first), spot_only=True)
 
 
 class TwiceLikelihoodRatio(TwicePathwise):
-    """Both by the likelihood ratio, which jumps do not spoil."""
+    """Both derivatives by the likelihood ratio. It is unbiased at discontinuities too."""
 
-    label, holds = "likelihood ratio", True
+    label, uses_ratio = "likelihood ratio", True
 
     def moved(self, claim: Claim, first: Move, second: Move) -> tuple[Plan, Claim]:
         plan, twice = super().moved(claim, first, second)
-        return plan, held(twice, claim.model, spot_only=True, order=2)
+        return plan, with_fixed_path(twice, claim.model, spot_only=True, order=2)
 
 
 class MixedInClosedForm(TwicePathwise):
-    """`Mixed`, after preintegration in closed form has turned the payoff's jumps into kinks.
+    """`Mixed`, after closed-form preintegration has turned the discontinuities into kinks.
 
-    Holding an affine path still shifts all normals on a line alike. So lines go to lines, and the
-    kinks stay put if the jumps did, which is the test of `raw`.
+    For an affine path the change of variables shifts all the points of a line alike. So lines map
+    to lines, and the kinks are fixed if the discontinuities were, which `raw` tests.
     """
 
     raw: TwiceLikelihoodRatio
-    label, holds = "mixed", True
+    label, uses_ratio = "mixed", True
 
     def moved(self, claim: Claim, first: Move, second: Move) -> tuple[Plan, Claim]:
         plan, twice = super().moved(claim, first, second)
-        holder = Held(twice.model, spot_moved(claim.model, first), spot_only=True)
-        return replace(plan, inner=CarriedPlan(plan.inner, holder, claim.times)), twice  # type: ignore
+        fixed = FixedPathModel(twice.model, spot_moved(claim.model, first), spot_only=True)
+        inner = ChangeOfVariablesPlan(plan.inner, fixed, claim.times)  # type: ignore[attr-defined]
+        return replace(plan, inner=inner), twice  # type: ignore[call-arg]
 
     def valid(self, problem: ParameterisedClaim) -> Bool[np.ndarray, " entries"]:
         return (

@@ -28,13 +28,13 @@ from jaxsdmc.methods.rotated import RotatedPlan
 from jaxsdmc.methods.sobol import SobolPlan
 from jaxsdmc.numerics.arrays import certainly
 
-_RARE = 4  # effective samples, of the pilot's 256
+_RARE = 4  # effective samples in the pilot's 256, at or below which a payoff is a rare event
 
 
 def first_order(plan: Plan, problem: ParameterisedClaim) -> Iterator[Estimator]:
-    """Preintegration through the model is slow to compile, so only jumps and rarity are worth it.
+    """Numerical preintegration compiles slowly, so only discontinuous or rare payoffs get it.
 
-    What the price needs it for, the samples without it would miss, with no sign in their error.
+    For a rare payoff nothing else is offered: plain samples would miss it, with a small error bar.
     """
     raw, claim = _without_preintegration(plan), problem.fixed
     if raw is not plan:

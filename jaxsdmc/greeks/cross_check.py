@@ -1,7 +1,7 @@
-"""Checking differentiated samples against a finite difference, where the program cannot tell.
+"""Checking autodiff estimators against a finite difference, where smoothness analysis cannot tell.
 
-A ramp or a sigmoid is continuous however steep it is. Once no sample falls on it, every sample's
-derivative misses it alike, and their error bar does not show that. Moving the inputs does.
+A ramp or a sigmoid is continuous however steep it is. If no sample falls on it, every pathwise
+derivative misses it, and the error bar does not show that. A finite difference does.
 """
 
 import equinox as eqx
@@ -15,15 +15,15 @@ from jaxsdmc.greeks.parameters import ParameterisedClaim
 from jaxsdmc.runtime.program import Program
 
 _STANDARD_ERRORS = 6.0  # with 16 replicates, chance alone exceeds them once in 40,000 checks
-# Of the derivative's size, by its order. A knot at today's spot is a kink of the stepped price, and
-# moves a difference by less.
+# The relative gap allowed, by the derivative's order. It covers the kink that an interpolation knot
+# at today's spot puts in a time-stepped price.
 _SLACK = {1: 0.01, 2: 0.2}
 
 
 def probing_move(
     problem: ParameterisedClaim, usable: Bool[np.ndarray, " derivatives"], order: int
 ) -> Float[np.ndarray, " entries"]:
-    """The direction to check, in steps: the spot, and for first derivatives every single number.
+    """The direction to check, in steps: the spot, and for first derivatives every scalar input.
 
     The shares are unequal, since a payoff may depend on a ratio or a difference of its inputs.
     """

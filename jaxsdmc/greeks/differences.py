@@ -15,7 +15,7 @@ from jaxsdmc.numerics.arrays import certainly, float_dtype, matmul
 from jaxsdmc.numerics.types import Array
 
 STEP = 0.005
-"""Of an input's scale."""
+"""The bump, as a fraction of an input's scale."""
 
 _LEAST_SCALE = 0.1  # for rates, volatilities and correlations, which may be near 0
 
@@ -34,7 +34,7 @@ Pricer = Callable[[Claim], Float[Array, " replicates"]]
 
 class Difference(NamedTuple):
     replicates: Float[Array, " replicates"]
-    truncation: Float[Array, " replicates"]  # what more nodes would take away
+    truncation: Float[Array, " replicates"]  # the result less that of a wider stencil
 
 
 def steps(problem: ParameterisedClaim) -> Float[Array, " entries"]:
@@ -55,9 +55,9 @@ def difference(
 ) -> Difference | None:
     """The derivative in multiples of `move`, on a step that is short enough to resolve it.
 
-    A price may bend within the usual step, as it does a day from maturity or next to a barrier. The
-    step is then cut until its truncation error is small, or is lost in the noise. There is no
-    result if rounding comes first, or if both ways lead out of the inputs' domain.
+    A price may curve sharply within the usual step, as it does a day from maturity or next to a
+    barrier. The step is then cut until the truncation error is small, or is lost in the noise. The
+    result is `None` if rounding error dominates first, or if no stencil is in the inputs' domain.
     """
     scale, least = 1.0, np.finfo(float_dtype()).eps ** (1 / 3) / STEP
     while (prices := _on_a_stencil(problem, scale * move, price)) is not None:
@@ -67,7 +67,7 @@ def difference(
         is_last = scale / _CUT < least
         allowed = (_ROUGHLY if is_last else _CLOSELY) * abs(found.replicates.mean())
         allowed += rounding_error(abs(values).max()) / scale**order
-        # A kink at the wrong place cancels in either order's truncation, but never in both.
+        # A kink may cancel in the truncation error of the first or second derivative, but not both.
         if not (_exceeds(found.truncation, allowed) or _exceeds(other.truncation, allowed)):
             return found
         if is_last:
@@ -83,7 +83,7 @@ def at_one_step(
     price: Pricer,
     most: int | None,
 ) -> Difference | None:
-    """The same on the step as it is given, from at `most` so many prices."""
+    """`difference` without cutting the step, from at most `most` prices."""
     if (prices := _on_a_stencil(problem, move, price, most)) is None:
         return None
     nodes, values = prices

@@ -23,8 +23,8 @@ from jaxsdmc.numerics.types import Array
 from jaxsdmc.tracing.smoothness import Form
 
 DEVIATION = 0.06
-"""Of the shift. It moves even a step with one point beyond it by a tenth of that point's cell or
-more, and adds 1% to the variance of independent samples."""
+"""The shift's standard deviation. It moves even a step with one point beyond it by a tenth of that
+point's cell or more, and adds 1% to the variance of independent samples."""
 
 _AXES = 3
 _SPREAD = 1.4  # the last of 256 cells then begins 3.7 deviations out; it adds 15% to that variance
@@ -36,14 +36,14 @@ class Dithered(Transformed):
     scale: Float[Array, " axes"]
 
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
-        drawn = z[: len(self.shift)]
-        moved = self.scale * drawn + self.shift
-        weight = self.scale[0] * jnp.exp(matmul(drawn - moved, drawn + moved) / 2)
+        first = z[: len(self.shift)]
+        moved = self.scale * first + self.shift
+        weight = self.scale[0] * jnp.exp(matmul(first - moved, first + moved) / 2)
         return self.base(z.at[: len(moved)].set(moved)) * weight
 
 
-def may_step(sampler: Plan, sampled: AbstractIntegrand) -> bool:
-    """Whether the points are evenly spread, and the function's derivatives may be discontinuous."""
+def needs_dither(sampler: Plan, sampled: AbstractIntegrand) -> bool:
+    """Whether the points are low-discrepancy or stratified, and the integrand is not smooth."""
     return isinstance(sampler, PowerOfTwoPlan | CellsPlan) and sampled.form > Form.SMOOTH
 
 

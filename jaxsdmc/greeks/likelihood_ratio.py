@@ -1,4 +1,4 @@
-"""The likelihood ratio, for any model: the path stays where it is, and its weight moves."""
+"""The likelihood ratio method, for any model: the path is fixed, and its weight differentiated."""
 
 from dataclasses import replace
 from functools import partial
@@ -22,17 +22,17 @@ from jaxsdmc.numerics.annotations import continuous, smooth
 from jaxsdmc.numerics.arrays import stop_gradient
 from jaxsdmc.numerics.types import Array
 
-_JOINED = 2  # the most steps that are joined into the first, as they are to measure a bias
+_JOINED = 2  # the most steps that coarsening, to measure a bias, merges into the first
 
 
-class Held(Model):
-    """The paths of `anchor`, weighted so that they have the law of `model`.
+class FixedPathModel(Model):
+    """The paths of `anchor`, weighted so that they have the distribution of `model`.
 
     The weight is that of a change of variables: to the normals with which `model` makes the same
     path. It needs one normal for each entry of the path, and a path that is Markov given the other
     normals. Where the two models differ in their spot alone, only the first step's have to move.
 
-    The models must be equal in value: this is a device for derivatives, right up to `order`.
+    The models must be equal in value: only derivatives are meaningful, up to `order`.
     """
 
     model: Model
@@ -48,25 +48,25 @@ class Held(Model):
         return self.model.stepping
 
     def path(self, z: Float[Array, " dim"], times: Float[Array, " steps"]) -> Path:
-        held = self.anchor.path(z, lax.stop_gradient(times))
-        # A model's own kinks are places on the path, so they stay put with it.
+        fixed = self.anchor.path(z, lax.stop_gradient(times))
+        # The model's own kinks are functions of the path, so they are fixed with it.
         with smooth() if self.spot_only else continuous():
-            moved, ratio = self.carry(self.model, z, times)
+            moved, ratio = self.change_variables(self.model, z, times)
             path = self.model.path(moved, times)
-            ratio = ratio * self.soundness(times)
-        parts = (held.values, None, path.weight * ratio)
+            ratio = ratio * self.validity(times)
+        parts = (fixed.values, None, path.weight * ratio)
         return eqx.tree_at(
             lambda p: (p.values, p.log_growth, p.weight), path, parts, is_leaf=lambda x: x is None
         )
 
-    def carry(
+    def change_variables(
         self, model: Model, z: Float[Array, " dim"], times: Float[Array, " steps"]
     ) -> tuple[Float[Array, " dim"], Float[Array, ""]]:
         """The normals with which `model` makes the anchor's path, and the likelihood ratio."""
         affine = model.affine_normals(len(times)) is not None
         places = _movable(model, len(times)).reshape(len(times), -1)
         early = times[:_JOINED] if self.spot_only and not affine else times
-        still, closing = lax.stop_gradient(early), _closing_steps(lax.stop_gradient(times))
+        fixed_times, closing = lax.stop_gradient(early), _closing_steps(lax.stop_gradient(times))
         if self.spot_only:
             places, closing = places[:_JOINED], closing[:_JOINED]
         passes = np.ones(1, bool) if self.spot_only else closing == np.arange(len(times))
@@ -91,63 +91,69 @@ class Held(Model):
                 return rows(model.path_along(z, times, spread(move))[1])
             return jax.jvp(partial(state, model, times), (shift,), (move,))[1]
 
-        anchored = Transitions.of(partial(slope, self.anchor, still, zero), zero, passes)
-        shift, target = zero, state(self.anchor, still, zero)
-        for _ in range(1 if affine and self.spot_only else self.order):  # each gains an order
+        anchored = Transitions.of(partial(slope, self.anchor, fixed_times, zero), zero, passes)
+        shift, target = zero, state(self.anchor, fixed_times, zero)
+        for _ in range(
+            1 if affine and self.spot_only else self.order
+        ):  # chord method: one order each
             shift = shift - anchored.solve(state(model, early, shift) - target)
         moved = Transitions.of(partial(slope, model, early, shift), zero, passes)
         move = spread(shift)
         log_ratio = -(move * (z + move / 2)).sum() - anchored.log_stretch(moved)
         return z + move, jnp.exp(log_ratio) * jnp.where(anchored.markov, 1.0, jnp.nan)
 
-    def soundness(self, times: Float[Array, " steps"]) -> Float[Array, ""]:
-        """1 if the steps whose normals do not move stay where they are too; else NaN."""
+    def validity(self, times: Float[Array, " steps"]) -> Float[Array, ""]:
+        """1 if moving only the first step's normals fixes the whole path, and NaN if not."""
         if not self.spot_only:
             return jnp.ones(())
-        return jnp.where(stop_gradient(self)._holds(stop_gradient(times)), 1.0, jnp.nan)
+        return jnp.where(stop_gradient(self)._is_fixed(stop_gradient(times)), 1.0, jnp.nan)
 
-    def _holds(self, times: Float[Array, " steps"]) -> Bool[Array, ""]:
+    def _is_fixed(self, times: Float[Array, " steps"]) -> Bool[Array, ""]:
         z = jnp.asarray(pilot_points(self.dim(len(times)))[0] / 4)
 
         def values(step: Float[Array, ""]) -> Float[Array, "steps *assets"]:
             model = spot_moved(self.model, step * _uneven(spot_of(self.model)))
-            return model.path(replace(self, order=1).carry(model, z, times)[0], times).values
+            return model.path(
+                replace(self, order=1).change_variables(model, z, times)[0], times
+            ).values
 
         path, change = jax.jvp(values, (0.0,), (1.0,))
         change = change.T * (times > 0)  # until time passes, the path is the spot itself
         return jnp.abs(change).max() <= 1e-4 * jnp.abs(path).max()
 
 
-def held(claim: Claim, anchor: Model, spot_only: bool, order: int = 1) -> Claim:
-    return eqx.tree_at(lambda c: c.model, claim, Held(claim.model, anchor, spot_only, order))
+def with_fixed_path(claim: Claim, anchor: Model, spot_only: bool, order: int = 1) -> Claim:
+    return eqx.tree_at(
+        lambda c: c.model, claim, FixedPathModel(claim.model, anchor, spot_only, order)
+    )
 
 
-class CarriedPlan(Wrapper):
-    """`Held` for an integrand that no longer shows its model: the normals are moved outside it."""
+class ChangeOfVariablesPlan(Wrapper):
+    """The same change of variables, around an integrand whose model cannot be replaced."""
 
-    held: Held
+    fixed: FixedPathModel
     times: Float[Array, " steps"]
 
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
-        return Carried(integrand, self.held, self.times)
+        return ChangeOfVariables(integrand, self.fixed, self.times)
 
 
-class Carried(Transformed):
-    held: Held
+class ChangeOfVariables(Transformed):
+    fixed: FixedPathModel
     times: Float[Array, " steps"]
 
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
-        moved, ratio = self.held.carry(self.held.model, z, self.times)
-        return self.base(moved) * ratio * self.held.soundness(self.times)
+        moved, ratio = self.fixed.change_variables(self.fixed.model, z, self.times)
+        return self.base(moved) * ratio * self.fixed.validity(self.times)
 
 
-def can_hold(claim: Claim) -> bool:
+def has_likelihood_ratio(claim: Claim) -> bool:
     """Whether the model has a normal for each entry of its path, and no more that move it."""
     entries = len(claim.times) * int(np.prod(asset_shape(claim.model)))
     return 0 < entries == len(_movable(claim.model, len(claim.times)))
 
 
-def _movable(model: Model, steps: int) -> Int[np.ndarray, " held"]:
+def _movable(model: Model, steps: int) -> Int[np.ndarray, " normals"]:
     affine = model.affine_normals(steps)
     return np.arange(model.dim(steps)) if affine is None else np.flatnonzero(affine)
 

@@ -1,4 +1,4 @@
-"""From flat arrays of derivatives to estimates with the names that traders use."""
+"""From flat arrays of derivatives to delta, gamma, vega, rho and theta, with their errors."""
 
 from collections.abc import Callable, Collection
 from typing import Any
@@ -60,7 +60,7 @@ def name_greeks(
         makers["cross_gamma"] = lambda: _estimate(second, whole, 1.0, selection)
 
     mirrored = [
-        np.stack([each, each.T]) if domain.mirrored and each.ndim else each[None]
+        np.stack([each, each.T]) if domain.is_correlation and each.ndim else each[None]
         for each, domain in zip(in_model, domains_of(model), strict=True)
     ]
     return Greeks(
@@ -83,7 +83,7 @@ def _together(field: Any) -> Entries | None:
 def _estimate(
     runs: list[Derivatives], entries: Entries, scale: Array, selection: EstimatorSelection
 ) -> Estimate:
-    """From the derivatives on the chosen steps, and perhaps on coarser ones."""
+    """The estimate on the chosen time steps, with its bias if there is also a coarser run."""
     fine, *coarse = (_summed(each, entries, scale, selection.price) for each in runs)
     if not coarse:
         return fine
@@ -97,10 +97,10 @@ def _summed(found: Derivatives, entries: Entries, scale: Array, price: Estimate)
     squared = truncations.mean(axis=-1) ** 2 - truncations.var(axis=-1, ddof=1) / count
     fixed = xp.maximum(squared, 0.0)
     rounding = rounding_error(abs(value) + scale * found.typical[entries].max(axis=0))
-    # A step that no sample has crossed, as deep in the money, hides a sample's worth.
+    # A discontinuity that no sample has crossed, as deep in the money, may hide a sample's value.
     unseen = found.stepped[entries].any(axis=0) * UNSEEN * value / float(price.samples)
     variance = xp.maximum(replicates.var(axis=-1, ddof=1) / count, unseen**2) + fixed + rounding**2
-    # A tolerance, and the bias that goes with it, are the price's own affair.
+    # A missed tolerance or a bias in the price does not carry over to its derivatives.
     status = xp.where(price.status > Status.BIASED.value, price.status, Status.CONVERGED.value)
     labels = " and ".join(filter(None, np.unique(found.labels[entries]))) or "none"
     return Estimate(

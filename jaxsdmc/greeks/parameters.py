@@ -1,4 +1,4 @@
-"""A claim as a function of the numbers that it has derivatives in."""
+"""A claim as a function of its parameters."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -61,15 +61,15 @@ def spot_moved(model: Model, move: Float[Array, " assets"]) -> Model:
 
 
 class ParameterisedClaim(AbstractIntegrand):
-    """A claim that remembers how it was made from its inputs.
+    """A claim that can be rebuilt from other values of its inputs.
 
-    A product may rearrange itself before it is simulated. Here it does so with unknown numbers, so
-    that every field keeps its derivative.
+    `Product.prepare` may rearrange a product's fields. Here it is traced, so that every original
+    field keeps its derivative.
     """
 
     inputs: Inputs
-    fixed: Claim  # at the first inputs
-    terms: Program  # from the product's fields to the claim's leaves that they move, by number
+    fixed: Claim  # at the original inputs
+    terms: Program  # from the product's fields to the claim's leaves that depend on them, by index
 
     @classmethod
     def of(cls, model: Model, product: Product) -> Self:
@@ -106,8 +106,8 @@ class ParameterisedClaim(AbstractIntegrand):
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
         return self.claim(z)
 
-    def is_settled(self) -> np.bool_:
-        """Whether samples that all agree can be believed is for the price's own run to say."""
+    def zero_variance_is_exact(self) -> np.bool_:
+        """A missed rare event is reported by the run for the price."""
         return np.True_
 
     @property

@@ -1,8 +1,8 @@
 """The error that a fitted exercise policy leaves in the Greeks.
 
-A price loses only to second order in the error of the exercise boundary, but its derivatives are
-off to first order. All replicates share one policy, so their spread misses that. It shows in how
-far the Greeks move, on the same samples, when the policy is fitted again on other paths.
+An error in the exercise boundary changes the price to second order, but its derivatives to first
+order. All replicates share one policy, so their spread misses that. It is estimated from the change
+in the Greeks, on the same samples, when the policy is refitted on other paths.
 """
 
 from collections.abc import Callable
@@ -24,9 +24,9 @@ from jaxsdmc.numerics.random import Seed, fold, seed_of
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.sdmc.database_variance import add_variance
 
-_REFITS = 4  # with so many, random options' Greeks are off by about half a standard error
-_THINNING = 8  # policies differ on few paths, so comparing them takes this many times fewer
-_LEAST = 2**12  # samples for that
+_REFITS = 4  # with 4, the Greeks of random options were off by about half a standard error
+_THINNING = 8  # policies differ on few paths, so they are compared on an eighth of the samples
+_LEAST = 2**12  # samples for that comparison
 
 
 def with_policy_error(
@@ -34,8 +34,8 @@ def with_policy_error(
 ) -> Greeks:
     """`found`, which is `name(selection)`, with the policy's error in each derivative's error bar.
 
-    That is taken as the root mean square of the moves. For independent errors it is √2 too large,
-    which leaves room for the part that all fits share. It also shows a policy that is stale.
+    That is taken as the root mean square of the changes. For independent errors it is √2 too large,
+    which leaves room for the error that all fits share. It also reveals a stale policy.
     """
     if not isinstance(plan := selection.plan, ExercisingPlan):
         return found

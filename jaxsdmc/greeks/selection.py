@@ -1,4 +1,4 @@
-"""Giving each derivative to the first estimator that is valid for it."""
+"""Estimator selection: each derivative gets the first estimator that is unbiased for it."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -21,8 +21,8 @@ from jaxsdmc.greeks.autodiff import Estimator
 from jaxsdmc.greeks.candidates import first_order, second_order
 from jaxsdmc.greeks.cross_check import disagree, has_users_code, probing_move
 from jaxsdmc.greeks.differences import STEP, Difference, at_one_step, difference, steps
-from jaxsdmc.greeks.dither import DEVIATION, may_step
-from jaxsdmc.greeks.likelihood_ratio import can_hold
+from jaxsdmc.greeks.dither import DEVIATION, needs_dither
+from jaxsdmc.greeks.likelihood_ratio import has_likelihood_ratio
 from jaxsdmc.greeks.parameters import ParameterisedClaim
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import certainly
@@ -65,7 +65,7 @@ class Derivatives(NamedTuple):
 
 @dataclass(frozen=True)
 class EstimatorSelection:
-    """Runs on the very samples that gave `price`. `only` names the one estimator to use, if any."""
+    """Derivatives on the samples that gave `price`. `only` names a single estimator to use."""
 
     problem: ParameterisedClaim
     plan: Plan
@@ -73,10 +73,8 @@ class EstimatorSelection:
     key: PRNGKeyArray
     execution: Execution
     only: str | None
-    rtol: Float[
-        Array, ""
-    ]  # what a derivative's error bar may grow to by counting its time-stepping bias
-    may_hold: bool = True
+    rtol: Float[Array, ""]  # how far time-stepping bias may widen a derivative's error bar
+    ratio_allowed: bool = True
     # What each cross-check found, by order and estimator. Coarser steps share the findings.
     refuted: dict[tuple[int, str], bool] = field(default_factory=dict)
 
@@ -110,13 +108,13 @@ class EstimatorSelection:
     def coarser(self) -> Self | None:
         """The same on steps twice as long, if the steps leave a bias to be measured.
 
-        A path that is held still would hide from continuous monitoring that their first value is
-        the spot, which rules the likelihood ratio out.
+        Continuous monitoring needs the first coarse value to move with the spot. A fixed path does
+        not, which rules the likelihood ratio out.
         """
         if not has_open_steps(self.problem.fixed):
             return None
-        may_hold = not parts(self.problem.fixed.product, Continuously)
-        return replace(self, problem=self.problem.stepped(coarsened), may_hold=may_hold)
+        ratio_allowed = not parts(self.problem.fixed.product, Continuously)
+        return replace(self, problem=self.problem.stepped(coarsened), ratio_allowed=ratio_allowed)
 
     def first(self, needed: Int[np.ndarray, " _"] | None = None) -> Derivatives:
         """The derivative in each entry of the problem's inputs, or at least in those needed."""
@@ -127,7 +125,7 @@ class EstimatorSelection:
         found = self._by_autodiff(first_order(self.plan, problem), wanted, self._steps / STEP, 1)
         mirrors = problem.split(entries)
         for i, domain in enumerate(domains_of(problem.fixed.model)):
-            mirrors[i] = mirrors[i].T if domain.mirrored else mirrors[i]
+            mirrors[i] = mirrors[i].T if domain.is_correlation else mirrors[i]
         mirror = np.concatenate([each.reshape(-1) for each in mirrors])
 
         few = np.repeat(sizes, sizes) <= _MOST_DIFFERENCES
@@ -143,8 +141,8 @@ class EstimatorSelection:
         """The second derivatives in the spot: a flattened matrix, perhaps only on its diagonal."""
         spots = self.problem.spot_entries
         offered = second_order(self.plan, self.problem.fixed)
-        jumps = any(failed for (order, _), failed in self.refuted.items() if order == 1)
-        candidates = (c for c in offered if not (jumps and c.doubtful(self.problem).any()))
+        steep = any(failed for (order, _), failed in self.refuted.items() if order == 1)
+        candidates = (c for c in offered if not (steep and c.doubtful(self.problem).any()))
         scales = self._steps[spots] / STEP
         units = (scales[:, None] * scales).reshape(-1)
         found = self._by_autodiff(candidates, np.ones(len(units), bool), units, 2)
@@ -168,9 +166,9 @@ class EstimatorSelection:
         size, count = len(wanted), self.price.replicates.shape[-1]
         zeros, typical = np.zeros((size, count)), abs(self.price.value) / units
         found = Derivatives(zeros + np.nan, zeros, np.full(size, ""), typical, np.zeros(size, bool))
-        may_hold = self.may_hold and can_hold(self.problem.fixed)
+        ratio_allowed = self.ratio_allowed and has_likelihood_ratio(self.problem.fixed)
         for estimator in (each for each in candidates if self.only in (None, each.label)):
-            if estimator.holds and not may_hold:
+            if estimator.uses_ratio and not ratio_allowed:
                 continue
             if (usable := found.missing & wanted & estimator.valid(self.problem)).any():
                 dither = self._dither(estimator)
@@ -187,11 +185,11 @@ class EstimatorSelection:
         return found
 
     def _dither(self, estimator: Estimator) -> Float[Array, ""] | None:
-        """None is needed by a smooth integrand, and a price that is exact leaves it at 0."""
-        if not may_step(*estimator.inner.resolve(self.problem.fixed)):
+        """The dither's standard deviation: `None` if none is needed, 0 if the price is exact."""
+        if not needs_dither(*estimator.inner.resolve(self.problem.fixed)):
             return None
         price = self.price
-        is_sampled = estimator.holds | (price.stderr > 2 * rounding_error(abs(price.value)))
+        is_sampled = estimator.uses_ratio | (price.stderr > 2 * rounding_error(abs(price.value)))
         return xp.asarray(DEVIATION * is_sampled, price.value.dtype)
 
     def _refutes(

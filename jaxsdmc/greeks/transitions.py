@@ -63,7 +63,7 @@ class Transitions(NamedTuple):
         return fitted._replace(markov=miss <= np.finfo(dtype).eps ** (1 / 3))
 
     def solve(self, change: Rows) -> Rows:
-        """The move of the normals that changes the path so."""
+        """The change `dz` in the normals that gives this change `ds` in the path."""
         fresh = change[..., None] - _product(self.memory, _delayed(change[:-1, :, None]))
         return _product(jax.vmap(inverse)(self.loading), fresh)[..., 0]
 

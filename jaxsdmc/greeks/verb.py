@@ -35,9 +35,9 @@ _NO_DERIVATIVE = (
     "greeks has no derivative of its own: take jax.hessian of price, or bump and repeat"
 )
 _DEFAULT_NORMALS = 2**22
-_USERS_STEP = 4  # built-in steps: a scheme reads a user's coefficients several times in each
-# Of the value. Preintegration makes a price's error so small that the steps to match it would cost
-# a hundred times the default work, and the derivatives' own errors are of about this size.
+_USERS_STEP = 4  # the cost in built-in steps: a scheme calls a user's coefficients several times
+# Relative to the price. Preintegration makes its error so small that the steps to match it would
+# cost a hundred times the default work, and the derivatives' own errors are of about this size.
 _DEFAULT_BIAS = 1e-3
 
 

@@ -136,7 +136,7 @@ class BlackScholes(Model):
         if not (isinstance(self.vol, Curve) and assets_of(self.vol)):
             return matmul(z, cholesky(matrix).T)
 
-        # Volatilities that move apart within a step weaken its correlation.
+        # A step's correlation is ρ ∫σᵢσⱼ dt / √(∫σᵢ² dt ∫σⱼ² dt).
         vols = self.vol.values
 
         def one_step(z: Array, overlaps: Array, deviations: Array) -> Float[Array, " assets"]:

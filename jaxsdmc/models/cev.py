@@ -18,8 +18,9 @@ from jaxsdmc.numerics.normal import cdf
 from jaxsdmc.numerics.types import Array
 
 _FLOOR = 1e-12  # of the forward: below it the volatility stops changing
-_WILDEST = 8.0  # the log of the most by which the volatility may grow
-_CALM = 0.9  # of `rate · deviation²`: the least bias in puts, for betas from −1 to 0.7
+_MOST_LOG_LEVERAGE = 8.0  # the cap on the log of the leverage
+# Of `rate · deviation²`, for absorption. It gave the least bias in puts, for betas from −1 to 0.7.
+_THRESHOLD = 0.9
 
 
 class CEV(SteppedModel):
@@ -89,7 +90,7 @@ class CEV(SteppedModel):
         ratio = jnp.maximum(ratio, _FLOOR)
         with smooth():
             power = (self.beta - 1) * log(ratio)
-        return jnp.exp(jnp.minimum(power, _WILDEST))
+        return jnp.exp(jnp.minimum(power, _MOST_LOG_LEVERAGE))
 
     def _advance(self, ratio: Scalar, z: Scalar, deviation: Scalar) -> Scalar:
         if self.scheme is None:
@@ -105,7 +106,7 @@ class CEV(SteppedModel):
 
 
 def _absorbing_step(deviation: Scalar, beta: Scalar, z: Scalar) -> Scalar:
-    """A step's growth `g`, also from so near 0 that the volatility changes much within the step.
+    """A step's growth factor `g`, valid also near 0, where the volatility changes within the step.
 
     The squared Bessel process gives `E g^(3 − 2 beta) = 1 + rate · deviation²`, the leading term of
     any price near 0. Past the deviation up to which a shifted lognormal has that moment, the path
@@ -114,13 +115,15 @@ def _absorbing_step(deviation: Scalar, beta: Scalar, z: Scalar) -> Scalar:
     """
     below_one = jnp.maximum(1 - beta, 1e-12)
     rate = (1 + 2 * below_one) * below_one
-    calm = jnp.minimum(deviation, jnp.sqrt(_CALM / rate))
+    capped = jnp.minimum(deviation, jnp.sqrt(_THRESHOLD / rate))
     with smooth():
-        lift = jnp.exp(log(1 + rate * (deviation**2 - calm**2) / (1 + _CALM)) / (2 * below_one))
+        lift = jnp.exp(
+            log(1 + rate * (deviation**2 - capped**2) / (1 + _THRESHOLD)) / (2 * below_one)
+        )
         above = lift * cdf(-z)
         nearer = lower_quantile(jnp.maximum(jnp.minimum(above, 1 - above), 1e-15))
         rank = jnp.where(lift > 1, jnp.where(above < 0.5, -nearer, nearer), z)
-    return lift * _shifted_lognormal(calm, beta, rank)
+    return lift * _shifted_lognormal(capped, beta, rank)
 
 
 def _shifted_lognormal(deviation: Scalar, beta: Scalar, z: Scalar) -> Scalar:

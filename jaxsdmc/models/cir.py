@@ -66,7 +66,7 @@ class CIR(SteppedModel):
         steps = Steps.to(times)
         if (scheme := self.scheme) is None:
             values, shocks = steps.march(
-                lambda x, z, reversion: reversion.law(x, self.vol).draw(z),
+                lambda x, z, reversion: reversion.transition(x, self.vol).draw(z),
                 self.spot,
                 z,
                 Reversion.over(steps.lengths, self.kappa, self.theta),
@@ -90,7 +90,7 @@ class CIR(SteppedModel):
         )
 
     def bond_price(self, rate: Array, start: Array, end: Array) -> Array:
-        """The price of 1 paid at `end`, where this path is the short rate, `rate` at `start`."""
+        """The price at `start`, where this process is the short rate `rate`, of 1 paid at `end`."""
         growth = jnp.sqrt(self.kappa**2 + 2 * self.vol**2 + TINY)
         span = decayed_time(growth, end - start)
         # The textbook form divides by vol², which this one avoids.

@@ -16,10 +16,10 @@ from jaxsdmc.runtime.program import Program
 
 
 class ClockedModel(SteppedModel):
-    """A model whose functions read the time.
+    """A model whose coefficient functions depend on time.
 
     Attributes:
-        elapsed: How far today has advanced on their clock, if it has.
+        elapsed: What `later` has added to their time argument, if anything.
     """
 
     elapsed: Scalar | None

@@ -14,7 +14,7 @@ from jaxsdmc.numerics.types import Array
 
 _SLACK = 1e-6  # a matrix that was rounded to 32 bits, or estimated from data, is still accepted
 
-CORRELATIONS = Domain("between -1 and 1", -1 - _SLACK, 1 + _SLACK, mirrored=True)
+CORRELATIONS = Domain("between -1 and 1", -1 - _SLACK, 1 + _SLACK, is_correlation=True)
 
 
 def correlation_matrix(
@@ -27,7 +27,7 @@ def correlation_matrix(
 def guarded(matrix: Float[Array, "assets assets"]) -> Float[Array, "assets assets"]:
     """The matrix, with a derivative of NaN where it is singular.
 
-    There a change brings in a new source of noise, whose effect no path of the old ones shows.
+    A change there adds a new source of noise, which a pathwise derivative cannot see.
     """
     singular = (cholesky(stop_gradient(matrix)).diagonal() == 0).any()
     return matrix * spoil_past(0, matrix, singular)

@@ -56,9 +56,9 @@ class Curve(Checked, TimeDependent):
         self, starts: Float[Array, " steps"], ends: Float[Array, " steps"]
     ) -> Float[Array, "steps nodes"]:
         """How long each value holds within each step."""
-        return self._held_until(ends) - self._held_until(starts)
+        return self._time_at_each_value(ends) - self._time_at_each_value(starts)
 
-    def _held_until(self, times: Float[Array, " steps"]) -> Float[Array, "steps nodes"]:
+    def _time_at_each_value(self, times: Float[Array, " steps"]) -> Float[Array, "steps nodes"]:
         knots = jnp.asarray(self.knots)
         reached = jnp.where(times[:, None] <= knots, times[:, None], knots)
         return jnp.diff(reached, prepend=0.0, append=times[:, None])

@@ -152,10 +152,10 @@ class Heston(SteppedModel, MixtureModel):
         return jnp.sqrt(1 - self.rho**2 + TINY) * own + self.rho * shared
 
     def _matched(self, own: Series, shared: Series, steps: Steps) -> Simulated:
-        """The model's own scheme.
+        """The default, moment-matching scheme.
 
-        The variance's integral and its Brownian integral are each regressed on its two ends. What
-        that leaves of the second joins the asset's own noise, which keeps long steps accurate.
+        The variance's integral and its Brownian integral are each regressed on its two ends. The
+        residual of the second joins the asset's own noise, which keeps long steps accurate.
         """
         reversion, end_weight, explained = self._regression(steps)
         interior = self.theta * jnp.maximum(steps.lengths - 2 * end_weight, 0.0)
@@ -166,10 +166,11 @@ class Heston(SteppedModel, MixtureModel):
 
         def advance(state: Pair, z: Pair, reversion: Reversion, *rows: Scalar) -> Pair:
             (x, v), (end_weight, interior, explained, slope) = state, rows
-            law = reversion.law(v, vol)
-            moved = law.draw(z[1])
+            transition = reversion.transition(v, vol)
+            moved = transition.draw(z[1])
             left = (1 - explained) * (interior + end_weight * (v + moved))
-            return x + law.log_tilt(slope, z[1]) + jnp.sqrt(left + TINY) * z[0] - left / 2, moved
+            x = x + transition.log_tilt(slope, z[1])
+            return x + jnp.sqrt(left + TINY) * z[0] - left / 2, moved
 
         rows = (reversion, end_weight, interior, explained, slope)
         (x, v), normals = steps.march(advance, (0.0, self.v0), (own, shared), *rows)

@@ -18,7 +18,7 @@ class HullWhite(Model):
 
     The path is the short rate. It and its integral are jointly normal, so both the rate and the
     discount factors are exact. In `z.reshape(steps, 2)`, column 0 moves the rate, and column 1 is
-    what that leaves open of its integral.
+    the independent part of its integral.
 
     Args:
         rate: Today's instantaneous forward rates: a number or a `Curve`.

@@ -1,4 +1,4 @@
-"""What the models share whose log returns are normal, given one other draw for each step."""
+"""Exponential Lévy models whose log returns are normal, given one other draw for each step."""
 
 from abc import abstractmethod
 from typing import NamedTuple
@@ -15,11 +15,11 @@ from jaxsdmc.models.curve import Curve, Term, accrued, step_starts, term
 from jaxsdmc.numerics.arrays import running_sum
 from jaxsdmc.numerics.types import Array
 
-_LEAST = 1e-15  # added to a step's deviation, so that a path with none has a direction to lean in
+_LEAST = 1e-15  # added to a step's deviation, so that weighting by it never gives a zero direction
 
 
 class Returns(NamedTuple):
-    """The normal law of each step's log return, less the carry, given the step's other draw."""
+    """The normal distribution of each step's log return, less the carry, given its other draw."""
 
     means: Float[Array, " steps"]
     deviations: Float[Array, " steps"]
@@ -48,7 +48,7 @@ class NormalMixture(Model, JumpModel, MixtureModel):
 
     @abstractmethod
     def returns(self, z: Float[Array, " steps"], lengths: Float[Array, " steps"]) -> Returns:
-        """Over steps of these lengths. The mean of each return's exponential must be 1."""
+        """The returns over steps of these lengths. Each must have `E exp(return) = 1`."""
 
     def dim(self, steps: int) -> int:
         return 2 * steps
@@ -64,21 +64,21 @@ class NormalMixture(Model, JumpModel, MixtureModel):
 
     def mixture(self, z: Float[Array, " dim"], times: Float[Array, " steps"]) -> LognormalMixture:
         shocks = z.reshape(len(times), 2)
-        law = self.returns(shocks[:, 1], times - step_starts(times))
+        returns = self.returns(shocks[:, 1], times - step_starts(times))
         interest = accrued(self.rate, times)
         carry = interest - accrued(self.dividend, times)
-        log_growth = carry + running_sum(law.means + law.deviations * shocks[:, 0])
+        log_growth = carry + running_sum(returns.means + returns.deviations * shocks[:, 0])
         path = Path(
             times,
             self.spot,
             values=self.spot * jnp.exp(log_growth),
             discounts=jnp.exp(-interest),
             log_growth=log_growth,
-            weight=law.weight,
-            variances=law.variances,
+            weight=returns.weight,
+            variances=returns.variances,
             bridge_order=1,
             shocks=shocks,
             carry=carry,
             exact_carry=True,
         )
-        return LognormalMixture(path, law.deviations + _LEAST, shocks[:, 0])
+        return LognormalMixture(path, returns.deviations + _LEAST, shocks[:, 0])

@@ -1,9 +1,9 @@
 """The square-root process `dv = kappa (theta − v) dt + vol √v dW`, which CIR and Heston share.
 
-Its own step draws a parabola in `max(offset + z, 0)`, with the exact conditional mean and variance.
-Far from 0 that is the quadratic branch of Andersen's scheme (2008). Near 0, where he switches to an
-exponential law, the offset here simply goes on falling and turns negative, which puts an atom at 0.
-With no switch the step is continuous in every parameter, so pathwise derivatives are right.
+The default step is quadratic in `max(offset + z, 0)`, with the exact conditional mean and variance.
+Far from 0 that is the quadratic branch of Andersen's QE scheme (2008). Near 0, where QE switches to
+an exponential distribution, the offset here turns negative, which puts an atom at 0. With no switch
+the step is continuous in every parameter, so pathwise derivatives are unbiased.
 """
 
 import math
@@ -41,15 +41,15 @@ class Reversion(NamedTuple):
         span = decayed_time(kappa, lengths)
         return cls(jnp.exp(-kappa * lengths), kappa * theta * span, span)
 
-    def law(self, v: Scalar, vol: Scalar) -> "ClippedSquare":
-        """The law of the next value."""
+    def transition(self, v: Scalar, vol: Scalar) -> "ClippedSquare":
+        """The distribution of the next value, given `v`."""
         kept = self.decay * v
         deviation = vol * jnp.sqrt(self.span * (kept + self.inflow / 2) + TINY)
         return ClippedSquare.matching(kept + self.inflow, deviation)
 
 
 class ClippedSquare(NamedTuple):
-    """The law of `scale · y · (y + linear)`, where `y = max(offset + z, 0)`."""
+    """The distribution of `scale · y · (y + linear)`, where `y = max(offset + z, 0)`."""
 
     scale: Scalar
     offset: Scalar
@@ -90,7 +90,7 @@ class ClippedSquare(NamedTuple):
 
 
 def _linear(t: Float[Array, "..."]) -> Float[Array, "..."]:
-    """Near 0 a bare square is more skewed than the true law, and this term makes up for it.
+    """Near 0 a bare square is more skewed than the true distribution. This term corrects that.
 
     Its size was tuned on Andersen's long-dated cases, whose bias it cuts by half or more.
     """
@@ -116,13 +116,13 @@ def _offset_fit() -> list[float]:
 
 
 def truncated_root(v: Float[Array, "..."], scheme: Scheme) -> Float[Array, "..."]:
-    """`√max(v, 0)`. It is continuous, but a scheme that differentiates it jumps where `v` is 0."""
+    """`√max(v, 0)`. It is continuous at 0, but its derivative, which some schemes use, is not."""
     with nullcontext() if scheme.derivatives else continuous():
         return safe_sqrt(v)
 
 
 def stays_off_zero(scheme: Scheme, kappa: Scalar, theta: Scalar, vol: Scalar) -> Requirement:
-    """Second derivatives of the root are unbounded at 0, so a scheme that takes them needs this."""
+    """The Feller condition, for a scheme that takes second derivatives of the root."""
     return Requirement(
         (scheme.derivatives < 2) | (2 * kappa * theta >= vol**2),
         lambda: (

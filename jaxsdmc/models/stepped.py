@@ -1,4 +1,4 @@
-"""What the models that move in time steps share."""
+"""The base of the time-stepped models, and their loop over steps."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -51,7 +51,10 @@ class SteppedModel(Model):
 
 
 class Steps(NamedTuple):
-    """A timeline as steps. One of no length leaves the state alone and hands its normals on.
+    """A timeline as steps.
+
+    A zero-length step keeps the state and adds its normals to the next step's, so that repeating a
+    time coarsens the grid along the same Brownian path.
 
     Attributes:
         starts: When each step begins.

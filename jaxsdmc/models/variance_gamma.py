@@ -61,7 +61,7 @@ class VarianceGamma(NormalMixture):
         )
 
     def jump_probabilities(self, lengths: Float[Array, " steps"]) -> Float[Array, " steps"]:
-        """Those of a jump of the clock by `nu / 35` or more. Such jumps make 97% of its mean, and
+        """A jump is one of the gamma clock by `nu / 35` or more. Those make 97% of its mean, and
         come at the rate `E₁(1 / 35) / nu = 3 / nu`."""
         expected = 3 * lengths / self.nu
         return -xp.expm1(-expected)

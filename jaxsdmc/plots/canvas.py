@@ -29,7 +29,7 @@ def panels(count: int) -> list[Axes]:
 
 
 def labelled(ax: Axes | None, x: str, y: str) -> Axes:
-    """The given axes or new ones, with their labels and a quiet frame."""
+    """The given axes or new ones, with labels, a light grid and no top or right spine."""
     ax = panels(1)[0] if ax is None else ax
     ax.set(xlabel=x, ylabel=y, axisbelow=True)
     ax.spines[["top", "right"]].set_visible(False)

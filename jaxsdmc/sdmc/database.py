@@ -38,8 +38,8 @@ _POLICY_SEED = np.array([0x73646D63, 0], np.uint32)
 class Database(eqx.Module):
     """Paths in the order of a payoff, for `SDMC` to sample by rank.
 
-    A path is held as its index, from which its noise is drawn again, so it takes 8 bytes with its
-    nominal value. Wherever a method here takes `model, product`, one `Integrand` will do.
+    A path is stored as its index, from which its noise is regenerated, so it takes 8 bytes with
+    its nominal value. Wherever a method here takes `model, product`, one `Integrand` will do.
     """
 
     noise: Noise
@@ -70,11 +70,11 @@ class Database(eqx.Module):
                 such functions. Paths are sorted by the first key within bands of the others, and
                 the bands are thinnest where a key crosses 0. Left out: the payoff's smooth amount,
                 and the distance to its nearest barrier.
-            noise: `"sobol"` draws scrambled Sobol replicates, whose own error is far smaller.
+            noise: `"sobol"` draws scrambled Sobol replicates, whose mean has a far smaller error.
             directions: What Sobol points' first coordinates run along. Left out, the directions
                 that move the keys most.
-            measure: A function from a standard normal vector to a draw from another law and its
-                weight, which is the standard normal density over that law's.
+            measure: A function from a standard normal vector to a draw from another distribution
+                and its weight: the standard normal density over that distribution's.
             devices: Where to evaluate the paths, as in `price`.
         """
         if isinstance(model, AbstractIntegrand) and product is not None and key is not None:
@@ -180,7 +180,7 @@ class Database(eqx.Module):
     def bounds(
         self, model: Problem, product: Any = None, *, strata: int = 1024
     ) -> tuple[float, float]:
-        """Sure bounds `(low, high)` on the database's mean, from the end points of strata.
+        """Deterministic bounds `(low, high)` on the database's mean, from the end points of strata.
 
         The true price differs from that mean by the database's own error. `ValueError` is raised
         unless the payoff is proved monotone in the rank, as when only the strike has moved.
@@ -254,7 +254,7 @@ def _keys(integrand: AbstractIntegrand, order_by: OrderBy) -> Keys:
 
 
 def _decided(integrand: AbstractIntegrand) -> AbstractIntegrand:
-    """With a policy for any early exercise. It shapes only the order: each price fits its own."""
+    """The integrand with any exercise policy fitted, for ordering only. A price fits its own."""
     if (claim := undecided_claim(integrand)) is None:
         return integrand
     return with_policy(integrand, fit_policy(stop_gradient(claim), _POLICY_SEED))

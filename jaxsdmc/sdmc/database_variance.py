@@ -1,6 +1,6 @@
-"""The database's own error: how far its mean is from the true price, at today's parameters.
+"""The database variance: that of the database's mean about the true price, at today's parameters.
 
-It comes from further columns beside each sample's value, and costs no evaluation.
+It is estimated from further columns beside each sample's value, at no further evaluation.
 """
 
 from abc import abstractmethod
@@ -27,7 +27,7 @@ class Sample(eqx.Module):
         payoff: What it pays, times its weight in the database.
         nominal: What it paid at the nominal parameters.
         slope: The control variate's coefficient.
-        ratio: The uniform density in its stratum over the one it was drawn from.
+        ratio: The uniform density in its stratum over the sampling density.
     """
 
     stratum: Int[Array, ""]
@@ -52,7 +52,7 @@ class DatabaseVariance(eqx.Module):
     def variance(
         self, means: Float[Array, "*shape columns"], within: Float[Array, "*shape"]
     ) -> Float[Array, "*shape"]:
-        """From the columns' means, and the variance for each sample that sampling has left."""
+        """The database variance, from the columns' means and the variance within strata."""
 
     @abstractmethod
     def dof(self, means: Float[Array, "*shape columns"]) -> Float[Array, "*shape"] | int:
@@ -89,12 +89,12 @@ class IndependentPaths(DatabaseVariance):
 class Replicates(DatabaseVariance):
     """The spread of the replicates' means.
 
-    A replicate's mean differs from the database's by what its surplus of paths in each stratum
-    pays, and by what its nominal values show within strata. What is left within strata is taken to
-    be no better than independent paths, so the result errs on the high side.
+    A replicate's mean differs from the database's by its surplus of paths in each stratum times
+    their payoff, plus what its nominal values explain within strata. The residual within strata is
+    treated as that of independent paths, so the result errs on the high side.
 
     Attributes:
-        surplus: Each replicate's paths in each stratum, over an even share, less 1.
+        surplus: Each replicate's paths in each stratum, over an equal share, less 1.
         nominal_surplus: The same for the sum of their nominal values, for each path.
     """
 

@@ -22,7 +22,7 @@ from jaxsdmc.tracing.hoisting import hoisted
 _JOB = 2**14  # paths: enough to hide the cost of a call
 _CHUNK = 256  # chosen paths come in chunks of one size, so that any number of them share a program
 
-Move = tuple[float, Float[np.ndarray, " dim"]]
+Perturbation = tuple[float, Float[np.ndarray, " dim"]]
 """A factor on the noise, and a shift of it."""
 
 
@@ -61,7 +61,10 @@ def values_at(
 
 
 def moved_values_at(
-    noise: Noise, integrand: AbstractIntegrand, indices: UInt32[Array, " n"], moves: list[Move]
+    noise: Noise,
+    integrand: AbstractIntegrand,
+    indices: UInt32[Array, " n"],
+    moves: list[Perturbation],
 ) -> list[Float[Array, "n ..."]]:
     def values(chunk: UInt32[Array, " chunk"]) -> list[Float[Array, "chunk ..."]]:
         draws = _draws(noise, chunk)

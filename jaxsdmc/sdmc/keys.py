@@ -1,4 +1,4 @@
-"""What paths are ordered by."""
+"""The sort keys of a database's paths."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -71,7 +71,7 @@ class Keys(eqx.Module):
 
 
 def with_conditions(integrand: AbstractIntegrand) -> AbstractIntegrand:
-    """The same function. If it declares no condition, as a `Payoff` does, they are found."""
+    """The integrand, or its payoff decomposition if it declares no conditions, as a `Payoff`."""
     legs = leg_forms(integrand)
     declared = any(leg.conditions or leg.survival for leg in legs) or parts(integrand, Exercisable)
     rough = any(leg.amount >= Form.KINKED for leg in legs)

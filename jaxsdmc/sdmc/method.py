@@ -115,12 +115,12 @@ class SDMC(Method):
 
 
 class SDMCPlan(AllocatedPlan, HasDatabase):
-    """A sample is its value, followed on a last axis by the columns of the database's own error.
+    """A sample is its value, followed on a last axis by the columns for the database variance.
 
     Attributes:
         edges: The ranks at which the strata begin, and then the database's size.
-        coefficients: The control variate's, in each stratum.
-        density: What ranks are drawn from within strata, unless it is uniform.
+        coefficients: The control variate's coefficient in each stratum.
+        density: The importance sampling density within strata, or `None` if it is uniform.
     """
 
     edges: Int[Array, " strata+1"]

@@ -1,7 +1,7 @@
 """Proving that a payoff is still exactly monotone in the rank.
 
-It is if it is a monotone function of the first key, and that key differs from the one the order
-was made by only by a constant. Both are read from the traced program, and never from samples.
+That holds if the payoff is a monotone function of the first key, and the key differs from the
+nominal one only by a constant. Both are read from the jaxpr, and never from samples.
 """
 
 import hashlib

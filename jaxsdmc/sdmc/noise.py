@@ -22,7 +22,7 @@ Draws = tuple[Float[Array, "n dim"], Float[Array, " n"]]
 """Noise vectors, and the weight of each."""
 
 Measure = Callable[[Array], tuple[Array, Array]]
-"""Carries a standard normal vector to a draw from another law. Returns it with its weight."""
+"""Maps a standard normal vector to a draw from another distribution, and its importance weight."""
 
 
 class Noise(eqx.Module):
@@ -127,31 +127,31 @@ class GivenNoise(Noise):
 
 
 class MeasuredNoise(Noise):
-    """Other noise, carried to the user's measure."""
+    """Other noise, mapped to the user's measure."""
 
     base: Noise
     measure: Program  # returns the vector with its weight appended
 
     def __init__(self, base: Noise, measure: Measure) -> None:
         def joined(z: Float[Array, " dim"]) -> Float[Array, " dim+1"]:
-            drawn: Any = measure(z) if callable(measure) else None
-            shapes = [jnp.shape(each) for each in drawn] if isinstance(drawn, tuple) else None
+            pair: Any = measure(z) if callable(measure) else None
+            shapes = [jnp.shape(each) for each in pair] if isinstance(pair, tuple) else None
             if shapes != [z.shape, ()]:
                 raise ValueError(
                     f"measure must be a function that takes a vector of shape {z.shape} and "
                     f"returns a pair, such a vector and its weight, but is {measure!r}"
                     + (f", which returns shapes {shapes}" if shapes else "")
                 )
-            return jnp.append(*drawn)
+            return jnp.append(*pair)
 
         self.dim, self.base = base.dim, base
         self.measure = Program.trace(joined, jax.ShapeDtypeStruct((base.dim,), float_dtype()))
 
     def draw(self, indices: UInt32[Array, " n"]) -> Draws:
-        return self._carried(*self.base.draw(indices))
+        return self._mapped(*self.base.draw(indices))
 
     def draw_block(self, start: UInt32[Array, ""], count: int) -> Draws:
-        return self._carried(*self.base.draw_block(start, count))
+        return self._mapped(*self.base.draw_block(start, count))
 
     @property
     def points(self) -> int | None:
@@ -161,6 +161,6 @@ class MeasuredNoise(Noise):
     def weighted(self) -> bool:
         return True
 
-    def _carried(self, z: Float[Array, "n dim"], weights: Float[Array, " n"]) -> Draws:
+    def _mapped(self, z: Float[Array, "n dim"], weights: Float[Array, " n"]) -> Draws:
         joined = jax.vmap(self.measure)(z)
         return joined[:, :-1], weights * joined[:, -1]

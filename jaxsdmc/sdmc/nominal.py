@@ -1,4 +1,4 @@
-"""Drawing ranks within strata, and using the stored nominal values to lower what variance is left.
+"""The stored nominal values as a control variate or an importance sampling density within strata.
 
 Both uses rest on one pilot regression, in each stratum, of the payoff on the nominal value.
 """
@@ -21,7 +21,7 @@ from jaxsdmc.sdmc.partition import Partition
 PILOT = 16
 """Evaluations in each stratum."""
 
-_SEEN = 0.25  # of a stratum's nominal variance: a pilot that saw less borrows the common slope
+_SEEN = 0.25  # of a stratum's nominal variance: below it the slope is shrunk to the pooled one
 _LEAST_UNIFORM = 1 / 16  # of the density, which bounds every weight by 16
 _COIN_BITS = 12
 
@@ -80,9 +80,9 @@ def _top_of_product(a: UInt32[Array, " n"], b: UInt32[Array, " n"]) -> UInt32[Ar
 
 
 def tickets(order: Order, partition: Partition) -> UInt32[np.ndarray, " size+1"]:
-    """How many tickets the paths below each rank hold, where a path's follow its nominal value.
+    """The cumulative integer weight below each rank. A path's is proportional to `|nominal|`.
 
-    Whole numbers make a path's chance exactly what its weight assumes, in any precision.
+    Integers make a path's probability exactly what its likelihood ratio assumes, in any precision.
     """
     sizes, magnitudes = partition.sizes, np.abs(order.values, dtype=np.float64)
     means = np.add.reduceat(magnitudes, partition.edges[:-1]) / sizes
@@ -92,11 +92,11 @@ def tickets(order: Order, partition: Partition) -> UInt32[np.ndarray, " size+1"]
 
 
 class Density(eqx.Module):
-    """In each stratum, a mixture of the uniform law and one in proportion to the nominal values.
+    """In each stratum, a mixture of the uniform density and one proportional to `|nominal|`.
 
     Attributes:
-        tickets: What `tickets` returns.
-        uniform: The uniform law's part in each stratum.
+        tickets: The cumulative integer weights of the paths.
+        uniform: The weight of the uniform density in each stratum.
     """
 
     tickets: UInt32[Array, " size+1"]
@@ -120,6 +120,6 @@ class Density(eqx.Module):
         holder = jnp.searchsorted(self.tickets, ticket, side="right") - 1
         heads = words[:, 2] >> (32 - _COIN_BITS) < uniform * 2**_COIN_BITS
         ranks = jnp.where(heads, uniform_between(words[:, :2], first, stop), holder)
-        held = (self.tickets[ranks + 1] - self.tickets[ranks]).astype(float)
-        relative = held * (stop - first).astype(float) / (high - low).astype(float)
+        weight = (self.tickets[ranks + 1] - self.tickets[ranks]).astype(float)
+        relative = weight * (stop - first).astype(float) / (high - low).astype(float)
         return ranks, 1 / (uniform + (1 - uniform) * relative)

@@ -1,4 +1,4 @@
-"""Putting a database's paths in order."""
+"""Sorting a database's paths."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ _BAND_CUTS = np.array([-0.4, -0.15, 0.0, 0.15, 0.4])  # in standard deviations o
 
 
 class Order(eqx.Module):
-    """What a database knows of its paths, by rank.
+    """The sorted paths of a database.
 
     Attributes:
         indices: The index of the path at each rank.
@@ -32,7 +32,7 @@ class Order(eqx.Module):
         bands: The ranks at which the first key starts again, from 0 to the size.
         sketch: At evenly spaced ranks, the nominal value and the values with the noise moved a
             little. It shows where payoffs will vary at nearby parameters, as beside a barrier.
-        fingerprint: What the order was made by, if it can be shown to stay exact.
+        fingerprint: Digests of the sort key and its parameters, for proving monotonicity; or empty.
     """
 
     indices: UInt32[Array, " size"]
@@ -110,7 +110,7 @@ def _sketch(
     moves = [(scale, np.zeros(noise.dim)) for scale in (1.0, _STRETCH, 1 / _STRETCH)]
     ends = min(256, len(rows) // 2)
     for key in keys.T:
-        # The way from a key's lowest paths to its highest takes no gradient to find.
+        # The direction from a key's lowest paths to its highest needs no gradient.
         by_key = rows[np.argsort(key, kind="stable")]
         low, high = (draws_at(noise, some)[0].mean(0) for some in (by_key[:ends], by_key[-ends:]))
         moves += [(1.0, side * _SHIFT * unit(high - low).astype(float)) for side in (1, -1)]

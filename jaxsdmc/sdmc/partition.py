@@ -1,4 +1,4 @@
-"""Cutting the ranks into strata, and sharing the samples out among them."""
+"""Partitioning the ranks into strata, and allocating the samples to them."""
 
 import heapq
 from collections.abc import Callable
@@ -42,7 +42,7 @@ class Partition(eqx.Module):
     @classmethod
     def adaptive(cls, order: Order, strata: int) -> Self:
         """Keep halving the stratum with the largest size times standard deviation, move each cut
-        to its best place, and sample in proportion to that product."""
+        to its best place, and sample in proportion to that product (Neyman allocation)."""
         size, rows = len(order.values), len(order.sketch)
         if strata > rows:
             raise ValueError(
@@ -73,7 +73,7 @@ class Partition(eqx.Module):
 
 
 def as_shares(scores: Float[Array, " strata"]) -> Float[Array, " strata"]:
-    """In proportion to the scores, or equal where those say nothing."""
+    """In proportion to the scores, or equal if they are all 0."""
     scores = xp.where(xp.isfinite(scores), scores, 0.0)
     scores = scores + (scores.sum() == 0)
     return scores / scores.sum()

@@ -15,8 +15,8 @@ from jaxsdmc.sdmc.evaluation import draws_at
 from jaxsdmc.sdmc.noise import GivenNoise, Measure, MeasuredNoise, Noise, RandomNoise, SobolNoise
 from jaxsdmc.sdmc.order import Order, evenly_spaced
 
-# A name stands for its values for ever. A generator that gives others needs a new name, and the
-# old one must stay.
+# Saved files rely on these names. A generator whose values change needs a new name, and the old
+# generator must stay.
 RANDOM, SOBOL, GIVEN = "threefry-box-muller-1", "sobol-hashed-owen-1", "given"
 
 _PROBES = 4
@@ -76,7 +76,7 @@ def _probe(noise: Noise, size: int) -> Float[np.ndarray, "probes dim+1"]:
 
 
 class _Contents:
-    """A file's facts and arrays. A checksum shows only that they are as someone wrote them."""
+    """A file's facts and arrays. They are validated, since a checksum only detects damage."""
 
     def __init__(self, facts: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         self.facts, self.arrays = facts, arrays

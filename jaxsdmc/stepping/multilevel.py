@@ -85,8 +85,8 @@ class Levels(AbstractIntegrand):
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, "..."]:
         return self.parts[0](z)
 
-    def is_settled(self) -> Bool[Array, ""]:
-        return self.parts[-1].is_settled()
+    def zero_variance_is_exact(self) -> Bool[Array, ""]:
+        return self.parts[-1].zero_variance_is_exact()
 
 
 class MultilevelPlan(Plan):

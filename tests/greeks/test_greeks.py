@@ -53,7 +53,7 @@ def test_kinks_that_preintegration_leaves_get_a_mixed_gamma(key):
     assert_matches(found.gamma, np.diff(prices, 2)[0] / 0.25, within=2e-4, accuracy=5e-5)
 
 
-def test_a_jump_that_is_sampled_gets_the_likelihood_ratio(key):
+def test_a_discontinuity_that_is_sampled_gets_the_likelihood_ratio(key):
     # The scores' variances put the errors at 0.3%, 4.5%, 4.6% and 0.3% of the Greeks.
     within = {"delta": 0.005, "gamma": 0.07, "vega": 0.07, "rho": 0.005}
     found = assert_greeks_match("digital_k105", key, within, method=sd.Plain(), samples=2**18)
@@ -126,8 +126,8 @@ def test_a_rebate_has_a_derivative(key):
     barrier = sd.Barrier(sd.European(50, 1), [0.5, 1], upper=65, knock="in", rebate=2)
     found = sd.greeks(MODEL, barrier, key, which=(), samples=2**14)
     lower, upper = (0.005 * t - np.log(65 / 50) for t in (0.5, 1))
-    law = stats.multivariate_normal([lower, upper], 0.09 * np.array([[0.5, 0.5], [0.5, 1]]))
-    assert_matches(found.product.rebate, np.exp(-0.05) * law.cdf([0, 0]), 1e-4, accuracy=1e-5)
+    joint = stats.multivariate_normal([lower, upper], 0.09 * np.array([[0.5, 0.5], [0.5, 1]]))
+    assert_matches(found.product.rebate, np.exp(-0.05) * joint.cdf([0, 0]), 1e-4, accuracy=1e-5)
 
 
 def test_finite_differences_agree_and_other_numbers_compile_nothing(key, compiles):

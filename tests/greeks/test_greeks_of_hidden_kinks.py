@@ -1,4 +1,4 @@
-"""Payoffs that kink or jump with no `where` or `maximum` to say so, against quadrature."""
+"""Kinks and discontinuities with no `where` or `maximum` to show them, against quadrature."""
 
 import jax
 import jax.numpy as jnp
@@ -135,7 +135,7 @@ def test_returns_and_roots_of_prices_are_smooth(model):
 
 
 @pytest.mark.parametrize("model", CONTINUOUS, ids=lambda model: type(model).__name__)
-def test_no_parameter_moves_a_jump_in_a_model(model):
+def test_no_parameter_moves_a_discontinuity_in_a_model(model):
     assert sample_dependence(PlainPlan(), Claim(model, sd.European(1, 1))).jumps == 0
 
 

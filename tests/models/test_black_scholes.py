@@ -20,7 +20,7 @@ def test_curves_that_move_apart_within_a_step_keep_the_covariance(key):
     assert_matches(exchange, black(50, 48, variance**0.5), within=1e-4)
 
 
-def test_simulated_log_returns_have_the_right_law(key):
+def test_simulated_log_returns_have_the_right_distribution(key):
     paths = 2**15
     model = sd.BlackScholes([50, 25], 0.05, [0.3, 0.1], [0.0, 0.02], [[1, -0.5], [-0.5, 1]])
     logs = np.log(sd.simulate(model, [0.25, 1], key, paths=paths) / np.array([50, 25]))

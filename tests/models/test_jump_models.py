@@ -16,7 +16,7 @@ def test_the_default_method_matches(name, key):
     assert_matches(found, value, within=1e-3 * value, accuracy=accuracy)
 
 
-def test_small_steps_add_up_to_the_same_law_with_the_same_derivative(key):
+def test_small_steps_add_up_to_the_same_distribution_with_the_same_derivative(key):
     """Each step has a gamma shape of 1/16, and `log S` has known moments."""
     squared = sd.Payoff(lambda s: jax.numpy.log(s[-1] / 100) ** 2, sd.grid(0.25, 8))
 

@@ -112,7 +112,7 @@ class ClosedForm(AbstractIntegrand):
         turned = (matmul(turn, self.line.direction), matmul(turn, self.line.loadings))
         return eqx.tree_at(lambda form: (form.line.direction, form.line.loadings), self, turned)
 
-    def is_settled(self) -> Bool[Array, ""]:
+    def zero_variance_is_exact(self) -> Bool[Array, ""]:
         return self.exact
 
     def may_be_discontinuous(self) -> Bool[Array, ""]:

@@ -11,7 +11,7 @@ class RungeKutta(SecondOrderScheme):
     """`WeakOrder2` with differences in place of derivatives, after Platen.
 
     A step is continuous wherever the coefficients are, so it suits interpolated ones. They are read
-    at the middle of the step, so a jump in time at either end costs no accuracy.
+    at the middle of the step, so a discontinuity in time at either end costs no accuracy.
     """
 
     def step(

@@ -1,4 +1,4 @@
-"""What a scheme is: one step of a stochastic differential equation."""
+"""`Scheme`: one step in the discretisation of a stochastic differential equation."""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -57,7 +57,7 @@ class Scheme(eqx.Module):
 
 
 class SecondOrderScheme(Scheme):
-    """One that takes a further normal for each pair of noises, to stand in for their Lévy area."""
+    """A scheme with a further normal for each pair of noises, which stands for their Lévy area."""
 
     weak_order = 2
 

@@ -63,7 +63,7 @@ class Integrated(AbstractIntegrand):
         hit = jnp.minimum(cdf(lax.cummax(lows)) + cdf(-lax.cummin(highs)), 1.0)
         return value + (hit * self.rebates[:-1]).sum() + self.rebates[-1]
 
-    def is_settled(self) -> Bool[Array, ""]:
+    def zero_variance_is_exact(self) -> Bool[Array, ""]:
         return self.exact
 
 
@@ -112,6 +112,6 @@ class StoppedAtHit(AbstractIntegrand):
         d = sign * ((forward - log_strike) / deviation - deviation / 2)
         return units * jnp.exp(forward) * cdf(d + sign * deviation) + cash * cdf(d)
 
-    def is_settled(self) -> Bool[Array, ""]:
+    def zero_variance_is_exact(self) -> Bool[Array, ""]:
         """Every sample hits, so no rare event is left to hide."""
         return np.True_
