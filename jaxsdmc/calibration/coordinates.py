@@ -1,8 +1,8 @@
-"""Coordinates for a model's free fields, in which every point is inside the fields' domains."""
+"""Unconstrained coordinates for a model's free fields: every point maps into their domains."""
 
 import math
 from collections.abc import Collection
-from functools import reduce
+from operator import attrgetter
 from typing import Any
 
 import equinox as eqx
@@ -11,12 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxsdmc.core.checks import Domain, domains_of
+from jaxsdmc.core.checks import Domain, as_arrays, domains_of, require_concrete
 from jaxsdmc.core.model import Model
 from jaxsdmc.greeks.parameters import numeric_fields, with_fields
 from jaxsdmc.models.curve import Curve
 from jaxsdmc.numerics.linalg import unit
-from jaxsdmc.numerics.tracers import is_traced, on_host
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.compiling import briefly_compiled
 
@@ -35,15 +34,16 @@ class Coordinates(eqx.Module):
     domains: tuple[Domain, ...] = eqx.field(static=True)
 
     def __init__(self, model: Model, free: Collection[str]) -> None:
-        if is_traced(model):
-            raise ValueError("calibrate needs concrete numbers: call it outside jit, vmap and grad")
+        require_concrete(
+            "calibrate needs concrete numbers: call it outside jit, vmap and grad", model
+        )
         names = [free] if isinstance(free, str) else list(free)
         if not names:
             raise ValueError("free must name at least one of the model's fields, but is empty")
         self.start = numeric_fields(model)
         numbered = with_fields(model, [np.array(i) for i in range(len(self.start))])
         self.free = tuple(sorted({i for name in names for i in _fields_named(numbered, name)}))
-        self.domains = tuple(domains_of(on_host(model)))
+        self.domains = tuple(domains_of(as_arrays(model)))
 
     @property
     def size(self) -> int:
@@ -68,7 +68,10 @@ def _linearised(coordinates: Coordinates, point: Array) -> tuple[list[Array], Ar
 
 
 def _fields_named(numbered: Any, name: str) -> list[int]:
-    field = reduce(lambda node, part: getattr(node, part, None), str(name).split("."), numbered)
+    try:
+        field = attrgetter(str(name))(numbered)
+    except AttributeError:
+        field = None
     found = jax.tree.leaves(
         eqx.filter(field.values if isinstance(field, Curve) else field, eqx.is_array)
     )
@@ -84,18 +87,15 @@ def _fields_named(numbered: Any, name: str) -> list[int]:
 
 
 def _moved(start: Float[Array, "..."], step: Float[Array, "..."], domain: Domain) -> Array:
-    if domain.mirrored and start.ndim == 2:
+    if domain.is_correlation and start.ndim == 2:
         # Rows of unit length have a correlation matrix as their products.
         factor = jnp.linalg.cholesky((1 - _INSIDE) * start + _INSIDE * np.eye(len(start)))
         rows = unit(factor + jnp.tril(step, -1))
         return (rows[:, None] * rows).sum(axis=-1)
     if domain.low == -math.inf:
         return start + jnp.maximum(abs(start), _LEAST_SCALE) * step
-    if domain.high == math.inf:
-        return domain.low + jnp.where(start > domain.low, start - domain.low, _INSIDE) * jnp.exp(
-            step
-        )
-    share = jnp.clip((start - domain.low) / (domain.high - domain.low), _INSIDE, 1 - _INSIDE)
-    return domain.low + (domain.high - domain.low) * jax.nn.sigmoid(
-        jax.scipy.special.logit(share) + step
-    )
+    width, above = domain.high - domain.low, start - domain.low
+    if width == math.inf:
+        return domain.low + jnp.where(above > 0, above, _INSIDE) * jnp.exp(step)
+    share = jnp.clip(above / width, _INSIDE, 1 - _INSIDE)
+    return domain.low + width * jax.nn.sigmoid(jax.scipy.special.logit(share) + step)

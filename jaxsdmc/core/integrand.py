@@ -10,13 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from jaxsdmc.core.checks import whole, without_times
+from jaxsdmc.core.checks import as_arrays, whole, without_times
 from jaxsdmc.core.jumps import Jumps
 from jaxsdmc.core.product import Leg
 from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.linalg import Rotation
 from jaxsdmc.numerics.module import Module
-from jaxsdmc.numerics.tracers import on_host
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.caches import by_structure
 from jaxsdmc.runtime.program import Program
@@ -24,7 +23,7 @@ from jaxsdmc.tracing.smoothness import Form, forms
 
 
 class AbstractIntegrand(Module):
-    """A function whose mean over standard normals is wanted, and what is known of its shape."""
+    """A function `f` whose mean `E f(z)` is wanted, and what is known of its structure."""
 
     dim: int = eqx.field(static=True)
 
@@ -40,7 +39,7 @@ class AbstractIntegrand(Module):
         return z
 
     def smooth_part(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
-        """The first random amount, without its conditions; failing that, the binding condition."""
+        """The first random amount, without its conditions, or else the smallest condition."""
         legs = self.legs(z)
         for leg, form in zip(legs, leg_forms(self), strict=True):
             if form.amount != Form.CONSTANT:
@@ -53,16 +52,16 @@ class AbstractIntegrand(Module):
         return Rotated(self, rotation)
 
     def check(self) -> Bool[Array, ""]:
-        """Raise `ValueError` for what is known to be wrong. Return whether the rest is right."""
+        """Raise `ValueError` if a concrete requirement fails. Return whether traced ones hold."""
         return np.True_
 
     @property
     def form(self) -> Form:
-        """How rough the function is in `z`, read from its traced program."""
+        """The function's smoothness class in `z`, read from its jaxpr."""
         return _form(self)
 
-    def is_settled(self) -> Bool[Array, ""]:
-        """Whether samples that all agree prove the value, with no rare event left to hide."""
+    def zero_variance_is_exact(self) -> Bool[Array, ""]:
+        """Whether a sample variance of 0 means an exact value, and not a missed rare event."""
         return np.bool_(self.form <= Form.SMOOTH)
 
     def may_be_discontinuous(self) -> Bool[Array, ""]:
@@ -99,7 +98,7 @@ class Integrand(AbstractIntegrand):
         if not callable(f):
             raise ValueError(f"f must be a function of a normal vector, but is {f!r}")
         self.dim = whole("dim", dim)
-        self.params, fixed = eqx.partition(on_host(without_times("params", params)), eqx.is_array)
+        self.params, fixed = eqx.partition(as_arrays(without_times("params", params)), eqx.is_array)
 
         def call(z: Float[Array, " dim"], arrays: PyTree) -> Array:
             return f(z) if params is None else f(z, eqx.combine(arrays, fixed))
@@ -122,8 +121,8 @@ class Transformed(AbstractIntegrand):
     def path(self, z: Float[Array, " dim"]) -> Float[Array, "..."]:
         return self.base.path(z)
 
-    def is_settled(self) -> Bool[Array, ""]:
-        return self.base.is_settled()
+    def zero_variance_is_exact(self) -> Bool[Array, ""]:
+        return self.base.zero_variance_is_exact()
 
     def may_be_discontinuous(self) -> Bool[Array, ""]:
         return self.base.may_be_discontinuous()

@@ -1,4 +1,4 @@
-"""What a method is: something that looks at an integrand and returns a plan for sampling it."""
+"""`Method`, which tunes itself to an integrand, and `Plan`, the sampler that it returns."""
 
 from abc import abstractmethod
 from textwrap import indent
@@ -10,16 +10,16 @@ from jaxtyping import Float, PRNGKeyArray, UInt32
 
 from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.core.protocols import HasTuning
 from jaxsdmc.numerics.module import Module
 from jaxsdmc.numerics.random import Seed, normals
-from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.numerics.types import Array
 
 REPLICATES = 16
 """How many independent means a run has, unless its plan says otherwise."""
 
 PLANNING, SAMPLING, TRAINING = 0, 1, 0x706F6C69
-"""A key's independent streams."""
+"""The independent random streams that are derived from a key."""
 
 _SHOWN = ("steps", "strata", "allocation", "shift", "coefficients", "directions", "evaluations")
 
@@ -71,7 +71,7 @@ class Method(Module):
     """A way to sample. A subclass holds its settings as fields and writes `plan`."""
 
     outermost: ClassVar[str] = ""
-    """Why no method that transforms the integrand may wrap this one, if none may."""
+    """If not empty, the reason why no method that transforms the integrand may wrap this one."""
 
     @abstractmethod
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> "Plan":
@@ -134,8 +134,8 @@ class Plan(Method):
         return max(wanted - wanted % 2, 2)
 
     def batch(self, points: int) -> int | None:
-        """The block size, if samples depend on the rest of their block, given the first round's
-        samples in a replicate."""
+        """The block size, if the samples in a block depend on each other. `points` is the size of
+        a replicate in the first round."""
         return None
 
     def resolve(self, integrand: AbstractIntegrand) -> tuple["Plan", AbstractIntegrand]:
@@ -150,13 +150,13 @@ class Plan(Method):
         return estimate
 
     def __repr__(self) -> str:
-        """The name, and the tuning that any plan may have."""
-        tuning = {name: getattr(self, name, None) for name in _SHOWN}
+        """The name, and the tuning of this plan and of those that it wraps."""
+        tuning = _tuning(self) | {"directions": self.directions, "evaluations": self.evaluations}
         with np.printoptions(precision=3, threshold=8, edgeitems=2, suppress=True):
             lines = [
                 f"  {name}: {indent(str(value), ' ' * (len(name) + 4)).lstrip()}"
-                for name, value in tuning.items()
-                if value is not None and not is_traced(value)
+                for name in _SHOWN
+                if (value := tuning.get(name)) is not None
             ]
         return "\n".join([f"Plan {self.name}", *lines])
 
@@ -179,7 +179,7 @@ class Delegating(Plan):
 class Wrapper(Delegating):
     """A plan that changes the integrand, and leaves the sampling to another.
 
-    It shows the inner plan's tuning as its own, so `plan.strata` works through any stack.
+    It forwards the inner plan's attributes to users, so `plan.strata` works through any stack.
     """
 
     @abstractmethod
@@ -219,3 +219,8 @@ class Wrapper(Delegating):
         if name.startswith("_") or name == "inner":
             raise AttributeError(name)
         return getattr(self.inner, name)
+
+
+def _tuning(plan: Plan) -> dict[str, Any]:
+    inner = _tuning(plan.inner) if isinstance(plan, Wrapper) else {}
+    return inner | vars(plan) | (plan.tuning() if isinstance(plan, HasTuning) else {})

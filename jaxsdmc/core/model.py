@@ -1,29 +1,16 @@
-"""What a model is: a map from standard normals to a path."""
+"""`Model`: a map from standard normals to a path."""
 
 from abc import abstractmethod
 from typing import NamedTuple, Self
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxsdmc.core.checks import Checked
 from jaxsdmc.core.path import Path
+from jaxsdmc.core.protocols import LognormalMixture, TimeDependent
 from jaxsdmc.numerics.types import Array
-
-
-class TimeDependent(eqx.Module):
-    """A part of a model that reads the calendar, such as a curve."""
-
-    @abstractmethod
-    def later(self, elapsed: Float[Array, ""]) -> Self:
-        """The same thing, with time counted from `elapsed` years after today."""
-
-    @property
-    def knots(self) -> Float[Array, " knots"]:
-        """The times at which it changes abruptly."""
-        return np.zeros(0)
 
 
 class Stepping(NamedTuple):
@@ -36,17 +23,6 @@ class Stepping(NamedTuple):
 
     order: int
     fixed: bool
-
-
-class LognormalMixture(NamedTuple):
-    """A path whose log return over step `j` holds the term `deviations[j] · normals[j]`.
-
-    Those normals are standard and independent, and nothing else in the log path depends on them.
-    """
-
-    path: Path
-    deviations: Float[Array, " steps"]
-    normals: Float[Array, " steps"]
 
 
 class Model(Checked):
@@ -72,8 +48,8 @@ class Model(Checked):
     def stepping(self) -> Stepping | None:
         """`None` where simulation is exact.
 
-        A model that has one lays `z` out step by step, and lets a step of no length hand its
-        normals on to the next. Repeating times then gives the same Brownian path on longer steps.
+        A time-stepped model lays `z` out step by step. A zero-length step adds its normals to the
+        next step's, so that repeating a time coarsens the grid along the same Brownian path.
         """
         return None
 
@@ -90,7 +66,7 @@ class Model(Checked):
     ) -> tuple[Path, Float[Array, "steps *assets"]]:
         """The path, and the slope of its `log_growth` along a direction in the affine normals.
 
-        A model whose other normals are costly overrides this, to differentiate in these alone.
+        A model whose other normals are expensive overrides this, to differentiate in these alone.
         """
         path, change = jax.jvp(lambda z: self.path(z, times), (z,), (direction,))
         assert change.log_growth is not None
@@ -101,18 +77,19 @@ class Model(Checked):
     ) -> LognormalMixture | None:
         """The path, from a model with one affine normal a step, whose scale is itself random.
 
-        Preintegration then leans its direction, path by path, towards the steps that move most.
+        Overriding this makes the model a `MixtureModel`. Preintegration then weights its direction,
+        path by path, by each step's standard deviation.
         """
         return None
 
     def later(self, elapsed: Float[Array, ""]) -> Self:
-        """This model a moment from now, in today's state. Theta is a derivative in `elapsed`."""
+        """The model `elapsed` years from now, in today's state. Theta differentiates in that."""
 
-        def reads_calendar(part: object) -> bool:
+        def depends_on_time(part: object) -> bool:
             return part is not self and isinstance(part, TimeDependent | Model)
 
         return jax.tree.map(
-            lambda part: part.later(elapsed) if reads_calendar(part) else part,
+            lambda part: part.later(elapsed) if depends_on_time(part) else part,
             self,
-            is_leaf=reads_calendar,
+            is_leaf=depends_on_time,
         )

@@ -1,4 +1,4 @@
-"""A fixed set of points at which methods and direction finders look at an integrand."""
+"""The pilot sample: fixed points at which methods and direction finders evaluate an integrand."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -11,19 +11,18 @@ from jaxtyping import Float
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.random import bits
-from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.caches import remembered
 from jaxsdmc.runtime.compiling import briefly_compiled
 
 PILOT = 256
-"""How many points there are."""
+"""The size of the pilot sample."""
 
 _SEED = np.array([0x70696C6F, 0x74000000], np.uint32)
 
 
 def pilot_points(dim: int) -> Float[np.ndarray, "points dim"]:
-    """Normal points in antithetic pairs. Where there are enough, their covariance is exactly 1.
+    """Normal points in antithetic pairs. Up to `PILOT / 2` dimensions their covariance is `I`.
 
     They are the same for every key. A plan holds tuning only, so that adds no bias, and it keeps
     the noise of a pilot out of the spread between keys.
@@ -52,8 +51,7 @@ def values_and_gradients(
 
     `part` must be a long-lived function, since compiled code is kept under its identity.
     """
-    points = points if is_traced(points) else np.asarray(points, float_dtype())
-    results = _differentiate(part, integrand, points)
+    results = _differentiate(part, integrand, xp.asarray(points, float_dtype()))
     values, gradients = (xp.where(xp.isfinite(each), each, 0.0) for each in results)
     return values, gradients
 
@@ -64,15 +62,15 @@ def on_pilot(integrand: Any) -> tuple[Float[Array, " points"], Float[Array, "poi
     return values_and_gradients(_whole_value, integrand, pilot_points(integrand.dim))
 
 
-def effective_samples(values: Float[np.ndarray, " n"]) -> float:
-    """Kish's `(Σ |v|)² / Σ v²`: how many of the values carry their sum. It is 0 if all are 0."""
+def effective_samples(values: Float[Array, " n"]) -> Float[Array, ""]:
+    """Kish's effective sample size, `(Σ |v|)² / Σ v²`. It is 0 if all the values are 0."""
     largest = abs(values).max()
-    sizes = abs(values) / (largest or 1.0)
-    return float(sizes.sum() ** 2 / (sizes**2).sum()) if largest else 0.0
+    sizes = abs(values) / xp.where(largest > 0, largest, 1.0)
+    return sizes.sum() ** 2 / xp.maximum((sizes**2).sum(), 1.0)
 
 
 def whole_values(integrand: Any, points: Float[Array, "points dim"]) -> Float[Array, " points"]:
-    """Its values at as many other points, from the same compiled code."""
+    """The integrand's values at `PILOT` other points, from the compiled code of `on_pilot`."""
     return values_and_gradients(_whole_value, integrand, points)[0]
 
 

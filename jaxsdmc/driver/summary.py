@@ -51,7 +51,7 @@ def summarise(plan: Plan, integrand: AbstractIntegrand, sums: Sums, points: int)
     agree |= xp.maximum(variance, squares / float(samples)) <= rounding**2
     agree |= (pairs < _FEW_PAIRS) & (not plan.paired)
     if is_traced(agree) or agree.any():
-        agree = agree & ~integrand.is_settled()
+        agree = agree & ~integrand.zero_variance_is_exact()
     totals = Sums(*(stop_gradient(each).sum(axis=0) for each in sums))
     stderr = xp.where(agree, xp.maximum(_unseen_payment(totals, samples), stderr), stderr)
 

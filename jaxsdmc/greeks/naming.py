@@ -1,4 +1,4 @@
-"""From flat arrays of derivatives to estimates with the names that traders use."""
+"""From flat arrays of derivatives to delta, gamma, vega, rho and theta, with their errors."""
 
 from collections.abc import Callable, Collection
 from typing import Any
@@ -7,17 +7,17 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Int
 
-from jaxsdmc.core.checks import domains_of
+from jaxsdmc.core.checks import as_arrays, domains_of
 from jaxsdmc.core.estimate import Estimate, Status, replicate_dof, rounding_error
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.product import Product
+from jaxsdmc.core.protocols import HasInitialVariance, HasRate, HasVol
 from jaxsdmc.driver.summary import UNSEEN
 from jaxsdmc.greeks.parameters import spot_of, with_fields, without_dropped
 from jaxsdmc.greeks.result import NAMES, Greeks
 from jaxsdmc.greeks.selection import Derivatives, EstimatorSelection
 from jaxsdmc.models.curve import Curve
 from jaxsdmc.numerics import xp
-from jaxsdmc.numerics.tracers import on_host
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.stepping.bias import Bias
 from jaxsdmc.stepping.refinement import weak_order
@@ -29,6 +29,7 @@ Entries = Int[np.ndarray, "terms *shape"]
 def name_greeks(
     selection: EstimatorSelection, model: Model, product: Product, which: Collection[str]
 ) -> Greeks:
+    model = as_arrays(model)
     problem, selections = selection.problem, list(filter(None, (selection, selection.coarser())))
     first = [each.first() for each in selections]
     *places, elapsed = problem.split(np.arange(len(first[0].labels)))
@@ -39,14 +40,14 @@ def name_greeks(
         return None if entries is None else _estimate(first, entries, scale, selection)
 
     def vega() -> Estimate | None:
-        if hasattr(model, "v0"):
-            return estimate(_together(located.v0), 2 * on_host(model.v0) ** 0.5)
-        return estimate(_together(getattr(located, "vol", None)))
+        if isinstance(model, HasInitialVariance):
+            return estimate(_together(located.v0), 2 * model.v0**0.5)
+        return estimate(_together(located.vol)) if isinstance(model, HasVol) else None
 
     makers: dict[str, Callable[[], Estimate | None]] = {
         "delta": lambda: estimate(_together(spot_of(located))),
         "vega": vega,
-        "rho": lambda: estimate(_together(getattr(located, "rate", None))),
+        "rho": lambda: estimate(_together(located.rate)) if isinstance(model, HasRate) else None,
         "theta": lambda: estimate(elapsed[None]),
     }
     if len(problem.spot_entries) and {"gamma", "cross_gamma"} & set(which):
@@ -59,8 +60,8 @@ def name_greeks(
         makers["cross_gamma"] = lambda: _estimate(second, whole, 1.0, selection)
 
     mirrored = [
-        np.stack([each, each.T]) if domain.mirrored and each.ndim else each[None]
-        for each, domain in zip(in_model, domains_of(on_host(model)), strict=True)
+        np.stack([each, each.T]) if domain.is_correlation and each.ndim else each[None]
+        for each, domain in zip(in_model, domains_of(model), strict=True)
     ]
     return Greeks(
         selection.price,
@@ -82,7 +83,7 @@ def _together(field: Any) -> Entries | None:
 def _estimate(
     runs: list[Derivatives], entries: Entries, scale: Array, selection: EstimatorSelection
 ) -> Estimate:
-    """From the derivatives on the chosen steps, and perhaps on coarser ones."""
+    """The estimate on the chosen time steps, with its bias if there is also a coarser run."""
     fine, *coarse = (_summed(each, entries, scale, selection.price) for each in runs)
     if not coarse:
         return fine
@@ -96,10 +97,10 @@ def _summed(found: Derivatives, entries: Entries, scale: Array, price: Estimate)
     squared = truncations.mean(axis=-1) ** 2 - truncations.var(axis=-1, ddof=1) / count
     fixed = xp.maximum(squared, 0.0)
     rounding = rounding_error(abs(value) + scale * found.typical[entries].max(axis=0))
-    # A step that no sample has crossed, as deep in the money, hides a sample's worth.
+    # A discontinuity that no sample has crossed, as deep in the money, may hide a sample's value.
     unseen = found.stepped[entries].any(axis=0) * UNSEEN * value / float(price.samples)
     variance = xp.maximum(replicates.var(axis=-1, ddof=1) / count, unseen**2) + fixed + rounding**2
-    # A tolerance, and the bias that goes with it, are the price's own affair.
+    # A missed tolerance or a bias in the price does not carry over to its derivatives.
     status = xp.where(price.status > Status.BIASED.value, price.status, Status.CONVERGED.value)
     labels = " and ".join(filter(None, np.unique(found.labels[entries]))) or "none"
     return Estimate(

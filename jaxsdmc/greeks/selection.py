@@ -1,4 +1,4 @@
-"""Giving each derivative to the first estimator that is valid for it."""
+"""Estimator selection: each derivative gets the first estimator that is unbiased for it."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -21,16 +21,15 @@ from jaxsdmc.greeks.autodiff import Estimator
 from jaxsdmc.greeks.candidates import first_order, second_order
 from jaxsdmc.greeks.cross_check import disagree, has_users_code, probing_move
 from jaxsdmc.greeks.differences import STEP, Difference, at_one_step, difference, steps
-from jaxsdmc.greeks.dither import DEVIATION, may_step
-from jaxsdmc.greeks.likelihood_ratio import can_hold
+from jaxsdmc.greeks.dither import DEVIATION, needs_dither
+from jaxsdmc.greeks.likelihood_ratio import has_likelihood_ratio
 from jaxsdmc.greeks.parameters import ParameterisedClaim
 from jaxsdmc.numerics import xp
-from jaxsdmc.numerics.tracers import is_traced
+from jaxsdmc.numerics.arrays import certainly
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.pricing.pipeline import evaluate
-from jaxsdmc.stepping.bias import NEGLIGIBLE
 from jaxsdmc.stepping.refinement import coarsened, has_open_steps
-from jaxsdmc.stepping.selection import SteppedPlan
+from jaxsdmc.stepping.selection import SteppedPlan, tolerance
 
 DIFFERENCES = "finite difference"
 _MOST_DIFFERENCES = 64  # entries of one field
@@ -49,8 +48,8 @@ class Derivatives(NamedTuple):
         self, where: np.ndarray, found: Difference, label: str, stepped: Array | bool = False
     ) -> "Derivatives":
         """With these entries taken from `found`, unless they are known to be NaN there."""
-        if not is_traced(found):
-            where = where & np.isfinite(found.replicates).all(axis=-1)
+        finite = xp.isfinite(found.replicates).all(axis=-1)
+        where = where & finite if certainly(~finite.all()) else where
         return Derivatives(
             xp.where(where[:, None], found.replicates, self.replicates),
             xp.where(where[:, None], found.truncation, self.truncation),
@@ -66,7 +65,7 @@ class Derivatives(NamedTuple):
 
 @dataclass(frozen=True)
 class EstimatorSelection:
-    """Runs on the very samples that gave `price`. `only` names the one estimator to use, if any."""
+    """Derivatives on the samples that gave `price`. `only` names a single estimator to use."""
 
     problem: ParameterisedClaim
     plan: Plan
@@ -74,8 +73,8 @@ class EstimatorSelection:
     key: PRNGKeyArray
     execution: Execution
     only: str | None
-    rtol: float  # what a derivative's error bar may grow to by counting its time-stepping bias
-    may_hold: bool = True
+    rtol: Float[Array, ""]  # how far time-stepping bias may widen a derivative's error bar
+    ratio_allowed: bool = True
     # What each cross-check found, by order and estimator. Coarser steps share the findings.
     refuted: dict[tuple[int, str], bool] = field(default_factory=dict)
 
@@ -98,9 +97,7 @@ class EstimatorSelection:
                 f"samples must be enough for two replicates, from which derivatives get their "
                 f"error, but {price.samples:,} make {count}"
             )
-        rtol = max(budget.bias_rtol, NEGLIGIBLE)
-        if budget.has_tolerance and (size := abs(float(price.value))):
-            rtol = float(budget.target(price)) / size
+        rtol = tolerance(price, budget) / xp.where(price.value == 0, np.inf, abs(price.value))
         return cls(problem, plan, price, key, execution, only and only.replace("_", " "), rtol)
 
     def with_model(self, fields: list[Float[Array, "..."]]) -> Self:
@@ -111,13 +108,13 @@ class EstimatorSelection:
     def coarser(self) -> Self | None:
         """The same on steps twice as long, if the steps leave a bias to be measured.
 
-        A path that is held still would hide from continuous monitoring that their first value is
-        the spot, which rules the likelihood ratio out.
+        Continuous monitoring needs the first coarse value to move with the spot. A fixed path does
+        not, which rules the likelihood ratio out.
         """
         if not has_open_steps(self.problem.fixed):
             return None
-        may_hold = not parts(self.problem.fixed.product, Continuously)
-        return replace(self, problem=self.problem.stepped(coarsened), may_hold=may_hold)
+        ratio_allowed = not parts(self.problem.fixed.product, Continuously)
+        return replace(self, problem=self.problem.stepped(coarsened), ratio_allowed=ratio_allowed)
 
     def first(self, needed: Int[np.ndarray, " _"] | None = None) -> Derivatives:
         """The derivative in each entry of the problem's inputs, or at least in those needed."""
@@ -128,7 +125,7 @@ class EstimatorSelection:
         found = self._by_autodiff(first_order(self.plan, problem), wanted, self._steps / STEP, 1)
         mirrors = problem.split(entries)
         for i, domain in enumerate(domains_of(problem.fixed.model)):
-            mirrors[i] = mirrors[i].T if domain.mirrored else mirrors[i]
+            mirrors[i] = mirrors[i].T if domain.is_correlation else mirrors[i]
         mirror = np.concatenate([each.reshape(-1) for each in mirrors])
 
         few = np.repeat(sizes, sizes) <= _MOST_DIFFERENCES
@@ -144,8 +141,8 @@ class EstimatorSelection:
         """The second derivatives in the spot: a flattened matrix, perhaps only on its diagonal."""
         spots = self.problem.spot_entries
         offered = second_order(self.plan, self.problem.fixed)
-        jumps = any(failed for (order, _), failed in self.refuted.items() if order == 1)
-        candidates = (c for c in offered if not (jumps and c.doubtful(self.problem).any()))
+        steep = any(failed for (order, _), failed in self.refuted.items() if order == 1)
+        candidates = (c for c in offered if not (steep and c.doubtful(self.problem).any()))
         scales = self._steps[spots] / STEP
         units = (scales[:, None] * scales).reshape(-1)
         found = self._by_autodiff(candidates, np.ones(len(units), bool), units, 2)
@@ -169,9 +166,9 @@ class EstimatorSelection:
         size, count = len(wanted), self.price.replicates.shape[-1]
         zeros, typical = np.zeros((size, count)), abs(self.price.value) / units
         found = Derivatives(zeros + np.nan, zeros, np.full(size, ""), typical, np.zeros(size, bool))
-        may_hold = self.may_hold and can_hold(self.problem.fixed)
+        ratio_allowed = self.ratio_allowed and has_likelihood_ratio(self.problem.fixed)
         for estimator in (each for each in candidates if self.only in (None, each.label)):
-            if estimator.holds and not may_hold:
+            if estimator.uses_ratio and not ratio_allowed:
                 continue
             if (usable := found.missing & wanted & estimator.valid(self.problem)).any():
                 dither = self._dither(estimator)
@@ -188,11 +185,11 @@ class EstimatorSelection:
         return found
 
     def _dither(self, estimator: Estimator) -> Float[Array, ""] | None:
-        """None is needed by a smooth integrand, and a price that is exact leaves it at 0."""
-        if not may_step(*estimator.inner.resolve(self.problem.fixed)):
+        """The dither's standard deviation: `None` if none is needed, 0 if the price is exact."""
+        if not needs_dither(*estimator.inner.resolve(self.problem.fixed)):
             return None
         price = self.price
-        is_sampled = estimator.holds | (price.stderr > 2 * rounding_error(abs(price.value)))
+        is_sampled = estimator.uses_ratio | (price.stderr > 2 * rounding_error(abs(price.value)))
         return xp.asarray(DEVIATION * is_sampled, price.value.dtype)
 
     def _refutes(
@@ -203,9 +200,10 @@ class EstimatorSelection:
         order: int,
     ) -> bool:
         """Whether a finite difference shows these derivatives of a user's code to be wrong."""
-        if is_traced(means) or not has_users_code(self.problem.fixed):
+        finite = xp.isfinite(means).all(axis=-1)
+        if not (certainly(finite.any()) and has_users_code(self.problem.fixed)):
             return False
-        usable = usable & np.isfinite(means).all(axis=-1)
+        usable = usable & finite
         move = probing_move(self.problem, usable, order) * self._steps
         along = move if order == 1 else np.outer(*[move[self.problem.spot_entries]] * 2).ravel()
         terms = along[usable, None] * means[usable]

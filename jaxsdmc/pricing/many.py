@@ -15,6 +15,7 @@ from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.estimate import Estimate, as_jax, exactly
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.product import Product
+from jaxsdmc.core.protocols import HasSpot
 from jaxsdmc.driver.budget import MAX_SAMPLES, Budget
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.driver.sharing import from_host
@@ -107,8 +108,9 @@ def _bind(model: Model, product: Product, key: PRNGKeyArray) -> Bound | None:
 
 def _rebate(model: Model, product: Product) -> Estimate | None:
     """The exact value of a knock-out whose spot is already a hit."""
-    spot = getattr(model, "spot", None)
-    if type(product) is not Barrier or spot is None or not is_knocked_out(product, spot):
+    if not (type(product) is Barrier and isinstance(model, HasSpot)):
+        return None
+    if not is_knocked_out(product, model.spot):
         return None
     model.check(), product.check()
     return exactly(np.asarray(product.rebate or 0.0, float_dtype()))

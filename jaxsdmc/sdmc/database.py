@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Float32, Int, PRNGKeyArray, PyTree
 
-from jaxsdmc.core.checks import Numbers, one_of, whole
+from jaxsdmc.core.checks import Numbers, one_of, require_concrete, whole
 from jaxsdmc.core.claim import integrand_and_rest
 from jaxsdmc.core.directions import DirectionsLike, as_directions
 from jaxsdmc.core.estimate import rounding_error
@@ -20,7 +20,6 @@ from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import stop_gradient
 from jaxsdmc.numerics.linalg import Rotation, orthonormal
 from jaxsdmc.numerics.random import fold, key_of, seed_of
-from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.hosts import Devices
 from jaxsdmc.sdmc import storage
@@ -39,8 +38,8 @@ _POLICY_SEED = np.array([0x73646D63, 0], np.uint32)
 class Database(eqx.Module):
     """Paths in the order of a payoff, for `SDMC` to sample by rank.
 
-    A path is held as its index, from which its noise is drawn again, so it takes 8 bytes with its
-    nominal value. Wherever a method here takes `model, product`, one `Integrand` will do.
+    A path is stored as its index, from which its noise is regenerated, so it takes 8 bytes with
+    its nominal value. Wherever a method here takes `model, product`, one `Integrand` will do.
     """
 
     noise: Noise
@@ -71,11 +70,11 @@ class Database(eqx.Module):
                 such functions. Paths are sorted by the first key within bands of the others, and
                 the bands are thinnest where a key crosses 0. Left out: the payoff's smooth amount,
                 and the distance to its nearest barrier.
-            noise: `"sobol"` draws scrambled Sobol replicates, whose own error is far smaller.
+            noise: `"sobol"` draws scrambled Sobol replicates, whose mean has a far smaller error.
             directions: What Sobol points' first coordinates run along. Left out, the directions
                 that move the keys most.
-            measure: A function from a standard normal vector to a draw from another law and its
-                weight, which is the standard normal density over that law's.
+            measure: A function from a standard normal vector to a draw from another distribution
+                and its weight: the standard normal density over that distribution's.
             devices: Where to evaluate the paths, as in `price`.
         """
         if isinstance(model, AbstractIntegrand) and product is not None and key is not None:
@@ -84,7 +83,7 @@ class Database(eqx.Module):
         size, keys = whole("size", size, 2), _keys(integrand, order_by)
         if size > MOST_PATHS:
             raise ValueError(f"size must be at most {MOST_PATHS:,}, but is {size:,}")
-        require_concrete("a database", key)
+        refuse_traced("a database", key)
         seed = fold(seed_of(key), _PATHS)
         source: Noise = RandomNoise(integrand.dim, seed)
         if one_of("noise", noise, "random", "sobol") == "sobol":
@@ -115,7 +114,7 @@ class Database(eqx.Module):
         """
         integrand, (vectors,) = integrand_and_rest(model, product, vectors)
         keys = _keys(integrand, order_by)
-        require_concrete("a database", (vectors, weights))
+        refuse_traced("a database", (vectors, weights))
         source = GivenNoise.checked(integrand.dim, vectors, weights)
         return cls(source, ordered(source, len(source.vectors), keys, devices))
 
@@ -128,7 +127,7 @@ class Database(eqx.Module):
         devices: Devices = None,
     ) -> Self:
         """The same paths, in the order of another product or of other parameters."""
-        require_concrete("a database", self)
+        refuse_traced("a database", self)
         keys = _keys(self._integrand(model, product), order_by)
         return type(self)(self.noise, ordered(self.noise, self.size, keys, devices))
 
@@ -181,7 +180,7 @@ class Database(eqx.Module):
     def bounds(
         self, model: Problem, product: Any = None, *, strata: int = 1024
     ) -> tuple[float, float]:
-        """Sure bounds `(low, high)` on the database's mean, from the end points of strata.
+        """Deterministic bounds `(low, high)` on the database's mean, from the end points of strata.
 
         The true price differs from that mean by the database's own error. `ValueError` is raised
         unless the payoff is proved monotone in the rank, as when only the strike has moved.
@@ -189,7 +188,7 @@ class Database(eqx.Module):
         from scipy.special import ndtr, ndtri  # slow to import
 
         integrand = self._integrand(model, product)
-        require_concrete("bounds", (self, integrand))
+        refuse_traced("bounds", (self, integrand))
         if reason := obstacle(integrand, self.order.fingerprint):
             raise ValueError(
                 f"bounds need a payoff that is known to be monotone in the rank, but {reason}: "
@@ -207,7 +206,7 @@ class Database(eqx.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the database to one file, which is never left half written."""
-        require_concrete("save", self)
+        refuse_traced("save", self)
         storage.save(Path(path), self.noise, self.order)
 
     @classmethod
@@ -241,16 +240,13 @@ def require_dim(dim: int, integrand: AbstractIntegrand) -> None:
         )
 
 
-def require_concrete(name: str, tree: PyTree) -> None:
-    if is_traced(tree):
-        raise ValueError(
-            f"{name} needs concrete numbers, but has traced ones: make it outside jit, vmap and "
-            "grad, and price with SDMC inside"
-        )
+def refuse_traced(name: str, tree: PyTree) -> None:
+    remedy = "make it outside jit, vmap and grad, and price with SDMC inside"
+    require_concrete(f"{name} needs concrete numbers, but has traced ones: {remedy}", tree)
 
 
 def _keys(integrand: AbstractIntegrand, order_by: OrderBy) -> Keys:
-    require_concrete("a database", integrand)
+    refuse_traced("a database", integrand)
     integrand.check()
     if integrand.dim == 0:
         raise ValueError("a database needs paths, but this product has no date after today")
@@ -258,7 +254,7 @@ def _keys(integrand: AbstractIntegrand, order_by: OrderBy) -> Keys:
 
 
 def _decided(integrand: AbstractIntegrand) -> AbstractIntegrand:
-    """With a policy for any early exercise. It shapes only the order: each price fits its own."""
+    """The integrand with any exercise policy fitted, for ordering only. A price fits its own."""
     if (claim := undecided_claim(integrand)) is None:
         return integrand
     return with_policy(integrand, fit_policy(stop_gradient(claim), _POLICY_SEED))

@@ -1,6 +1,6 @@
-"""The database's own error: how far its mean is from the true price, at today's parameters.
+"""The database variance: that of the database's mean about the true price, at today's parameters.
 
-It comes from further columns beside each sample's value, and costs no evaluation.
+It is estimated from further columns beside each sample's value, at no further evaluation.
 """
 
 from abc import abstractmethod
@@ -27,7 +27,7 @@ class Sample(eqx.Module):
         payoff: What it pays, times its weight in the database.
         nominal: What it paid at the nominal parameters.
         slope: The control variate's coefficient.
-        ratio: The uniform density in its stratum over the one it was drawn from.
+        ratio: The uniform density in its stratum over the sampling density.
     """
 
     stratum: Int[Array, ""]
@@ -41,7 +41,7 @@ class Sample(eqx.Module):
         return self.ratio * (self.payoff - self.slope * self.nominal)
 
 
-class OwnError(eqx.Module):
+class DatabaseVariance(eqx.Module):
     size: int = eqx.field(static=True)
 
     @abstractmethod
@@ -52,20 +52,20 @@ class OwnError(eqx.Module):
     def variance(
         self, means: Float[Array, "*shape columns"], within: Float[Array, "*shape"]
     ) -> Float[Array, "*shape"]:
-        """From the columns' means, and the variance for each sample that sampling has left."""
+        """The database variance, from the columns' means and the variance within strata."""
 
     @abstractmethod
     def dof(self, means: Float[Array, "*shape columns"]) -> Float[Array, "*shape"] | int:
         """The degrees of freedom of `variance`."""
 
 
-def own_error(noise: Noise, order: Order, partition: Partition) -> OwnError:
+def database_variance(noise: Noise, order: Order, partition: Partition) -> DatabaseVariance:
     if noise.points is None:
         return IndependentPaths(order)
     return Replicates(order, partition, noise.points)
 
 
-class IndependentPaths(OwnError):
+class IndependentPaths(DatabaseVariance):
     """The payoff's variance, from its first two moments, over the number of paths."""
 
     centre: Float[Array, ""]
@@ -86,15 +86,15 @@ class IndependentPaths(OwnError):
         return self.size - 1
 
 
-class Replicates(OwnError):
+class Replicates(DatabaseVariance):
     """The spread of the replicates' means.
 
-    A replicate's mean differs from the database's by what its surplus of paths in each stratum
-    pays, and by what its nominal values show within strata. What is left within strata is taken to
-    be no better than independent paths, so the result errs on the high side.
+    A replicate's mean differs from the database's by its surplus of paths in each stratum times
+    their payoff, plus what its nominal values explain within strata. The residual within strata is
+    treated as that of independent paths, so the result errs on the high side.
 
     Attributes:
-        surplus: Each replicate's paths in each stratum, over an even share, less 1.
+        surplus: Each replicate's paths in each stratum, over an equal share, less 1.
         nominal_surplus: The same for the sum of their nominal values, for each path.
     """
 
@@ -127,7 +127,9 @@ class Replicates(OwnError):
         return replicate_dof(means)
 
 
-def widened(estimate: Estimate, variance: Float[Array, "*shape"], dof: Array | int) -> Estimate:
+def add_variance(
+    estimate: Estimate, variance: Float[Array, "*shape"], dof: Array | int
+) -> Estimate:
     """The estimate with a further, independent variance that no more samples would reduce."""
     total = estimate.stderr**2 + variance
     part = xp.where(total < np.inf, variance, 0.0) / xp.where(total == 0, 1.0, total)

@@ -29,7 +29,7 @@ _WIDER = 1.4  # the spread of the draw's rank, since the rule misses most in the
 Along = Callable[[Float[Array, " n"]], Parts]
 
 
-class Interval(NamedTuple):
+class Bounds(NamedTuple):
     low: Float[Array, " parts"]
     high: Float[Array, " parts"]
 
@@ -104,11 +104,11 @@ class NumericalPreintegration(Transformed):
         return (jnp.isclose(probed[1], probed[::2], rtol=rounding**1.5, atol=0.0) & ~fixed).any()
 
 
-def _paying_interval(along: Along, probed: Float[Array, "3 parts most"]) -> Interval:
+def _paying_interval(along: Along, probed: Float[Array, "3 parts most"]) -> Bounds:
     """From the last root of each part's rising conditions to the first of its falling ones."""
     _, parts, most = probed.shape
     if not most:
-        return Interval(jnp.full(parts, -FAR), jnp.full(parts, FAR))
+        return Bounds(jnp.full(parts, -FAR), jnp.full(parts, FAR))
 
     with smooth() if most == 1 else continuous():  # the condition that binds may change
         rise = (probed[2] - probed[0]) / (PROBES[2] - PROBES[0])
@@ -126,7 +126,7 @@ def _paying_interval(along: Along, probed: Float[Array, "3 parts most"]) -> Inte
             lambda t: binding(_own(along(sides.reshape(-1) * t).margins)), binding(mirrored)
         ).reshape(sides.shape)
         low, high = jnp.where(sides > 0, roots, -FAR), jnp.where(sides > 0, FAR, -roots)
-        return Interval(low[0], high[-1])
+        return Bounds(low[0], high[-1])
 
 
 def _own(found: Float[Array, "points parts ..."]) -> Float[Array, "each parts ..."]:
@@ -150,7 +150,7 @@ def _integral(paid: Float[Array, "4 parts ..."], x: Float[Array, ""]) -> Float[A
 
 
 def _strays(
-    interval: Interval,
+    interval: Bounds,
     draws: Float[Array, "4 parts"],
     inside: Float[Array, "4 parts most"],
     x: Float[Array, ""],
