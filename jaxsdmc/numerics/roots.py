@@ -37,7 +37,7 @@ def single_crossing(
         side = jnp.where(jnp.sign(weight) * slope < 0, -1.0, 1.0)
         crosses = opposed & (jnp.abs(gap) < FAR * jnp.abs(slope))
         holds = jnp.where(opposed, jnp.sign(weight) * gap <= 0, constant + weight >= 0)
-        root = gap / jnp.where(slope == 0, 1.0, slope)
+        root = gap * (1 / jnp.where(slope == 0, 1.0, slope))  # the division leaves the loop
         return HalfLine(jnp.where(crosses, root, jnp.where(holds, -FAR, FAR) * side), side)
 
 

@@ -35,7 +35,7 @@ Times = Float[np.ndarray, " size"]
 SIZES = (1, 4, 16, 64, 128, 256, 512)
 """Small sizes lie far apart, since there sampling costs less than compiling does."""
 
-_BATCH_SIZES = (1, 16, 64, 128, 256, 512)
+_BATCH_SIZES = (1, 64, 128, 256, 512)
 
 
 def padded(model: Model, product: Product) -> Product:

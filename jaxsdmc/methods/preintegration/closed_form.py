@@ -1,25 +1,25 @@
 """Preintegration in closed form: for a log path that is affine, and legs that are affine in it."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
 from jaxsdmc.core.claim import Claim, total
-from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.jumps import Jumps
+from jaxsdmc.methods.preintegration.along import AlongLine, line_along
 from jaxsdmc.methods.preintegration.boundaries import is_known, live_boundaries, misses_a_boundary
 from jaxsdmc.methods.preintegration.entries import entries_of, steps_read
-from jaxsdmc.methods.preintegration.expansion import DENSE_NORMALS, expand
+from jaxsdmc.methods.preintegration.expansion import expand
 from jaxsdmc.methods.preintegration.integral import crosses_once, leg_integral
-from jaxsdmc.methods.preintegration.line import DenseLine, Line, ModelLine, affine_normals
-from jaxsdmc.methods.preintegration.terms import AffineLeg
+from jaxsdmc.methods.preintegration.line import Line, ModelLine, affine_normals
+from jaxsdmc.methods.preintegration.terms import AffineLeg, Terms
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.annotations import smooth
 from jaxsdmc.numerics.arrays import certainly, matmul, stop_gradient
 from jaxsdmc.numerics.derivatives import spoil_past
-from jaxsdmc.numerics.linalg import Rotation
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.compiling import briefly_compiled
 
@@ -29,7 +29,7 @@ def _slopes(line: Line) -> Float[Array, " entries"]:
     return line.through(jnp.zeros_like(line.direction)).slopes
 
 
-class ClosedForm(AbstractIntegrand):
+class ClosedForm(AlongLine):
     """A claim's mean along one direction, as a function of the other normals.
 
     Whether each condition crosses only once is worked out at every call. Where one might not, the
@@ -37,7 +37,6 @@ class ClosedForm(AbstractIntegrand):
     bias.
     """
 
-    line: Line
     affine_legs: list[AffineLeg]
     misses_boundary: Bool[Array, ""]  # some condition is random, but does not change along the line
     exact: Bool[Array, ""]  # samples that agree prove the value
@@ -48,13 +47,13 @@ class ClosedForm(AbstractIntegrand):
         legs, origin, loadings = expand(claim)
         affine, steps = affine_normals(claim), steps_read(claim)
         assert affine is not None
-        self.dim, self.affine_legs, self.continuous = claim.dim, legs, continuous
-        if affine.all() and claim.dim <= DENSE_NORMALS and loadings is not None:
-            slopes = matmul(direction, loadings)
-            self.line = DenseLine(direction, origin, loadings - direction[:, None] * slopes, slopes)
-        else:
-            self.line = ModelLine(direction, claim.model, claim.times, steps)
-            slopes = matmul(direction, loadings) if loadings is not None else _slopes(self.line)
+        self.dim, self.line, self.continuous = claim.dim, line_along(claim, direction), continuous
+        self.affine_legs = jax.tree.map(
+            lambda terms: terms.aligned(len(origin)) if isinstance(terms, Terms) else terms,
+            legs,
+            is_leaf=lambda node: isinstance(node, Terms),
+        )
+        slopes = _slopes(self.line) if loadings is None else matmul(direction, loadings)
 
         # How far each entry of the path moves. Only of an affine model does the origin tell.
         live = [leg.boundaries for leg in legs]
@@ -94,19 +93,9 @@ class ClosedForm(AbstractIntegrand):
             value, rough = lax.cond(once, integrated, sampled), self.misses_boundary | ~once
         return weight * value * spoil_past(int(self.continuous), value, rough)
 
-    def path(self, z: Float[Array, " dim"]) -> Float[Array, " entries"]:
-        return jnp.exp(self.line.through(z).levels)
-
     def smooth_part(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
         """The log of the value, which has a gradient far into the tails, and no kink to drop."""
         return jnp.log(jnp.abs(self(z)))
-
-    def rotated(self, rotation: Rotation) -> AbstractIntegrand:
-        if not isinstance(self.line, DenseLine):
-            return super().rotated(rotation)
-        turn = rotation(np.eye(self.dim))
-        turned = (matmul(turn, self.line.direction), matmul(turn, self.line.loadings))
-        return eqx.tree_at(lambda form: (form.line.direction, form.line.loadings), self, turned)
 
     def zero_variance_is_exact(self) -> Bool[Array, ""]:
         return self.exact

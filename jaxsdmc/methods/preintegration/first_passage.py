@@ -11,89 +11,105 @@ from jaxtyping import Bool, Float
 
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.estimate import rounding_error
-from jaxsdmc.methods.preintegration.closed_form import ClosedForm
+from jaxsdmc.methods.preintegration.along import AlongLine, line_along
 from jaxsdmc.methods.preintegration.expansion import Expansion, expand
-from jaxsdmc.methods.preintegration.line import Section
 from jaxsdmc.methods.preintegration.terms import AffineLeg
 from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.arrays import matmul
 from jaxsdmc.numerics.normal import FAR, cdf, mass, truncated
 from jaxsdmc.numerics.types import Array
 
 _DISTANT = 0.5  # standard deviations; nearer, a knock-out is a small part of the plain option
 
+Payments = Float[Array, "4 legs"]
+"""Each leg pays `cash + units · growth` between two log growths: `low, high, cash, units`."""
+
 
 def must_come_back(expansion: Expansion) -> Bool[Array, ""]:
-    """Whether the log path is a random walk, and the legs pay on its last price, subject to one
-    barrier that a paying path must turn back from: a knock-in, or a distant knock-out."""
+    """Whether the log path is a random walk, and the legs pay on its last price, subject to a
+    barrier that a paying path must turn back from: a knock-in, or a distant knock-out.
+
+    The monitored legs must share their barrier, and the others read the last date alone.
+    """
     legs, origin, loadings = expansion
-    terms = [each for leg in legs for each in (leg.amount, *leg.conditions)]
-    monitored = [leg for leg in legs if any(c.weights.ndim > 1 for c in leg.conditions)]
-    simple = not any(leg.survival for leg in legs) and not any(each.is_sum for each in terms)
-    if loadings is None or not (simple and monitored and len(loadings) == len(origin) > 1):
+    monitored = [leg for leg in legs if leg.is_monitored]
+    if loadings is None or not monitored or any(leg.survival or leg.amount.is_sum for leg in legs):
         return np.False_
-    steps, last = xp.diagonal(loadings), len(origin) - 1
-    holds = [(steps > 0).all(), (loadings == xp.triu(steps[:, None] + 0 * origin)).all()]
-    holds += [(each.read(np.arange(last + 1)) == last).all() for each in terms if each.is_scalar]
+    steps, barrier = xp.diagonal(loadings), monitored[0]
+    is_walk = (steps > 0).all() & (loadings == np.tri(len(steps)).T * steps[:, None]).all()
 
     # The strike and the barrier bound the price from the same side.
-    conditions = [c for leg in legs for c in leg.conditions if c.weights.size]
-    weights = xp.concatenate([c.weights.reshape(-1) for c in conditions])
-    holds.append((weights >= 0).all() | (weights <= 0).all())
+    weights = xp.concatenate([c.weights.reshape(-1) for c in barrier.conditions])
+    is_away = (weights >= 0).all() | (weights <= 0).all()
+    alive = [(c.constant >= 0) | c.weights.any(axis=-1) for c in barrier.conditions]
+    is_alive = xp.asarray([each.all() for each in alive]).all()
 
-    barrier = next(c for c in monitored[0].conditions if not c.is_scalar)
-    level = barrier.weigh(barrier.read(xp.exp(origin)))
-    live = barrier.constant * level < 0
-    distances = abs(xp.log(xp.where(live, -level, 1.0) / xp.where(live, barrier.constant, 1.0)))
-    distant = distances > _DISTANT * xp.sqrt((steps * steps).sum())
-    clear = (barrier.constant + level > 0) & (distant | ~live)
-    return xp.asarray([*holds, live.any(), clear.all() | (monitored[0].weight < 0)]).all()
+    low, high = (each[:-1] for each in barrier.corridor(len(origin)))
+    distance = xp.minimum(origin[:-1] - low, high - origin[:-1]).min() / matmul(steps, steps) ** 0.5
+    return is_walk & is_away & is_alive & ((barrier.weight < 0) | (distance > _DISTANT))
 
 
-class FirstPassage(ClosedForm):
+class FirstPassage(AlongLine):
     """The position along the line is drawn given a hit, and the path after the hit is integrated.
 
     It needs a claim of which `must_come_back` holds, and a direction that raises every log price.
     """
 
-    origin: Float[Array, " dates"]
-    remaining: Float[Array, " dates+1"]  # the standard deviation of the return to the last date
+    side: Float[Array, ""]  # 1 for an upper barrier, and −1 for a lower one
+    limits: Float[Array, " dates"]  # the log growth from which each date is a hit
+    drifts: Float[Array, " dates+1"]  # of the log return to the last date, from today and each date
+    deviations: Float[Array, " dates+1"]  # of the same
+    payments: Payments
+    monitored: Payments
 
     def __init__(self, claim: Claim, direction: Float[Array, " dim"]) -> None:
-        super().__init__(claim, direction, continuous=False)
-        _, self.origin, loadings = expand(claim)
+        legs, origin, loadings = expand(claim)
         assert loadings is not None
-        self.remaining = xp.append(xp.sqrt(xp.cumsum(loadings[::-1, -1] ** 2))[::-1], 0.0)
-        self.exact = np.True_  # every sample hits, so no rare event is left unseen
+        self.dim, self.line = claim.dim, line_along(claim, direction)
+        monitored = [leg for leg in legs if leg.is_monitored]
+        low, high = monitored[0].corridor(claim.dim)
+        self.side = xp.where((high[:-1] < FAR).any(), 1.0, -1.0)
+        self.limits = xp.append(xp.where(self.side > 0, high, low)[:-1], self.side * np.inf)
+        self.drifts = origin[-1] - xp.append(0.0, origin)
+        self.deviations = xp.append(xp.sqrt(xp.cumsum(loadings[::-1, -1] ** 2))[::-1], 0.0)
+        self.payments, self.monitored = _payments(legs, claim.dim), _payments(monitored, claim.dim)
 
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
-        section = self.line.through(z)
-        legs = [leg.weight * self._leg(leg, section) for leg in self.affine_legs]
-        unmonitored, lost = jnp.stack(legs, axis=1)
-        # The legs of a knock-in cancel, and their rounding would drown a remote barrier's value.
-        cancel = abs(unmonitored.sum()) <= rounding_error(abs(unmonitored).sum())
-        return jnp.where(cancel, 0.0, unmonitored.sum()) - lost.sum()
-
-    def _leg(self, leg: AffineLeg, section: Section) -> Float[Array, "2"]:
-        """Its value with no barrier before the last date, and what the hits take from that."""
-        low, high = leg.corridor(self.dim)
-
-        def payment(mean: Float[Array, ""], deviation: Float[Array, ""]) -> Float[Array, ""]:
-            """Its mean, where the last log growth is normal."""
-            bounds = (jnp.stack([low[-1], high[-1]]) - mean) / deviation
-            forward = leg.amount.weights.sum() * jnp.exp(mean + deviation * deviation / 2)
-            return leg.amount.constant * mass(*bounds) + forward * mass(*(bounds - deviation))
-
-        unmonitored = payment(self.origin[-1], self.remaining[0])
-        if all(c.is_scalar for c in leg.conditions):
-            return jnp.append(unmonitored, 0.0)
         # Date k is a hit from `thresholds[k]` on, with the line turned towards the barrier.
-        side = jnp.where((high[:-1] < FAR).any(), 1.0, -1.0)
-        thresholds = side * (jnp.where(side > 0, high, low) - section.levels) / section.slopes
-        thresholds = jnp.where(np.arange(self.dim) < self.dim - 1, thresholds, FAR)
+        levels, slopes, position, _ = self.line.through(z)
+        thresholds = (self.limits - levels) * (self.side / slopes)
         nearest = jnp.clip(thresholds.min(), -FAR, FAR)
-        x = truncated(nearest, jnp.asarray(FAR), section.position)
+        x = truncated(nearest, jnp.asarray(FAR), position)
         hit = jnp.where(thresholds <= x, np.arange(self.dim, dtype=np.int32), self.dim - 2).min()
 
-        excess = section.levels[hit] + side * x * section.slopes[hit] - self.origin[hit]
-        lost, chance = payment(self.origin[-1] + excess, self.remaining[hit + 1]), cdf(-nearest)
-        return jnp.append(unmonitored, jnp.where(chance > 0, chance * lost, 0.0))
+        mean = levels[hit] + self.side * x * slopes[hit] + self.drifts[hit + 1]
+        lost, chance = _value(self.monitored, mean, self.deviations[hit + 1]).sum(), cdf(-nearest)
+        # The legs of a knock-in cancel, and their rounding would drown a remote barrier's value.
+        plain = _value(self.payments, self.drifts[0], self.deviations[0])
+        plain = jnp.where(abs(plain.sum()) > rounding_error(abs(plain).sum()), plain.sum(), 0.0)
+        return plain - jnp.where(chance > 0, chance * lost, 0.0)
+
+    def zero_variance_is_exact(self) -> Bool[Array, ""]:
+        """Every sample hits, so no rare event is left unseen."""
+        return np.True_
+
+    def may_be_discontinuous(self) -> Bool[Array, ""]:
+        return np.False_
+
+
+def _payments(legs: list[AffineLeg], dates: int) -> Payments:
+    def row(leg: AffineLeg) -> Float[Array, "4"]:
+        low, high = leg.corridor(dates)
+        cash, units = leg.weight * leg.amount.constant, leg.weight * leg.amount.weights.sum()
+        return xp.stack([low[-1], high[-1], cash, units])
+
+    return xp.stack(list(map(row, legs)), axis=1)
+
+
+def _value(
+    payments: Payments, mean: Float[Array, ""], deviation: Float[Array, ""]
+) -> Float[Array, " legs"]:
+    """Each leg's mean, where the last log growth is normal."""
+    low, high = (payments[:2, None] - mean) / deviation - jnp.array([[0.0], [deviation]])
+    factors = jnp.stack([1.0, jnp.exp(mean + deviation * deviation / 2)])[:, None]
+    return (payments[2:] * factors * mass(low, high)).sum(axis=0)

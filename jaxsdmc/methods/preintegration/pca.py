@@ -1,25 +1,24 @@
 """Preintegration with directions from the model's covariance, so that planning needs no pilot."""
 
+import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, PRNGKeyArray
+from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxsdmc.core.claim import Claim, asset_shape, is_stepped
-from jaxsdmc.core.directions import Found
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.core.method import Method, Plan
+from jaxsdmc.core.method import REPLICATES, Method, Plan, Wrapper
 from jaxsdmc.methods.preintegration.expansion import affine_version, expand
 from jaxsdmc.methods.preintegration.first_passage import FirstPassage, must_come_back
 from jaxsdmc.methods.preintegration.line import affine_normals
-from jaxsdmc.methods.preintegration.method import PreintegratedPlan
+from jaxsdmc.methods.preintegration.method import preintegrated
 from jaxsdmc.methods.preintegration.tilt import NUDGE, confined
-from jaxsdmc.methods.rotated import RotatedPlan
 from jaxsdmc.methods.sobol import SobolPlan
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import certainly, matmul
-from jaxsdmc.numerics.linalg import principal_directions, usual_count
+from jaxsdmc.numerics.linalg import Rotation, principal_directions, usual_count
 from jaxsdmc.numerics.types import Array
 
-_BLOCK = 256  # the samples of a replicate in the first round, which is often the only one
+_SMOOTH, _KINKED = 2**10, 2**12  # points in the first round, which is often the only one
 
 
 class PreintegratedPCA(Method):
@@ -46,32 +45,37 @@ class PreintegratedPCA(Method):
         wanted = wanted * xp.sign(wanted[abs(wanted).argmax()])
         direction = confined(integrand, xp.maximum(wanted, NUDGE * wanted.max()))
 
+        # Where the position along the line is sampled, it is made the first component.
         rest = (loadings - direction[:, None] * matmul(direction, loadings)) * read
-        rows = principal_directions(rest.T, usual_count(integrand.dim))
-        rows = xp.where(first_passage, xp.concatenate([direction[None], rows[:-1]]), rows)
-        inner = RotatedPlan(_ShortSobolPlan(), Found(rows), "PCA")
-        return PreintegratedPCAPlan(inner, direction, 0, first_passage=first_passage)
+        first = first_passage * abs(rest).sum() * direction
+        rows = principal_directions(xp.vstack([first, rest.T]), usual_count(integrand.dim))
+        opening = _KINKED if any(leg.boundaries > 1 for leg in legs) else _SMOOTH
+        inner = _ShortSobolPlan(opening)
+        return PreintegratedPCAPlan(inner, direction, Rotation.onto(rows), first_passage)
 
 
-class PreintegratedPCAPlan(PreintegratedPlan):
-    """It serves only the claim that it was made for."""
-
-    first_passage: Bool[Array, ""] = np.False_
+class PreintegratedPCAPlan(Wrapper):
+    direction: Float[Array, " dim"]
+    rotation: Rotation
+    first_passage: Bool[Array, ""]
 
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
-        if isinstance(integrand, Claim) and certainly(self.first_passage):
-            return FirstPassage(integrand, self.direction)
-        return super().transform(integrand)
+        assert isinstance(integrand, Claim)
+        if certainly(self.first_passage) and certainly(must_come_back(expand(integrand))):
+            return FirstPassage(integrand, self.direction).rotated(self.rotation)
+        return preintegrated(integrand, self.direction).rotated(self.rotation)
 
     @property
     def name(self) -> str:
-        return f"Preintegrated({self.inner.name})"
+        return "Preintegrated(Sobol(PCA))"
 
 
 class _ShortSobolPlan(SobolPlan):
+    opening: int = eqx.field(static=True)
+
     @property
-    def name(self) -> str:
-        return "Sobol"
+    def first_round(self) -> int:
+        return self.opening
 
     def batch(self, points: int) -> int:
-        return _BLOCK
+        return self.opening // REPLICATES

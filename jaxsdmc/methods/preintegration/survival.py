@@ -12,7 +12,8 @@ from jaxsdmc.methods.preintegration.expansion import affine_version, expand
 from jaxsdmc.methods.preintegration.line import affine_normals
 from jaxsdmc.methods.preintegration.terms import AffineLeg
 from jaxsdmc.numerics.annotations import smooth
-from jaxsdmc.numerics.normal import mass, truncated
+from jaxsdmc.numerics.normal import FAR, mass, truncated
+from jaxsdmc.numerics.roots import single_crossing
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.tracing.smoothness import Form
 
@@ -64,7 +65,18 @@ class Surviving(AbstractIntegrand):
             )
             return levels + loadings * truncated(*near, normal), chance * mass(low, high)
 
-        rows = (np.arange(self.dim), *leg.corridor(self.dim), self.loadings, z)
+        rows = (np.arange(self.dim), *self._corridor(leg), self.loadings, z)
         start = (jnp.asarray(self.origin), jnp.ones(()))
         (levels, chance), _ = lax.scan(lambda *both: (step(*both), None), start, rows)
         return chance * (leg.weight * leg.amount.at(jnp.exp(levels))).sum()
+
+    def _corridor(self, leg: AffineLeg) -> tuple[Float[Array, " dim"], Float[Array, " dim"]]:
+        """Between which log growths the leg's conditions hold on each date."""
+        low, high = jnp.full(self.dim, -FAR), jnp.full(self.dim, FAR)
+        for each in leg.conditions:
+            assert each.entries is not None
+            date, weight = each.entries.sum(axis=-1), each.weights.sum(axis=-1)
+            root, side = single_crossing(each.constant, weight, jnp.zeros(()), jnp.ones(()))
+            low = low.at[date].max(jnp.where(side > 0, root, -FAR))
+            high = high.at[date].min(jnp.where(side > 0, FAR, root))
+        return low, jnp.maximum(low, high)

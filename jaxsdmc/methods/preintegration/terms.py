@@ -16,10 +16,9 @@ from jaxsdmc.core.claim import Claim, path_forms
 from jaxsdmc.core.product import Leg
 from jaxsdmc.methods.preintegration.entries import entries_of, path_of, steps_read
 from jaxsdmc.numerics import xp
-from jaxsdmc.numerics.arrays import matmul
+from jaxsdmc.numerics.arrays import certainly, matmul
 from jaxsdmc.numerics.module import Module
 from jaxsdmc.numerics.normal import FAR
-from jaxsdmc.numerics.roots import single_crossing
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.tracing.smoothness import Form
 
@@ -33,14 +32,18 @@ class Terms(Module):
     constant: Float[Array, "*shape"]
     weights: Float[Array, "*shape read"]
     entries: Int[Array, "*shape read"] | None
+    in_order: bool = eqx.field(static=True, default=False)
 
     @property
     def is_sum(self) -> bool:
         return self.entries is None
 
-    @property
-    def is_scalar(self) -> bool:
-        return self.constant.ndim == 0
+    def aligned(self, size: int) -> "Terms":
+        """Itself, marked if element `k` is known to read entry `k`, which spares a slow gather."""
+        if self.entries is None or self.entries.shape != (size, 1):
+            return self
+        in_order = (self.entries[:, 0] == np.arange(size)) | (self.weights[:, 0] == 0)
+        return Terms(self.constant, self.weights, self.entries, certainly(in_order.all()))
 
     def dense(self, size: int) -> Float[Array, "elements size"]:
         """Each element's weights on the whole path."""
@@ -51,6 +54,8 @@ class Terms(Module):
 
     def read(self, path: Float[Array, " entries"]) -> Float[Array, "*#shape read"]:
         """The entries that each element reads, of anything laid out like the path."""
+        if self.in_order:
+            return path[:, None]
         return path if self.entries is None else xp.take(path, self.entries, axis=0, mode="clip")
 
     def weigh(self, read: Float[Array, "*#shape read"]) -> Float[Array, "*shape"]:
@@ -76,6 +81,11 @@ class AffineLeg(Module):
     def boundaries(self) -> int:
         return sum(each.constant.size for each in self.conditions + self.survival)
 
+    @property
+    def is_monitored(self) -> bool:
+        """Whether it has an array of conditions, as a barrier does."""
+        return any(each.constant.ndim for each in self.conditions)
+
     def at(self, growth: Float[Array, " entries"]) -> Leg:
         amount = self.amount.at(growth)
         conditions = [
@@ -85,16 +95,15 @@ class AffineLeg(Module):
             amount, conditions, None, [each.at(growth) for each in self.survival], self.weight
         )
 
-    def corridor(self, dates: int) -> tuple[Float[Array, " dates"], Float[Array, " dates"]]:
-        """Between which log growths the conditions hold on each date, if each reads only one."""
-        low, high = jnp.full(dates, -FAR), jnp.full(dates, FAR)
-        for each in self.conditions:
-            assert each.entries is not None
-            date, weight = each.entries.sum(axis=-1), each.weights.sum(axis=-1)
-            root, side = single_crossing(each.constant, weight, jnp.zeros(()), jnp.ones(()))
-            low = low.at[date].max(jnp.where(side > 0, root, -FAR))
-            high = high.at[date].min(jnp.where(side > 0, FAR, root))
-        return low, jnp.maximum(low, high)
+    def corridor(self, size: int) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
+        """The range of each entry's log growth that the conditions on single entries allow."""
+        single = [c for c in self.conditions if not c.is_sum]
+        weights = xp.concatenate([np.zeros((0, size)), *(c.dense(size) for c in single)])
+        constants = xp.concatenate([np.zeros(0), *(c.constant.reshape(-1) for c in single)])
+        levels = -constants[:, None] / xp.where(weights == 0, 1.0, weights)
+        logs = xp.where(levels > 0, xp.log(xp.where(levels > 0, levels, 1.0)), -FAR)
+        low = xp.where(weights > 0, logs, -FAR).max(axis=0, initial=-FAR)
+        return low, xp.maximum(low, xp.where(weights < 0, logs, FAR).min(axis=0, initial=FAR))
 
 
 def affine_legs(claim: Claim) -> list[AffineLeg]:
