@@ -1,8 +1,8 @@
 """Pricing many unrelated problems, each on its own model and key."""
 
 import os
-from collections.abc import Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from itertools import starmap
 
@@ -64,11 +64,11 @@ def price_many(
 def _in_turn(problems: Iterator[Problem], budget: Budget, devices: Devices) -> Iterator[Estimate]:
     hosts, x64 = Hosts(devices), jax.enable_x64.value
     alone = Execution(progress=False, devices=hosts.local[0])
-    runs: dict[int, Future[Estimate | None]] = {}
+    runs: dict[int, Callable[[], Estimate | None]] = {}
 
     def finish(number: int, problem: Problem) -> Estimate:
         require_concrete(_TRACED, problem)
-        result = runs.pop(number).result if number in runs else lambda: None
+        result = runs.pop(number, lambda: None)
         model, product, key = problem
         if (found := from_host(hosts, number % len(hosts), problem, result)) is not None:
             return found

@@ -5,6 +5,7 @@ different numbers. What is paid stays with each product's own `legs`.
 """
 
 from collections.abc import Iterable
+from dataclasses import fields
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -29,7 +30,7 @@ from jaxsdmc.products.european import European
 from jaxsdmc.products.lookback import Lookback
 from jaxsdmc.products.option import Option
 
-T = TypeVar("T")
+T = TypeVar("T", bound=Product)
 Times = Float[np.ndarray, " size"]
 
 SIZES = (1, 4, 16, 64, 128, 256, 512)
@@ -49,12 +50,22 @@ def padded(model: Model, product: Product) -> Product:
 
 
 def batchable(model: Model, product: Product) -> Product | None:
-    """`padded`, to still fewer shapes: a knock-in and a knock-out have the same legs."""
-    common = _padded(model, product, _BATCH_SIZES)
-    if not isinstance(common, Barrier) or common.rebate != 0:
-        return common
-    knock_in = np.asarray(1.0 if common.knock == "in" else 0.0)
-    return InOutParity(_changed(Barrier, common, knock="out"), knock_in)
+    """`padded`, to still fewer shapes. Legs of weight 0 give a European and a digital one shape,
+    and so a knock-in and a knock-out."""
+    common: Any = _padded(model, product, _BATCH_SIZES)
+    if isinstance(common, Barrier) and common.rebate == 0:
+        knock_out = _changed(Barrier, common, knock="out")
+        weights = (1.0, -1.0) if common.knock == "in" else (0.0, 1.0)
+        return _portfolio(weights, common.product, knock_out)
+    if isinstance(common, SignedEuropean):
+        return _portfolio((1.0, 0.0), common, _changed(SignedDigital, common, cash=np.ones(())))
+    if isinstance(common, SignedDigital):
+        return _portfolio((0.0, 1.0), _changed(SignedEuropean, common), common)
+    return common
+
+
+def _portfolio(weights: tuple[float, ...], *products: Product) -> Product:
+    return _changed(Portfolio, products[0], products=products, weights=np.array(weights))
 
 
 def _padded(model: Model, product: Product, sizes: tuple[int, ...]) -> Product | None:
@@ -76,6 +87,18 @@ def _padded(model: Model, product: Product, sizes: tuple[int, ...]) -> Product |
     if type(product) is Lookback:
         return _lookback(product, times)
     return _option(product, times)
+
+
+class Portfolio(Product):
+    products: tuple[Product, ...]
+    weights: Float[Array, " products"]
+
+    def prepare(self, assets: tuple[int, ...]) -> Product:
+        return _changed(Portfolio, self, products=tuple(p.prepare(assets) for p in self.products))
+
+    def legs(self, path: Path) -> list[Leg]:
+        holdings = zip(self.products, self.weights, strict=True)
+        return [leg.scaled(weight) for product, weight in holdings for leg in product.legs(path)]
 
 
 class Signed(Option):
@@ -133,9 +156,9 @@ def _signed(kind: type[T], option: Option, **changes: Any) -> T:
 
 
 def _changed(cls: type[T], product: Product, /, **changes: Any) -> T:
-    """A `cls` with the fields of `product`, which have been checked, and these."""
-    changed = object.__new__(cls)
-    vars(changed).update(vars(product), **changes)
+    """A `cls` with these fields, and the others from `product`, which has been checked."""
+    changed, values = object.__new__(cls), vars(product) | changes
+    vars(changed).update({field.name: values[field.name] for field in fields(cls)})
     return changed
 
 
@@ -168,20 +191,6 @@ def _barrier(barrier: Any, times: Times) -> Product | None:
     distances = Distances(option, *(sides[0] if len(sides) == 1 else xp.stack(sides, axis=-1)))
     changes = {"monitoring": Dates(times), "lower": np.asarray(0.0), "upper": None}
     return _changed(Barrier, barrier, product=distances, **changes)
-
-
-class InOutParity(Product):
-    """A knock-out with no rebate. With `knock_in` at 1, it is the plain product less that."""
-
-    barrier: Barrier
-    knock_in: Float[Array, ""]
-
-    def prepare(self, assets: tuple[int, ...]) -> Product:
-        return _changed(InOutParity, self, barrier=self.barrier.prepare(assets))
-
-    def legs(self, path: Path) -> list[Leg]:
-        holdings = (self.barrier.product, self.knock_in), (self.barrier, 1 - 2 * self.knock_in)
-        return [leg.scaled(weight) for product, weight in holdings for leg in product.legs(path)]
 
 
 class Repeating(Product):

@@ -11,6 +11,7 @@ from jaxsdmc.methods.preintegration.expansion import affine_version, expand
 from jaxsdmc.methods.preintegration.first_passage import FirstPassage, must_come_back
 from jaxsdmc.methods.preintegration.line import affine_normals
 from jaxsdmc.methods.preintegration.method import preintegrated
+from jaxsdmc.methods.preintegration.terms import AffineLeg
 from jaxsdmc.methods.preintegration.tilt import NUDGE, confined
 from jaxsdmc.methods.sobol import SobolPlan
 from jaxsdmc.numerics import xp
@@ -35,35 +36,41 @@ class PreintegratedPCA(Method):
         assert isinstance(integrand, Claim)
         legs, origin, loadings = expansion = expand(integrand)
         assert loadings is not None
-        terms = [t for leg in legs for t in (leg.amount, *leg.conditions, *leg.survival)]
-        weights = [each.dense(len(origin)) for each in terms if each.weights.size]
-        read = 1.0 * xp.concatenate(weights).any(axis=0)
-
         # An early hit leaves more time to come back, so there the mean log price is the direction.
-        first_passage = must_come_back(expansion)
-        wanted = matmul(loadings, xp.where(first_passage, read, weights[0][0] * xp.exp(origin)))
+        first_passage, weights = must_come_back(expansion), _weights(legs, len(origin))
+        gradient = xp.where(first_passage, weights.any(axis=0), weights[0] * xp.exp(origin))
+        wanted = matmul(loadings, gradient)
         wanted = wanted * xp.sign(wanted[abs(wanted).argmax()])
         direction = confined(integrand, xp.maximum(wanted, NUDGE * wanted.max()))
-
-        # Where the position along the line is sampled, it is made the first component.
-        rest = (loadings - direction[:, None] * matmul(direction, loadings)) * read
-        first = first_passage * abs(rest).sum() * direction
-        rows = principal_directions(xp.vstack([first, rest.T]), usual_count(integrand.dim))
         opening = _KINKED if any(leg.boundaries > 1 for leg in legs) else _SMOOTH
-        inner = _ShortSobolPlan(opening)
-        return PreintegratedPCAPlan(inner, direction, Rotation.onto(rows), first_passage)
+        return PreintegratedPCAPlan(_ShortSobolPlan(opening), direction, first_passage)
+
+
+def _weights(legs: list[AffineLeg], size: int) -> Float[Array, "elements size"]:
+    """The weights on the path of all that is random in the legs, the first amount's first."""
+    terms = [each for leg in legs for each in (leg.amount, *leg.conditions, *leg.survival)]
+    return xp.concatenate([each.dense(size) for each in terms if each.weights.size])
 
 
 class PreintegratedPCAPlan(Wrapper):
     direction: Float[Array, " dim"]
-    rotation: Rotation
     first_passage: Bool[Array, ""]
 
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
         assert isinstance(integrand, Claim)
-        if certainly(self.first_passage) and certainly(must_come_back(expand(integrand))):
-            return FirstPassage(integrand, self.direction).rotated(self.rotation)
-        return preintegrated(integrand, self.direction).rotated(self.rotation)
+        direction, expansion = self.direction, expand(integrand)
+        if integrand.dim == 1:
+            return preintegrated(integrand, direction)
+        legs, origin, loadings = expansion
+        assert loadings is not None
+        rest = loadings - direction[:, None] * matmul(direction, loadings)
+        rest = rest.T * _weights(legs, len(origin)).any(axis=0)[:, None]
+        if certainly(self.first_passage) and certainly(must_come_back(expansion)):
+            sampled: AbstractIntegrand = FirstPassage(integrand, direction)
+            rest = xp.vstack([abs(rest).sum() * direction, rest])  # it is sampled, and comes first
+        else:
+            sampled = preintegrated(integrand, direction)
+        return sampled.rotated(Rotation.onto(principal_directions(rest, usual_count(len(origin)))))
 
     @property
     def name(self) -> str:
@@ -78,4 +85,4 @@ class _ShortSobolPlan(SobolPlan):
         return self.opening
 
     def batch(self, points: int) -> int:
-        return self.opening // REPLICATES
+        return min(self.points(points), self.opening // REPLICATES)
