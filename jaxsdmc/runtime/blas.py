@@ -7,11 +7,12 @@ sampling needs, and on a busy machine they make a factorisation a hundred times 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from threading import Lock
+from threading import RLock
 
 from threadpoolctl import ThreadpoolController
 
-_owner = Lock()
+_owner = RLock()
+_PATIENCE = 0.03  # seconds: a few times what setting up a run takes, with nothing to compile
 
 
 @contextmanager
@@ -23,7 +24,7 @@ def one_blas_thread() -> Iterator[None]:
     time owns the limit, and the others run under it for as long as it lasts.
     """
     with ExitStack() as stack:
-        if _owner.acquire(blocking=False):
+        if _owner.acquire(timeout=_PATIENCE):
             stack.callback(_owner.release)
             if not _is_limited():
                 stack.enter_context(_limit())
