@@ -27,26 +27,26 @@ Payments = Float[Array, "4 legs"]
 
 def must_come_back(expansion: Expansion) -> Bool[Array, ""]:
     """Whether the log path is a random walk, and the legs pay on its last price, subject to a
-    barrier that a paying path must turn back from: a knock-in, or a distant knock-out.
-
-    The monitored legs must share their barrier, and the others read the last date alone.
-    """
+    barrier that a paying path must turn back from: a knock-in, or a distant knock-out."""
     legs, origin, loadings = expansion
-    monitored = [leg for leg in legs if leg.is_monitored]
-    if loadings is None or not monitored or any(leg.survival or leg.amount.is_sum for leg in legs):
+    dates, monitored = len(origin), [leg for leg in legs if leg.is_monitored]
+    terms = [each for leg in legs for each in (leg.amount, *leg.conditions)]
+    is_simple = not (any(leg.survival for leg in legs) or any(each.is_sum for each in terms))
+    if loadings is None or not (is_simple and monitored and dates > 1):
         return np.False_
     steps, barrier = xp.diagonal(loadings), monitored[0]
-    is_walk = (steps > 0).all() & (loadings == np.tri(len(steps)).T * steps[:, None]).all()
+    holds = [steps > 0, loadings == np.tri(dates).T * steps[:, None]]
+    holds += [each.dense(dates)[0, :-1] == 0 for each in terms if not each.constant.ndim]
+    holds += [(c.constant >= 0) | c.weights.any(axis=-1) for leg in legs for c in leg.conditions]
+    corridors = xp.asarray([leg.corridor(dates) for leg in monitored])[..., :-1]
+    holds.append(corridors == corridors[0])
 
     # The strike and the barrier bound the price from the same side.
     weights = xp.concatenate([c.weights.reshape(-1) for c in barrier.conditions])
-    is_away = (weights >= 0).all() | (weights <= 0).all()
-    alive = [(c.constant >= 0) | c.weights.any(axis=-1) for c in barrier.conditions]
-    is_alive = xp.asarray([each.all() for each in alive]).all()
-
-    low, high = (each[:-1] for each in barrier.corridor(len(origin)))
-    distance = xp.minimum(origin[:-1] - low, high - origin[:-1]).min() / matmul(steps, steps) ** 0.5
-    return is_walk & is_away & is_alive & ((barrier.weight < 0) | (distance > _DISTANT))
+    holds.append((weights >= 0).all() | (weights <= 0).all())
+    distance = xp.minimum(origin[:-1] - corridors[0, 0], corridors[0, 1] - origin[:-1]).min()
+    holds.append((barrier.weight < 0) | (distance > _DISTANT * matmul(steps, steps) ** 0.5))
+    return xp.asarray([each.all() for each in holds]).all()
 
 
 class FirstPassage(AlongLine):
