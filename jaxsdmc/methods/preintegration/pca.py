@@ -36,9 +36,10 @@ class PreintegratedPCA(Method):
         assert isinstance(integrand, Claim)
         legs, origin, loadings = expansion = expand(integrand)
         assert loadings is not None
-        # An early hit leaves more time to come back, so there the mean log price is the direction.
+        # An early hit leaves more time to come back, so there the early log prices all count.
         first_passage, weights = must_come_back(expansion), _weights(legs, len(origin))
-        gradient = xp.where(first_passage, weights.any(axis=0), weights[0] * xp.exp(origin))
+        early = weights.any(axis=0) & (np.arange(len(origin)) < len(origin) - 1)
+        gradient = xp.where(first_passage, early, weights[0] * xp.exp(origin))
         wanted = matmul(loadings, gradient)
         wanted = wanted * xp.sign(wanted[abs(wanted).argmax()])
         direction = confined(integrand, xp.maximum(wanted, NUDGE * wanted.max()))
