@@ -1,38 +1,38 @@
 """A book's words for the library's classes. A class's signature says which columns it takes."""
 
 import inspect
+import re
 from functools import cache
 
 import jaxsdmc as sd
 
 MODELS = {
-    "black_scholes": "BlackScholes",
-    "heston": "Heston",
-    "cir": "CIR",
-    "cev": "CEV",
-    "merton": "Merton",
-    "variance_gamma": "VarianceGamma",
-    "hull_white": "HullWhite",
-    "cir_short_rate": "CIR",
+    "black_scholes": sd.BlackScholes,
+    "heston": sd.Heston,
+    "cir": sd.CIR,
+    "cev": sd.CEV,
+    "merton": sd.Merton,
+    "variance_gamma": sd.VarianceGamma,
+    "hull_white": sd.HullWhite,
+    "cir_short_rate": sd.CIR,
 }
 PRODUCTS = {
-    "european": "European",
-    "digital": "Digital",
-    "asian": "Asian",
-    "lookback": "Lookback",
-    "basket": "Basket",
-    "best_of": "BestOf",
-    "worst_of": "WorstOf",
-    "zero_coupon_bond": "ZeroCouponBond",
-    "bond_option": "BondOption",
+    "european": sd.European,
+    "digital": sd.Digital,
+    "asian": sd.Asian,
+    "lookback": sd.Lookback,
+    "basket": sd.Basket,
+    "best_of": sd.BestOf,
+    "worst_of": sd.WorstOf,
+    "zero_coupon_bond": sd.ZeroCouponBond,
+    "bond_option": sd.BondOption,
 }
 SCHEMES = {
-    "euler": "Euler",
-    "milstein": "Milstein",
-    "weak_order_2": "WeakOrder2",
-    "runge_kutta": "RungeKutta",
+    "euler": sd.Euler,
+    "milstein": sd.Milstein,
+    "weak_order_2": sd.WeakOrder2,
+    "runge_kutta": sd.RungeKutta,
 }
-BARRIER, BERMUDAN, SHORT_RATE = "Barrier", "Bermudan", "ShortRate"
 
 SYNONYMS = {
     "vanilla": "european",
@@ -48,20 +48,27 @@ _NO_COLUMN = {"product", "process", "paths"}  # what a wrapper holds, and a poli
 
 
 @cache
-def signature(name: str) -> dict[str, inspect.Parameter]:
+def signature(cls: type) -> dict[str, inspect.Parameter]:
     """A class's arguments by column."""
-    _, *arguments = inspect.signature(getattr(sd, name).__init__).parameters.values()
-    return {column_of(a.name, name): a for a in arguments if a.name not in _NO_COLUMN}
-
-
-def column_of(argument: str, name: str) -> str:
-    """The column that holds an argument of the named class."""
-    if argument != "times":
-        return argument
-    return "exercise" if name == BERMUDAN else "fixings"
+    arguments = inspect.signature(cls).parameters.values()
+    return {_column(a.name, cls): a for a in arguments if a.name not in _NO_COLUMN}
 
 
 def parameters() -> set[str]:
     """The columns that some model or product takes."""
-    classes = [*MODELS.values(), *PRODUCTS.values(), BARRIER, BERMUDAN]
-    return {column for name in classes for column in signature(name)}
+    classes = [*MODELS.values(), *PRODUCTS.values(), sd.Barrier, sd.Bermudan]
+    return {column for cls in classes for column in signature(cls)}
+
+
+def blamed_column(error: ValueError, cls: type | None = None) -> str | None:
+    """The column of the argument that a class's error starts with, if it has one."""
+    argument = re.split(r"\W+", re.sub(r"^\w+: ", "", str(error)))[0]  # after the class's name
+    column = _column(argument, cls)
+    return column if column in parameters() else None
+
+
+def _column(argument: str, cls: type | None) -> str:
+    """The column that holds an argument of the class."""
+    if argument != "times":
+        return argument
+    return "exercise" if cls is sd.Bermudan else "fixings"

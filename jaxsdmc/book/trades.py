@@ -3,7 +3,6 @@
 import hashlib
 import inspect
 import math
-import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -12,18 +11,7 @@ from typing import Any
 import numpy as np
 
 import jaxsdmc as sd
-from jaxsdmc.book.catalogue import (
-    BARRIER,
-    BERMUDAN,
-    MODELS,
-    PRODUCTS,
-    SCHEMES,
-    SHORT_RATE,
-    SYNONYMS,
-    column_of,
-    parameters,
-    signature,
-)
+from jaxsdmc.book.catalogue import MODELS, PRODUCTS, SCHEMES, SYNONYMS, blamed_column, signature
 from jaxsdmc.book.cells import squash
 from jaxsdmc.book.fields import Nodes, Row
 from jaxsdmc.book.problems import Defect, name_rows, quoted
@@ -74,11 +62,9 @@ def remarks(rows: Iterable[Row]) -> list[str]:
     return [f"{name_rows(numbers)}: {meaning}" for meaning, numbers in meanings.items() if numbers]
 
 
-def refusal(row: int, error: ValueError, name: str = "") -> Defect:
-    """A class's `ValueError`, reported under the column of the argument that it starts with."""
-    argument = re.split(r"\W+", re.sub(r"^\w+: ", "", str(error)))[0]  # after the class's name
-    column = column_of(argument, name)
-    return Defect(row, column if column in parameters() else None, str(error))
+def refusal(row: int, error: ValueError) -> Defect:
+    """The library's `ValueError`, as a fault of the row."""
+    return Defect(row, blamed_column(error), str(error))
 
 
 def _build(row: Row) -> Trade:
@@ -88,7 +74,7 @@ def _build(row: Row) -> Trade:
     for column in ("fixings", "exercise"):
         if isinstance(values.get(column), tuple):
             values.setdefault("maturity", values[column][-1])
-    if products[0] == PRODUCTS["asian"] and _is_fully_fixed(values):
+    if products[0] is sd.Asian and _is_fully_fixed(values):
         if "maturity" not in values:
             raise _BadRow(("maturity", "missing, and an Asian with no fixings to come needs it"))
         values["fixings"] = ()
@@ -96,7 +82,7 @@ def _build(row: Row) -> Trade:
     _expand_schedules(values)
     _fold_correlation(values)
 
-    terms = [(name, _arguments(name, values)) for name in models + products]
+    terms = [(cls, _arguments(cls, values)) for cls in models + products]
     model, product = _nested(terms[: len(models)]), _nested(terms[len(models) :])
     # Pricing would refuse a product on the wrong number of assets, but only when its turn came.
     product.prepare(np.shape(values.get("spot", 0.0)))
@@ -107,7 +93,7 @@ def _is_fully_fixed(values: Arguments) -> bool:
     return "past_fixings" in values and "fixings" not in values
 
 
-def _model_classes(values: Arguments) -> list[str]:
+def _model_classes(values: Arguments) -> list[type]:
     """The row's model, and then what wraps it."""
     word = values.pop("model", "blackscholes")
     classes = [_class("model", word, MODELS)]
@@ -115,52 +101,51 @@ def _model_classes(values: Arguments) -> list[str]:
         return classes
     if values.setdefault("rate", 0.0):
         raise _BadRow(("rate", "does not apply to a short rate; give today's rate as spot"))
-    return [*classes, SHORT_RATE]
+    return [*classes, sd.ShortRate]
 
 
-def _product_classes(values: Arguments) -> list[str]:
+def _product_classes(values: Arguments) -> list[type]:
     """The row's product, and then what wraps it."""
     word = values.pop("product", None)
     classes = [_class("product", word, PRODUCTS)]
     stem = word.removesuffix("option")
     if "lower" in values or "upper" in values:
-        classes.append(BARRIER)
+        classes.append(sd.Barrier)
     elif stem == "barrier":
         raise _BadRow(("product", "a barrier option needs a level in the column lower or upper"))
     if stem == "bermudan" and "exercise" not in values and "fixings" in values:
         values["exercise"] = values.pop("fixings")  # both are `times` in Python
-    return [*classes, BERMUDAN] if "exercise" in values or stem == "bermudan" else classes
+    return [*classes, sd.Bermudan] if "exercise" in values or stem == "bermudan" else classes
 
 
-def _class(column: str, word: str | None, table: Mapping[str, str]) -> str:
+def _class(column: str, word: str | None, table: Mapping[str, type]) -> type:
     choices = f"one of {', '.join(table)}"
     if word is None:
         raise _BadRow((column, f"missing; write {choices}"))
     stem = word.removesuffix("option")
     spellings = {word, SYNONYMS.get(stem, stem).replace("_", "")}
-    for known, name in table.items():
+    for known, cls in table.items():
         if squash(known) in spellings:
-            return name
+            return cls
     guess = "".join(f"; did you mean {known}?" for known in get_close_matches(word, table, n=1))
     raise _BadRow((column, f"{quoted(word)} is not {choices}{guess}"))
 
 
-def _nested(terms: list[tuple[str, Arguments]]) -> Any:
+def _nested(terms: list[tuple[type, Arguments]]) -> Any:
     """Each class in turn, around the one before it."""
     inner: list[Any] = []
-    for name, arguments in terms:
+    for cls, arguments in terms:
         given = {key: _object(key, value) for key, value in arguments.items()}
         try:
-            inner = [getattr(sd, name)(*inner, **given)]
+            inner = [cls(*inner, **given)]
         except ValueError as error:
-            problem = refusal(0, error, name)
-            raise _BadRow((problem.column, problem.cause)) from None
+            raise _BadRow((blamed_column(error, cls), str(error))) from None
     return inner[0]
 
 
 def _object(argument: str, value: Any) -> Any:
     if argument == "scheme":
-        return getattr(sd, _class("scheme", value, SCHEMES))()
+        return _class("scheme", value, SCHEMES)()
     if not isinstance(value, Nodes):
         return value
     try:
@@ -174,20 +159,20 @@ def _is_optional(argument: inspect.Parameter) -> bool:
     return argument.default is not argument.empty or "None" in str(argument.annotation)
 
 
-def _check_columns(classes: list[str], values: Arguments) -> None:
+def _check_columns(classes: list[type], values: Arguments) -> None:
     missing = {
-        column: f"missing, and {name} needs it"
-        for name in classes
-        for column, argument in signature(name).items()
+        column: f"missing, and {cls.__name__} needs it"
+        for cls in classes
+        for column, argument in signature(cls).items()
         if column not in values and not _is_optional(argument)
     }
     # A value that nothing reads is more likely a wrong product or a lost barrier than noise.
     unused = {
         column: "applies only to a barrier, and this row has no lower or upper"
-        if column in signature(BARRIER)
-        else f"does not apply to {classes[1]} under {classes[0]}; leave it empty"
+        if column in signature(sd.Barrier)
+        else f"does not apply to {classes[1].__name__} under {classes[0].__name__}; leave it empty"
         for column in values
-        if not any(column in signature(name) for name in classes)
+        if not any(column in signature(cls) for cls in classes)
         and not (column in _IDLE_AT_ZERO and values[column] == 0)
     }
     if missing or unused:
@@ -228,10 +213,10 @@ def _fold_correlation(values: Arguments) -> None:
         raise _BadRow(("correlation", cause))
 
 
-def _arguments(name: str, values: Arguments) -> Arguments:
+def _arguments(cls: type, values: Arguments) -> Arguments:
     """What to pass to a class. Defaults stay out, so that writing one out changes nothing."""
     arguments = {}
-    for column, argument in signature(name).items():
+    for column, argument in signature(cls).items():
         value = values.get(column)
         is_default = isinstance(value, str | int | float) and value == argument.default
         if argument.default is argument.empty or not (value is None or is_default):
@@ -239,7 +224,7 @@ def _arguments(name: str, values: Arguments) -> Arguments:
     return arguments
 
 
-def _fingerprint(terms: list[tuple[str, Arguments]]) -> bytes:
+def _fingerprint(terms: list[tuple[type, Arguments]]) -> bytes:
     """A digest of the terms, to the 12 digits that survive a trip through a spreadsheet."""
 
     def spell(value: Any) -> str:
@@ -248,7 +233,7 @@ def _fingerprint(terms: list[tuple[str, Arguments]]) -> bytes:
         return "|".join(f"{entry + 0.0:.12g}" for entry in np.ravel(value).tolist())
 
     words = [
-        (name, sorted((key, spell(value)) for key, value in arguments.items()))
-        for name, arguments in terms
+        (cls.__name__, sorted((key, spell(value)) for key, value in arguments.items()))
+        for cls, arguments in terms
     ]
     return hashlib.blake2b(repr(words).encode(), digest_size=8).digest()

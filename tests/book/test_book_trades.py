@@ -102,12 +102,12 @@ def test_model(cells, expected, build):
 
 
 def test_every_model_and_product_without_a_function_has_a_word():
-    exported = {name: getattr(sd, name) for name in sd.__all__}
-    classes = {name: each for name, each in exported.items() if isinstance(each, type)}
-    concrete = {name for name, each in classes.items() if issubclass(each, sd.Model | sd.Product)}
-    wrappers = {catalogue.BARRIER, catalogue.BERMUDAN, catalogue.SHORT_RATE}
+    exported = [getattr(sd, name) for name in sd.__all__]
+    classes = [each for each in exported if isinstance(each, type)]
+    concrete = {each for each in classes if issubclass(each, sd.Model | sd.Product)}
+    wrappers = {sd.Barrier, sd.Bermudan, sd.ShortRate}
     known = {*catalogue.MODELS.values(), *catalogue.PRODUCTS.values(), *wrappers}
-    assert concrete - known == {"Model", "Product", "LocalVol", "SDE", "Payoff"}
+    assert concrete - known == {sd.Model, sd.Product, sd.LocalVol, sd.SDE, sd.Payoff}
 
 
 @pytest.mark.parametrize(("cells", "expected"), PRODUCTS)
@@ -129,8 +129,7 @@ def test_a_new_model_takes_one_line(build, monkeypatch):
         def __init__(self, spot, rate, vol, displacement):
             self.displacement = displacement
 
-    monkeypatch.setattr(sd, "Shifted", Shifted, raising=False)
-    monkeypatch.setitem(catalogue.MODELS, "shifted", "Shifted")
+    monkeypatch.setitem(catalogue.MODELS, "shifted", Shifted)
     (trade,), _ = build({"model": "Shifted", "displacement": 2.5})
     assert trade.model.displacement == 2.5
 
