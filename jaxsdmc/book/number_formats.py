@@ -2,6 +2,7 @@
 
 import operator
 import re
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -19,13 +20,14 @@ _COMPARISONS = {
     "=": operator.eq,
     "<>": operator.ne,
 }
-_BY_SIGN = {2: [">="], 3: [">", "<"]}  # the default conditions, by the number of sections
+_BY_SIGN = {1: [">="], 2: [">=", "<"], 3: [">", "<", "="]}  # defaults, by the number of sections
 
 
 class _Section(NamedTuple):
     """The part of a format, between semicolons, for the numbers that meet its condition."""
 
-    condition: tuple[str, float] | None
+    compare: Callable[[float, float], bool]
+    bound: float
     percent: bool  # a bare %, which shows 0.3 as 30%
     thousands: bool  # a comma after the digits, which shows 5000 as 5
     text: str  # what is shown as it is written
@@ -33,7 +35,8 @@ class _Section(NamedTuple):
 
 def as_shown(value: float, number_format: str) -> Cell:
     """The number with the unit that its format shows: 30 is 30% under `0"%"`, but not `0_%`."""
-    section = next(each for each in _sections(number_format) if _applies(each, value))
+    *sections, last = _sections(number_format)
+    section = next((each for each in sections if each.compare(value, each.bound)), last)
     if section.percent:
         return Percentage(value)
     if "%" in section.text:
@@ -42,13 +45,6 @@ def as_shown(value: float, number_format: str) -> Cell:
         tenor = f"{value:.15g}{section.text}"
         return value if read_tenor(tenor) is None else tenor
     return value
-
-
-def _applies(section: _Section, value: float) -> bool:
-    if section.condition is None:
-        return True
-    comparison, bound = section.condition
-    return _COMPARISONS[comparison](value, bound)
 
 
 @lru_cache(maxsize=256)  # a workbook has few formats
@@ -60,23 +56,19 @@ def _sections(number_format: str) -> list[_Section]:
             parts.append([])
         else:
             parts[-1].append(token)
-    *sections, last = [_section(part) for part in parts[:3] if "@" not in part] or [_section([])]
-    defaults = _BY_SIGN.get(len(sections) + 1, [])
-    return [
-        *(
-            section._replace(condition=section.condition or (comparison, 0.0))
-            for section, comparison in zip(sections, defaults, strict=True)
-        ),
-        last._replace(condition=None),
-    ]
+    numeric = [part for part in parts[:3] if "@" not in part] or [[]]
+    return list(map(_section, numeric, _BY_SIGN[len(numeric)]))
 
 
-def _section(tokens: list[str]) -> _Section:
-    conditions = [(match[1], float(match[2])) for match in map(_CONDITION.match, tokens) if match]
+def _section(tokens: list[str], default: str) -> _Section:
+    """Unless the tokens give a condition, it is the `default` comparison with 0."""
+    conditions = [match.groups() for match in map(_CONDITION.match, tokens) if match]
+    comparison, bound = conditions[0] if conditions else (default, "0")
     bare = "".join(token for token in tokens if len(token) == 1)
     quoted = (token[1:].removesuffix('"') for token in tokens if token[0] in '"\\')
     return _Section(
-        condition=conditions[0] if conditions else None,
+        compare=_COMPARISONS[comparison],
+        bound=float(bound),
         percent="%" in bare,
         thousands=bool(re.search(r",(?![0#?])", bare)),
         text="".join(quoted).strip(),
