@@ -16,7 +16,7 @@ import jax
 from jaxsdmc.book.arguments import parser
 from jaxsdmc.book.cache import UnsafeCacheError, repairing_cache, use_cache
 from jaxsdmc.book.catalogue import parameters
-from jaxsdmc.book.cluster import is_first, join, on_first
+from jaxsdmc.book.cluster import broadcast, is_first, join
 from jaxsdmc.book.comparing import COMPARISON_FORMATS, compare_methods
 from jaxsdmc.book.output import check_destination, write_atomically
 from jaxsdmc.book.pricing import Quote, price_trades, price_with_greeks
@@ -65,13 +65,15 @@ def _start(options: argparse.Namespace) -> None:
     _configure_jax()
     try:
         join(options)
-        on_first(partial(_check_destinations, options))
     except ValueError as error:
         raise _Refusal(str(error)) from None
+    # Only the first process writes, but its complaint ends all of them.
+    if complaint := broadcast(_bad_destination(options) if is_first() else ""):
+        raise _Refusal(complaint)
 
 
-def _check_destinations(options: argparse.Namespace) -> None:
-    """Before any time is spent on pricing."""
+def _bad_destination(options: argparse.Namespace) -> str:
+    """Why the results could not be written, if so. It is asked before time is spent on pricing."""
     plot = getattr(options, "plot", None)
     for flag, path in ("--out", options.out), ("--plot", plot):
         try:
@@ -80,9 +82,10 @@ def _check_destinations(options: argparse.Namespace) -> None:
             if path and flag == "--plot":
                 check_format(path.suffix)
         except (ValueError, ImportError) as error:
-            raise ValueError(f"{flag} {path}: {error}") from None
+            return f"{flag} {path}: {error}"
     if plot and options.out and plot.resolve() == options.out.resolve():
-        raise ValueError(f"--out and --plot are both {plot}; name two files")
+        return f"--out and --plot are both {plot}; name two files"
+    return ""
 
 
 def _price(options: argparse.Namespace) -> int:

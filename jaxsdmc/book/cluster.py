@@ -3,7 +3,7 @@
 import argparse
 import ipaddress
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 import jax
@@ -54,24 +54,12 @@ def join(options: argparse.Namespace) -> None:
         ) from error
 
 
-def on_first(check: Callable[[], None]) -> None:
-    """Check something that only the first process uses. Its `ValueError` ends all of them."""
-    try:
-        if is_first():
-            check()
-    except ValueError as error:
-        _broadcast(str(error))
-        raise
-    if message := _broadcast(""):
-        raise ValueError(message)
-
-
 def is_first() -> bool:
     """Whether this process is the one that writes. Asking starts no back end of a lone process."""
     return not jax.distributed.is_initialized() or jax.process_index() == 0
 
 
-def _broadcast(text: str) -> str:
+def broadcast(text: str) -> str:
     """The first process's text, on every process. This opens the connections that pricing uses.
 
     JAX's `broadcast_one_to_all` would need every process to have the same number of devices.
