@@ -5,11 +5,10 @@ import os
 import signal
 import sys
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from threading import Event
-from typing import TypeVar
 
 import jax
 
@@ -26,8 +25,6 @@ from jaxsdmc.book.report import FORMATS, describe_total
 from jaxsdmc.book.trades import Trade, build_trades, refusal, remarks
 from jaxsdmc.plots import convergence
 from jaxsdmc.plots.canvas import check_format, picture
-
-T = TypeVar("T")
 
 FAILED = 1
 INTERRUPTED = 128 + signal.SIGINT
@@ -175,16 +172,26 @@ def _until_interrupted(outcomes: Iterable[Quote | Defect], count: int) -> list[Q
     """Collect outcomes until they end or Ctrl-C is pressed, with a progress bar on a terminal."""
     if sys.stderr.isatty() and is_first():
         outcomes = _with_progress_bar(outcomes, count)
-    finished = []
-    with suppress(KeyboardInterrupt), _noting_interrupts() as interrupted:
-        for outcome in outcomes:
-            finished.append(outcome)
-            if interrupted.is_set():
-                break
+    finished, interrupted = [], Event()
+
+    def interrupt(*_: object) -> None:
+        # Python drops an exception raised in a garbage-collection callback, and JAX installs one.
+        interrupted.set()
+        raise KeyboardInterrupt
+
+    previous = signal.signal(signal.SIGINT, interrupt)
+    with suppress(KeyboardInterrupt):
+        try:
+            for outcome in outcomes:
+                finished.append(outcome)
+                if interrupted.is_set():
+                    break
+        finally:
+            signal.signal(signal.SIGINT, previous)
     return finished
 
 
-def _with_progress_bar(outcomes: Iterable[T], count: int) -> Iterator[T]:
+def _with_progress_bar(outcomes: Iterable[Quote | Defect], count: int) -> Iterator[Quote | Defect]:
     from rich.console import Console
     from rich.progress import Progress
 
@@ -194,22 +201,6 @@ def _with_progress_bar(outcomes: Iterable[T], count: int) -> Iterator[T]:
         console=console, transient=True, redirect_stdout=False, redirect_stderr=False
     ) as bar:
         yield from bar.track(outcomes, total=count, description="Pricing")
-
-
-@contextmanager
-def _noting_interrupts() -> Iterator[Event]:
-    """Python drops an exception raised in a garbage-collection callback, and JAX installs one."""
-    interrupted = Event()
-
-    def interrupt(*_: object) -> None:
-        interrupted.set()
-        raise KeyboardInterrupt
-
-    previous = signal.signal(signal.SIGINT, interrupt)
-    try:
-        yield interrupted
-    finally:
-        signal.signal(signal.SIGINT, previous)
 
 
 def _format(options: argparse.Namespace) -> str:
