@@ -156,12 +156,10 @@ def _read_rows(
         values, faults = {}, []
         for column, convention in fields(str(_cell(cells, model)) if model else ""):
             try:
-                value = read_field(column.name, _cell(cells, column), convention)
+                if (value := read_field(column.name, _cell(cells, column), convention)) is not None:
+                    values[column.name] = value
             except ValueError as error:
                 faults.append(Defect(number, column.name, str(error)))
-            else:
-                if value is not None:
-                    values[column.name] = value
         problems += faults
         if not faults:
             id = _cell(cells, label) if label else ""

@@ -135,13 +135,10 @@ def _known_digits(value: float, stderr: float) -> tuple[str, str]:
     """A value rounded at the second digit of its error, and that error."""
     if not math.isfinite(stderr):
         return f"{value:,.6g}", str(stderr)
-    return f"{value:z,.{_decimals(stderr)}f}", _two_digits(stderr)
+    two_digits = f"{stderr:,.0f}" if stderr >= 10 else f"{stderr:.2g}"
+    return f"{value:z,.{_decimals(stderr)}f}", two_digits
 
 
 def _decimals(stderr: float) -> int:
     decimals = 1 - math.floor(math.log10(stderr)) if stderr else _MOST_DECIMALS
     return min(max(decimals, 0), _MOST_DECIMALS)
-
-
-def _two_digits(stderr: float) -> str:
-    return f"{stderr:,.0f}" if stderr >= 10 else f"{stderr:.2g}"

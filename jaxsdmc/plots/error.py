@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -34,7 +34,9 @@ def convergence(
     curves: dict[str, list[tuple[float, float]]] = {}
     for run in sorted(runs, key=lambda run: run.records()[0]["samples"]):
         for record in run.records():
-            curves.setdefault(record["method"], []).append((_spent(record, work), record["stderr"]))
+            seconds = record["planning_seconds"] + record["sampling_seconds"]
+            spent = seconds if work == "seconds" else record["samples"]
+            curves.setdefault(record["method"], []).append((spent, record["stderr"]))
 
     ax = labelled(ax, _WORK[work], "standard error")
     ax.set(xscale="log", yscale="log")
@@ -44,9 +46,3 @@ def convergence(
         ax.plot(spent, errors, marker=_MARKERS[place % len(_MARKERS)], markersize=4, label=name)
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return ax
-
-
-def _spent(record: dict[str, Any], work: str) -> float:
-    if work == "samples":
-        return record["samples"]
-    return record["planning_seconds"] + record["sampling_seconds"]
