@@ -18,6 +18,9 @@ from jaxsdmc.sdmc.noise import Noise
 from jaxsdmc.sdmc.order import Order
 from jaxsdmc.sdmc.partition import Partition
 
+VarianceAndDof = tuple[Float[Array, "*shape"], Float[Array, "*shape"] | int]
+"""A variance, and its degrees of freedom."""
+
 
 class Sample(eqx.Module):
     """One sampled path.
@@ -51,12 +54,8 @@ class DatabaseVariance(eqx.Module):
     @abstractmethod
     def variance(
         self, means: Float[Array, "*shape columns"], within: Float[Array, "*shape"]
-    ) -> Float[Array, "*shape"]:
+    ) -> VarianceAndDof:
         """The database variance, from the columns' means and the variance within strata."""
-
-    @abstractmethod
-    def dof(self, means: Float[Array, "*shape columns"]) -> Float[Array, "*shape"] | int:
-        """The degrees of freedom of `variance`."""
 
 
 def database_variance(noise: Noise, order: Order, partition: Partition) -> DatabaseVariance:
@@ -79,11 +78,9 @@ class IndependentPaths(DatabaseVariance):
         gap = sample.payoff - self.centre
         return sample.ratio * jnp.stack([gap, gap * gap], axis=-1)
 
-    def variance(self, means: Float[Array, "*shape 2"], within: Array) -> Float[Array, "*shape"]:
-        return xp.maximum(means[..., 1] - means[..., 0] ** 2, 0.0) / (self.size - 1)
-
-    def dof(self, means: Float[Array, "*shape 2"]) -> int:
-        return self.size - 1
+    def variance(self, means: Float[Array, "*shape 2"], within: Array) -> VarianceAndDof:
+        dof = self.size - 1
+        return xp.maximum(means[..., 1] - means[..., 0] ** 2, 0.0) / dof, dof
 
 
 class Replicates(DatabaseVariance):
@@ -120,11 +117,9 @@ class Replicates(DatabaseVariance):
             + sample.slope[..., None] * self.nominal_surplus[sample.stratum]
         )
 
-    def variance(self, means: Float[Array, "*shape replicates"], within: Array) -> Array:
-        return (means**2).mean(axis=-1) / (means.shape[-1] - 1) + within / self.size
-
-    def dof(self, means: Float[Array, "*shape replicates"]) -> Float[Array, "*shape"]:
-        return replicate_dof(means)
+    def variance(self, means: Float[Array, "*shape replicates"], within: Array) -> VarianceAndDof:
+        between = (means**2).mean(axis=-1) / (means.shape[-1] - 1)
+        return between + within / self.size, replicate_dof(means)
 
 
 def add_variance(

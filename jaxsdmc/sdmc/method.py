@@ -163,9 +163,9 @@ class SDMCPlan(AllocatedPlan, HasDatabase):
         axis = estimate.value.ndim - 1
         sampled = jax.tree.map(lambda leaf: leaf.take(0, axis=axis), estimate)
         stderr = xp.where(sampled.stderr < np.inf, sampled.stderr, 0.0)
-        means = estimate.value[..., 1:]
-        variance = self.error.variance(means, stderr**2 * float(sampled.samples))
-        return add_variance(sampled, variance, self.error.dof(means))
+        within = stderr**2 * float(sampled.samples)
+        variance, dof = self.error.variance(estimate.value[..., 1:], within)
+        return add_variance(sampled, variance, dof)
 
     def with_database_variance(
         self, result: PyTree, samples: int, rerun: Callable[[Plan, int], PyTree]
