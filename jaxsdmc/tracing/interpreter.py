@@ -6,18 +6,16 @@ has them `rewritten`.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import reduce
 from itertools import zip_longest
-from typing import Any, Generic, Protocol, Self, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 from jax.extend import core
 
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.tracing.equations import callee, shapes_of
+from jaxsdmc.tracing.equations import shapes_of
 
 V = TypeVar("V")
-L = TypeVar("L", bound="Lattice")
 
 Replacement = Callable[..., Sequence[Array]]
 
@@ -75,63 +73,6 @@ class Interpreter(ABC, Generic[V]):
         for eqn in jaxpr.eqns:
             environment.update(zip(eqn.outvars, self.equation(eqn, read(eqn.invars)), strict=True))
         return read(jaxpr.outvars)
-
-
-class Lattice(Protocol):
-    """An abstract value that can be carried through control flow."""
-
-    def join(self, other: Self) -> Self:
-        """What holds for either value."""
-
-    def widen(self) -> Self:
-        """A coarser value, of which there are finitely many, so that a loop's analysis ends."""
-
-    def selected_by(self, predicate: Self) -> Self:
-        """As a result of a branch or a loop that `predicate` controls."""
-
-    def after_loop(self) -> Self:
-        """As a result of a loop."""
-
-
-class DataflowInterpreter(Interpreter[L]):
-    """Abstract interpretation: enters calls, joins branches, and runs loops to a fixed point."""
-
-    @abstractmethod
-    def primitive(self, eqn: core.JaxprEqn, inputs: list[L]) -> list[L]:
-        """The rule for an equation that is neither a call nor control flow."""
-
-    def equation(self, eqn: core.JaxprEqn, inputs: list[L]) -> list[L]:
-        name, params = eqn.primitive.name, eqn.params
-        if name == "scan":
-            body = params["jaxpr"]
-            carried = _unscanned(eqn.outvars, body.jaxpr.outvars)
-            fixed = _unscanned(eqn.invars, body.jaxpr.invars) - carried
-            return self._loop(body, inputs, fixed, carried)
-        if name == "while":
-            skip, fixed = params["cond_nconsts"], params["body_nconsts"]
-            carry = self._loop(params["body_jaxpr"], inputs[skip:], fixed, len(eqn.outvars))
-            (predicate,) = self.run(params["cond_jaxpr"], inputs[:skip] + carry)
-            return [output.selected_by(predicate) for output in carry]
-        if name == "cond":
-            branches = [self.run(branch, inputs[1:]) for branch in params["branches"]]
-            either = (reduce(lambda a, b: a.join(b), each) for each in zip(*branches, strict=True))
-            return [output.selected_by(inputs[0]) for output in either]
-        body = callee(eqn)
-        return self.primitive(eqn, inputs) if body is None else self.run(body, inputs)
-
-    def _loop(self, body: core.ClosedJaxpr, inputs: list[L], fixed: int, carried: int) -> list[L]:
-        carry = [each.widen() for each in inputs[fixed : fixed + carried]]
-        while True:
-            outputs = self.run(body, inputs[:fixed] + carry + inputs[fixed + carried :])
-            after = [a.join(b).widen() for a, b in zip(carry, outputs, strict=False)]
-            if after == carry:
-                return [each.after_loop() for each in after + outputs[carried:]]
-            carry = after
-
-
-def _unscanned(outside: Sequence[Any], inside: Sequence[Any]) -> int:
-    """Counted by rank, since releases of JAX name a scan's own counts differently."""
-    return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outside, inside, strict=True))
 
 
 def map_equations(program: Any, fn: Callable[[core.JaxprEqn], core.JaxprEqn]) -> Any:

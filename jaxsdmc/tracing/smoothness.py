@@ -17,7 +17,7 @@ from jax.extend import core
 from jaxtyping import PyTree
 
 from jaxsdmc.tracing.equations import callee
-from jaxsdmc.tracing.interpreter import DataflowInterpreter
+from jaxsdmc.tracing.interpreter import Interpreter
 from jaxsdmc.tracing.primitives import (
     Form,
     declared_form,
@@ -44,6 +44,7 @@ class Dependence(NamedTuple):
     is_state: bool = False  # whether it is the state of a loop, at most scaled or averaged
 
     def join(self, other: "Dependence") -> "Dependence":
+        """What holds for either value."""
         return Dependence(
             max(self.form, other.form),
             self.parameters | other.parameters,
@@ -70,9 +71,11 @@ class Dependence(NamedTuple):
         return self._replace(range=Range(bounds.low, bounds.high, True) if fixed else bounds)
 
     def widen(self) -> "Dependence":
+        """A coarser value, of which there are finitely many, so that a loop's analysis ends."""
         return self.within(self.range.signs())
 
     def selected_by(self, predicate: "Dependence") -> "Dependence":
+        """As a result of a branch or a loop that `predicate` controls."""
         return self.join(predicate.within(self.range))
 
     def after_loop(self) -> "Dependence":
@@ -115,7 +118,7 @@ def forms(
 
 
 @dataclass(frozen=True)
-class Smoothness(DataflowInterpreter[Dependence]):
+class Smoothness(Interpreter[Dependence]):
     """The rules of the analysis. No equation counts as rougher than `cap`."""
 
     cap: Form = Form.DISCONTINUOUS
@@ -136,9 +139,40 @@ class Smoothness(DataflowInterpreter[Dependence]):
             (found,) = Smoothness(Form.SMOOTH).run(callee(eqn), inputs)
             place = x.join(knots).at_least(min(self.cap, Form.KINKED), is_steep=is_undeclared)
             return [found.join(place).within(Range())]
-        return super().equation(eqn, inputs)
+        return self._control_flow(eqn, inputs)
 
-    def primitive(self, eqn: core.JaxprEqn, inputs: list[Dependence]) -> list[Dependence]:
+    def _control_flow(self, eqn: core.JaxprEqn, inputs: list[Dependence]) -> list[Dependence]:
+        """Runs loops to a fixed point, joins branches, and enters calls."""
+        name, params = eqn.primitive.name, eqn.params
+        if name == "scan":
+            body = params["jaxpr"]
+            carried = _unscanned(eqn.outvars, body.jaxpr.outvars)
+            fixed = _unscanned(eqn.invars, body.jaxpr.invars) - carried
+            return self._loop(body, inputs, fixed, carried)
+        if name == "while":
+            skip, fixed = params["cond_nconsts"], params["body_nconsts"]
+            carry = self._loop(params["body_jaxpr"], inputs[skip:], fixed, len(eqn.outvars))
+            (predicate,) = self.run(params["cond_jaxpr"], inputs[:skip] + carry)
+            return [output.selected_by(predicate) for output in carry]
+        if name == "cond":
+            branches = [self.run(branch, inputs[1:]) for branch in params["branches"]]
+            either = (reduce(Dependence.join, each) for each in zip(*branches, strict=True))
+            return [output.selected_by(inputs[0]) for output in either]
+        body = callee(eqn)
+        return self._primitive(eqn, inputs) if body is None else self.run(body, inputs)
+
+    def _loop(
+        self, body: core.ClosedJaxpr, inputs: list[Dependence], fixed: int, carried: int
+    ) -> list[Dependence]:
+        carry = [each.widen() for each in inputs[fixed : fixed + carried]]
+        while True:
+            outputs = self.run(body, inputs[:fixed] + carry + inputs[fixed + carried :])
+            after = [a.join(b).widen() for a, b in zip(carry, outputs, strict=False)]
+            if after == carry:
+                return [each.after_loop() for each in after + outputs[carried:]]
+            carry = after
+
+    def _primitive(self, eqn: core.JaxprEqn, inputs: list[Dependence]) -> list[Dependence]:
         name, ranges, cap = eqn.primitive.name, [each.range for each in inputs], self.cap
         joined = reduce(Dependence.join, inputs) if inputs else _ANY_CONSTANT
         bounds = result_range(eqn, ranges)
@@ -162,3 +196,8 @@ class Smoothness(DataflowInterpreter[Dependence]):
             joined, found = joined.join(pole), [Form.SMOOTH]
         outputs = (joined.at_least(min(cap, form), is_steep).within(bounds) for form in found)
         return [each._replace(is_state=of_states) for each in outputs]
+
+
+def _unscanned(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+    """Counted by rank, since releases of JAX name a scan's own counts differently."""
+    return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outside, inside, strict=True))
