@@ -11,8 +11,8 @@ from jaxtyping import PyTree
 
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.tracing.equations import has_dtype
-from jaxsdmc.tracing.interpolation import with_knots_checked
-from jaxsdmc.tracing.interpreter import live_equations, variables
+from jaxsdmc.tracing.interpolation import check_knots
+from jaxsdmc.tracing.interpreter import live_equations, rewritten, variables
 from jaxsdmc.tracing.lapack import unbatched
 
 T = TypeVar("T")
@@ -38,7 +38,7 @@ def staged(
     also where its LAPACK calls are unbatched and the knots of its interpolations are checked.
     """
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)(parameters, example)
-    jaxpr, count = unbatched(with_knots_checked(traced.jaxpr)), len(jax.tree.leaves(parameters))
+    jaxpr, count = unbatched(rewritten(traced.jaxpr, check_knots)), len(jax.tree.leaves(parameters))
     given, arguments = jaxpr.invars[:count], jaxpr.invars[count:]
     moved, varying, outer, inner = set(given), set(arguments), [], []
     for eqn in live_equations(jaxpr):  # XLA drops dead code only after it is differentiated

@@ -1,7 +1,6 @@
 """A run-time check that `jnp.interp` is continuous, as the smoothness analysis assumes."""
 
 from functools import partial
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,18 +9,12 @@ from jaxtyping import Bool, Float
 
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.tracing.equations import evaluate
-from jaxsdmc.tracing.interpreter import Replacement, rewritten
+from jaxsdmc.tracing.interpreter import Replacement
 from jaxsdmc.tracing.primitives import knot_axis
 
-T = TypeVar("T")
 
-
-def with_knots_checked(program: T) -> T:
-    """A jaxpr whose interpolations have a derivative of NaN where their knots do not increase."""
-    return rewritten(program, _rule)
-
-
-def _rule(eqn: core.JaxprEqn) -> Replacement | None:
+def check_knots(eqn: core.JaxprEqn) -> Replacement | None:
+    """A rule for `rewritten`: an interpolation's derivative is NaN unless its knots increase."""
     axis = knot_axis(eqn)
     return None if axis is None else partial(_checked, eqn, axis)
 

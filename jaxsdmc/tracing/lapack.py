@@ -50,10 +50,9 @@ def _rule(eqn: core.JaxprEqn) -> Replacement | None:
     if eqn.primitive.name in _ROUTINES:
         batch = max((each.shape for each in shapes_of(eqn.invars)), key=len)[:-2]
         return partial(_in_turn, eqn, batch) if math.prod(batch) > 1 else None
-    if eqn.primitive.name == "custom_jvp_call" and (looped := unbatched(callee(eqn))) is not callee(
-        eqn
-    ):
-        return _with_unbatched_rule(eqn, looped)
+    if eqn.primitive.name == "custom_jvp_call":
+        looped = unbatched(body := callee(eqn))
+        return None if looped is body else _with_unbatched_rule(eqn, looped)
     return None
 
 

@@ -134,9 +134,11 @@ def _power(x: Range, exponent: int) -> Range:
     return reduce(_product, [base] * exponent, Range(1.0, 1.0, True))
 
 
-def _positive_where(x: Range) -> Range:
-    """The range of a function that is positive where `x` is, and not negative elsewhere."""
-    return Range(LEAST if x.low > 0 else 0.0, math.inf, x.one_signed)
+def _of_powers(x: Range, *_: Range) -> Range:
+    """The range of products or real powers of entries, which are positive where `x` is."""
+    if x.low >= 0:
+        return Range(LEAST if x.low > 0 else 0.0, math.inf, x.one_signed)
+    return Range(one_signed=x.one_signed)
 
 
 def _root(x: Range) -> Range:
@@ -176,8 +178,7 @@ _RULES: dict[str, Callable[..., Range]] = {
     **dict.fromkeys(("add", "add_any"), _sum),
     **dict.fromkeys(("cumsum", "reduce_sum"), _total),
     **dict.fromkeys(("cos", "sin"), lambda x: Range(-1.0, 1.0)),
-    **dict.fromkeys(("cumprod", "reduce_prod"),
-                    lambda x: _positive_where(x) if x.low >= 0 else Range(one_signed=x.one_signed)),
+    **dict.fromkeys(("cumprod", "pow", "reduce_prod"), _of_powers),
     "abs": _magnitude,
     "clamp": lambda low, x, high: _smaller(_larger(low, x), high),
     "cosh": lambda x: Range(low=1.0),
@@ -188,7 +189,6 @@ _RULES: dict[str, Callable[..., Range]] = {
     "min": _smaller,
     "mul": _product,
     "neg": _negative,
-    "pow": lambda x, y: _positive_where(x) if x.low >= 0 else Range(one_signed=x.one_signed),
     "rsqrt": lambda x: _reciprocal(_root(x)),
     "scatter": lambda x, _, update: x.union(update),
     "select_n": lambda _, *cases: _any_of(*cases),
