@@ -56,13 +56,12 @@ class Coordinates(eqx.Module):
             fields[i], used = _moved(fields[i], step, self.domains[i]), used + step.size
         return fields
 
-    def at(self, point: Float[Array, " size"]) -> tuple[list[Array], Float[Array, "entries size"]]:
-        """The fields, and the Jacobian of their entries laid end to end."""
-        return _linearised(self, point)
-
 
 @briefly_compiled
-def _linearised(coordinates: Coordinates, point: Array) -> tuple[list[Array], Array]:
+def linearised(
+    coordinates: Coordinates, point: Float[Array, " size"]
+) -> tuple[list[Array], Float[Array, "entries size"]]:
+    """The fields at a point, and the Jacobian of their entries laid end to end."""
     slopes = jax.jacfwd(coordinates.fields)(point)
     return coordinates.fields(point), jnp.concatenate([s.reshape(-1, len(point)) for s in slopes])
 

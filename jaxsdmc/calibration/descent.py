@@ -46,10 +46,8 @@ def levenberg_marquardt() -> Any:
     ) -> tuple[Point, Any]:
         curvature = jax.hessian(value_fn)(params)
         floor = 100 * np.finfo(params.dtype).eps * jnp.trace(curvature)
-        damping = (_DAMPING * jnp.linalg.norm(gradient) + value * _DAMPING + floor) * np.eye(
-            len(params)
-        )
-        return -jnp.linalg.solve(curvature + damping, gradient), state
+        damping = _DAMPING * jnp.linalg.norm(gradient) + value * _DAMPING + floor
+        return -jnp.linalg.solve(curvature + damping * np.eye(len(params)), gradient), state
 
     damped = optax.GradientTransformationExtraArgs(lambda _: optax.EmptyState(), update)
     return optax.chain(damped, optax.clip_by_global_norm(1.0))

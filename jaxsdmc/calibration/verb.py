@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxsdmc.calibration.coordinates import Coordinates
+from jaxsdmc.calibration.coordinates import Coordinates, linearised
 from jaxsdmc.calibration.descent import Misfit, Point, descend
 from jaxsdmc.core.checks import (
     POSITIVE,
@@ -113,7 +113,7 @@ def calibrate(
     ]
 
     def misfit(point: Point) -> Misfit | None:
-        fields, slopes = coordinates.at(point)
+        fields, slopes = linearised(coordinates, point)
         try:
             with_fields(model, fields).check()
         except ValueError:
@@ -129,7 +129,7 @@ def calibrate(
         return Misfit(scales * (values - quotes), scales * stderrs, jacobian)
 
     point, losses, reason = descend(misfit, coordinates.size, optimizer, max_steps)
-    fitted = with_fields(model, coordinates.at(point)[0])
+    fitted = with_fields(model, linearised(coordinates, point)[0])
     fresh = key_of(fold(seed_of(key), _FRESH))
     found = price(fitted, products, fresh, method=method, samples=samples, devices=devices)
     found = jax.device_get(found)

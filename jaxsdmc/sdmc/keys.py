@@ -53,8 +53,9 @@ class Keys(eqx.Module):
         return jnp.stack(keys)
 
     @property
+    @by_structure
     def count(self) -> int:
-        return _count(self)
+        return eqx.filter_eval_shape(Keys.__call__, self, normal_like(self.integrand)).size
 
     def directions(self) -> Float[np.ndarray, "count dim"] | None:
         """The directions of `z` that move the keys most, if the keys have a gradient."""
@@ -82,11 +83,6 @@ def with_conditions(integrand: AbstractIntegrand) -> AbstractIntegrand:
 def _one_key(chosen: tuple[Keys, Float[Array, " keys"]], z: Float[Array, " dim"]) -> Array:
     keys, axis = chosen
     return (keys(z) * axis).sum()
-
-
-@by_structure
-def _count(keys: Keys) -> int:
-    return eqx.filter_eval_shape(Keys.__call__, keys, normal_like(keys.integrand)).size
 
 
 def _traced(order_by: Any, integrand: AbstractIntegrand) -> Program:

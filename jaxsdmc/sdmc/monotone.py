@@ -25,10 +25,10 @@ NO_FINGERPRINT = np.zeros((0, 16), np.uint8)
 
 def fingerprint(integrand: AbstractIntegrand) -> UInt8[np.ndarray, "_ 16"]:
     """A digest of the key's program, then one of each array. Empty if no proof could use it."""
-    if not _follows_one_key(integrand) or _key_program(integrand).code.key.callbacks:
+    if not _follows_one_key(integrand) or (text := _program_text(integrand)) is None:
         return NO_FINGERPRINT
     arrays = jax.tree.leaves(eqx.filter(integrand, eqx.is_array))
-    parts = [_program_text(integrand), *(np.asarray(each, "<f8").tobytes() for each in arrays)]
+    parts = [text, *(np.asarray(each, "<f8").tobytes() for each in arrays)]
     return np.array([list(hashlib.sha256(part).digest()[:16]) for part in parts], np.uint8)
 
 
@@ -73,16 +73,14 @@ def _follows_one_key(integrand: AbstractIntegrand) -> bool:
 
 
 @by_structure
-def _key_program(integrand: AbstractIntegrand) -> Program:
+def _program_text(integrand: AbstractIntegrand) -> bytes | None:
+    """The key's program with its constants, unless it calls Python code, which cannot be read."""
     arrays, rest = eqx.partition(integrand, eqx.is_array)
-    return Program.trace(
+    program = Program.trace(
         lambda z, arrays: _key(eqx.combine(arrays, rest), z), normal_like(integrand), arrays
     )
-
-
-@by_structure
-def _program_text(integrand: AbstractIntegrand) -> bytes:
-    program = _key_program(integrand)
+    if program.code.key.callbacks:
+        return None
     return repr([program.printed, [np.asarray(c).tobytes() for c in program.constants]]).encode()
 
 
