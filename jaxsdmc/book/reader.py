@@ -11,7 +11,7 @@ from pathlib import Path
 from jaxsdmc.book.cells import Cell, Record, Sheet, items, squash
 from jaxsdmc.book.dates import date_orders
 from jaxsdmc.book.delimited import read_delimited
-from jaxsdmc.book.fields import TEXT_COLUMNS, TIME_COLUMNS, Conventions, Row, read_field
+from jaxsdmc.book.fields import TEXT_COLUMNS, TIME_COLUMNS, Conventions, Row
 from jaxsdmc.book.header import Column, find_header, read_header
 from jaxsdmc.book.limits import MAX_FILE_BYTES
 from jaxsdmc.book.numbers import decimal_marks
@@ -148,7 +148,7 @@ def _read_rows(
 
     @cache
     def fields(word: str) -> list[tuple[Column, Conventions]]:
-        own = replace(conventions, model=str(read_field("model", word, conventions)))
+        own = replace(conventions, model=str(conventions.read("model", word)))
         return [(c, replace(own, percent=c.percent)) for c in columns if c is not label]
 
     rows, problems = [], []
@@ -156,7 +156,7 @@ def _read_rows(
         values, faults = {}, []
         for column, convention in fields(str(_cell(cells, model)) if model else ""):
             try:
-                if (value := read_field(column.name, _cell(cells, column), convention)) is not None:
+                if (value := convention.read(column.name, _cell(cells, column))) is not None:
                     values[column.name] = value
             except ValueError as error:
                 faults.append(Defect(number, column.name, str(error)))

@@ -4,7 +4,7 @@ from datetime import date
 
 import pytest
 
-from jaxsdmc.book.fields import Conventions, read_field
+from jaxsdmc.book.fields import Conventions
 
 TODAY = date(2027, 1, 1)
 UNSETTLED = Conventions(as_of=TODAY)
@@ -48,7 +48,7 @@ READINGS = {
     ],
 )
 def test_reading(column, cell, value):
-    assert repr(read_field(column, cell, UNSETTLED)) == repr(value)
+    assert repr(UNSETTLED.read(column, cell)) == repr(value)
 
 
 @pytest.mark.parametrize(
@@ -85,12 +85,12 @@ def test_reading(column, cell, value):
 )
 def test_refusal(column, cell, cause):
     with pytest.raises(ValueError, match=cause):
-        read_field(column, cell, UNSETTLED)
+        UNSETTLED.read(column, cell)
 
 
 def test_a_date_needs_a_valuation_date():
     with pytest.raises(ValueError, match="--as-of"):
-        read_field("maturity", "2027-06-01", Conventions())
+        Conventions().read("maturity", "2027-06-01")
 
 
 @pytest.mark.parametrize(
