@@ -6,7 +6,7 @@ is harmless only if every trade is priced so anyway. Otherwise it is refused by 
 
 import math
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from functools import cache, partial
 from typing import NamedTuple
@@ -62,63 +62,21 @@ _PHRASE_WORDS = {*KINDS, *SIDES, *_KNOCKS, *_STYLES, "to", "open", "close", "opt
 _PHRASE_WORDS |= {"up", "down", "vanilla", "asian", "digital", "barrier"}
 
 
-def _kind(row: Row) -> str:
-    is_lookback = str(row.values.get("product")).startswith("lookback")
-    return str(row.values.get("kind", "put" if is_lookback else "call"))
-
-
-def _has_barrier(row: Row) -> bool:
-    return "lower" in row.values or "upper" in row.values
-
-
-def _has_kind(row: Row, kind: str) -> bool:
-    return kind == _kind(row)
-
-
-def _has_side(row: Row, side: str) -> bool:
-    return units(row) >= 0 if side == "buy" else units(row) <= 0
-
-
-def _has_average(row: Row, average: str) -> bool:
-    is_asian = str(row.values.get("product")).startswith("asian")
-    return not is_asian or average == row.values.get("average", "arithmetic")
-
-
-def _has_knock(row: Row, knock: str) -> bool:
-    return not _has_barrier(row) or knock == row.values.get("knock", "out")
-
-
-def _has_style(row: Row, style: str) -> bool:
-    """A call is never exercised early without a dividend or a negative rate."""
-    is_early = "exercise" in row.values or str(row.values.get("product")).startswith("bermudan")
-    waits = _kind(row) == "call" and not row.values.get("dividend") and row.amount("rate", 0) >= 0
-    return style == "european" or is_early or waits
-
-
-def _has_state(row: Row, state: str) -> bool:
-    """A past hit is priced as one only while the spot is still beyond the level."""
-    lower, upper = row.amount("lower", -math.inf), row.amount("upper", math.inf)
-    spot = row.amount("spot", math.nan)
-    is_hit = row.values.get("monitoring") == "continuous" and (spot <= lower or spot >= upper)
-    return state == "live" or is_hit or not _has_barrier(row)
-
-
 class _Term(NamedTuple):
-    """One of a trade's terms that has two values, and whether a row is priced with a given one."""
+    """One of a trade's terms that has two values."""
 
     words: Vocabulary
-    agrees: Callable[[Row, str], bool]
     holds: str
     remedy: str
 
 
 _TERMS = [
-    _Term(KINDS, _has_kind, "calls and puts", "give them in one column, kind"),
-    _Term(SIDES, _has_side, "buys and sells", "give them in one column, side"),
-    _Term(_AVERAGES, _has_average, "kinds of average", "give them in one column, average"),
-    _Term(_KNOCKS, _has_knock, "knock-ins and knock-outs", "give them in one column, knock"),
-    _Term(_STYLES, _has_style, "exercise styles", "give the dates in the column exercise"),
-    _Term(_STATES, _has_state, "past barrier hits", "enter such a trade as what it has become"),
+    _Term(KINDS, "calls and puts", "give them in one column, kind"),
+    _Term(SIDES, "buys and sells", "give them in one column, side"),
+    _Term(_AVERAGES, "kinds of average", "give them in one column, average"),
+    _Term(_KNOCKS, "knock-ins and knock-outs", "give them in one column, knock"),
+    _Term(_STYLES, "exercise styles", "give the dates in the column exercise"),
+    _Term(_STATES, "past barrier hits", "enter such a trade as what it has become"),
 ]
 
 
@@ -166,12 +124,40 @@ def _other_terms(heading: str, cells: Mapping[int, Cell], rows: Sequence[Row]) -
             continue
         for row in rows:
             stated = meaning(cells.get(row.number, ""))
-            if stated and not term.agrees(row, stated):
+            if stated and not _is_priced_as(row, stated):
                 return (
                     f"it holds {term.holds}, and row {row.number} would be priced against its "
                     f"{quoted(cells[row.number])}; {term.remedy}"
                 )
     return None
+
+
+def _is_priced_as(row: Row, stated: str) -> bool:
+    """Whether a row has a term with the stated value, or would have the same price with it."""
+    values, product = row.values, str(row.values.get("product"))
+    kind = values.get("kind", "put" if product.startswith("lookback") else "call")
+    has_barrier = "lower" in values or "upper" in values
+    match stated:
+        case "call" | "put":
+            return stated == kind
+        case "buy":
+            return units(row) >= 0
+        case "sell":
+            return units(row) <= 0
+        case "arithmetic" | "geometric" if product.startswith("asian"):
+            return stated == values.get("average", "arithmetic")
+        case "in" | "out" if has_barrier:
+            return stated == values.get("knock", "out")
+        case "early":
+            # A call is never exercised early without a dividend or a negative rate.
+            waits = kind == "call" and not values.get("dividend") and row.amount("rate", 0) >= 0
+            return waits or "exercise" in values or product.startswith("bermudan")
+        case "hit" if has_barrier:
+            # A past hit is priced as one only while the spot is still beyond the level.
+            lower, upper = row.amount("lower", -math.inf), row.amount("upper", math.inf)
+            spot = row.amount("spot", math.nan)
+            return values.get("monitoring") == "continuous" and (spot <= lower or spot >= upper)
+    return True
 
 
 def _meaning(cell: Cell, *, heading: str, words: Vocabulary, shortest: int) -> str | None:
