@@ -5,18 +5,17 @@ import os
 import signal
 import sys
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from threading import Event
-from typing import TypeVar
 
 import jax
 
 from jaxsdmc.book.arguments import parser
 from jaxsdmc.book.cache import UnsafeCacheError, repairing_cache, use_cache
 from jaxsdmc.book.catalogue import parameters
-from jaxsdmc.book.cluster import is_first, join, on_first
+from jaxsdmc.book.cluster import broadcast, is_first, join
 from jaxsdmc.book.comparing import COMPARISON_FORMATS, compare_methods
 from jaxsdmc.book.output import check_destination, write_atomically
 from jaxsdmc.book.pricing import Quote, price_trades, price_with_greeks
@@ -26,8 +25,6 @@ from jaxsdmc.book.report import FORMATS, describe_total
 from jaxsdmc.book.trades import Trade, build_trades, refusal, remarks
 from jaxsdmc.plots import convergence
 from jaxsdmc.plots.canvas import check_format, picture
-
-T = TypeVar("T")
 
 FAILED = 1
 INTERRUPTED = 128 + signal.SIGINT
@@ -65,13 +62,15 @@ def _start(options: argparse.Namespace) -> None:
     _configure_jax()
     try:
         join(options)
-        on_first(partial(_check_destinations, options))
     except ValueError as error:
         raise _Refusal(str(error)) from None
+    # Only the first process writes, but its complaint ends all of them.
+    if complaint := broadcast(_bad_destination(options) if is_first() else ""):
+        raise _Refusal(complaint)
 
 
-def _check_destinations(options: argparse.Namespace) -> None:
-    """Before any time is spent on pricing."""
+def _bad_destination(options: argparse.Namespace) -> str:
+    """Why the results could not be written, if so. It is asked before time is spent on pricing."""
     plot = getattr(options, "plot", None)
     for flag, path in ("--out", options.out), ("--plot", plot):
         try:
@@ -80,9 +79,10 @@ def _check_destinations(options: argparse.Namespace) -> None:
             if path and flag == "--plot":
                 check_format(path.suffix)
         except (ValueError, ImportError) as error:
-            raise ValueError(f"{flag} {path}: {error}") from None
+            return f"{flag} {path}: {error}"
     if plot and options.out and plot.resolve() == options.out.resolve():
-        raise ValueError(f"--out and --plot are both {plot}; name two files")
+        return f"--out and --plot are both {plot}; name two files"
+    return ""
 
 
 def _price(options: argparse.Namespace) -> int:
@@ -172,16 +172,26 @@ def _until_interrupted(outcomes: Iterable[Quote | Defect], count: int) -> list[Q
     """Collect outcomes until they end or Ctrl-C is pressed, with a progress bar on a terminal."""
     if sys.stderr.isatty() and is_first():
         outcomes = _with_progress_bar(outcomes, count)
-    finished = []
-    with suppress(KeyboardInterrupt), _noting_interrupts() as interrupted:
-        for outcome in outcomes:
-            finished.append(outcome)
-            if interrupted.is_set():
-                break
+    finished, interrupted = [], Event()
+
+    def interrupt(*_: object) -> None:
+        # Python drops an exception raised in a garbage-collection callback, and JAX installs one.
+        interrupted.set()
+        raise KeyboardInterrupt
+
+    previous = signal.signal(signal.SIGINT, interrupt)
+    with suppress(KeyboardInterrupt):
+        try:
+            for outcome in outcomes:
+                finished.append(outcome)
+                if interrupted.is_set():
+                    break
+        finally:
+            signal.signal(signal.SIGINT, previous)
     return finished
 
 
-def _with_progress_bar(outcomes: Iterable[T], count: int) -> Iterator[T]:
+def _with_progress_bar(outcomes: Iterable[Quote | Defect], count: int) -> Iterator[Quote | Defect]:
     from rich.console import Console
     from rich.progress import Progress
 
@@ -191,22 +201,6 @@ def _with_progress_bar(outcomes: Iterable[T], count: int) -> Iterator[T]:
         console=console, transient=True, redirect_stdout=False, redirect_stderr=False
     ) as bar:
         yield from bar.track(outcomes, total=count, description="Pricing")
-
-
-@contextmanager
-def _noting_interrupts() -> Iterator[Event]:
-    """Python drops an exception raised in a garbage-collection callback, and JAX installs one."""
-    interrupted = Event()
-
-    def interrupt(*_: object) -> None:
-        interrupted.set()
-        raise KeyboardInterrupt
-
-    previous = signal.signal(signal.SIGINT, interrupt)
-    try:
-        yield interrupted
-    finally:
-        signal.signal(signal.SIGINT, previous)
 
 
 def _format(options: argparse.Namespace) -> str:
