@@ -19,7 +19,7 @@ from jaxsdmc.driver.run import run
 from jaxsdmc.exercise.plan import ExercisingPlan
 from jaxsdmc.greeks.result import Greeks
 from jaxsdmc.greeks.selection import EstimatorSelection
-from jaxsdmc.numerics.arrays import map_rows
+from jaxsdmc.numerics.arrays import sequential_map
 from jaxsdmc.numerics.random import Seed, fold, seed_of
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.sdmc.database_variance import add_variance
@@ -50,7 +50,9 @@ def with_policy_error(
         return values(replace(brief, plan=replace(plan, policy=fit_policy(claim, seed))))
 
     seeds = fold(fold(seed_of(selection.key), TRAINING), np.arange(_REFITS))
-    wider = map_estimates(_with_changes, found, values(brief), map_rows(refitted, seeds, found))
+    wider = map_estimates(
+        _with_changes, found, values(brief), sequential_map(refitted, seeds, found)
+    )
     return replace(wider, price=found.price)
 
 

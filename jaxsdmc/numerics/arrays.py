@@ -76,7 +76,7 @@ def fori_loop(count: Int[Array, ""] | int, body: Callable[..., T], state: T, rea
     return state
 
 
-def map_rows(fn: Callable[[Any], T], rows: Shaped[Array, "n ..."], closure: Any) -> T:
+def sequential_map(fn: Callable[[Any], T], rows: Shaped[Array, "n ..."], closure: Any) -> T:
     """`lax.map`, or a Python loop if the rows and what `fn` closes over are all concrete."""
     if is_traced(rows, closure):
         return lax.map(fn, rows)

@@ -10,7 +10,7 @@ from jaxtyping import Float, Float32, UInt32
 
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.numerics import xp
-from jaxsdmc.numerics.arrays import map_rows
+from jaxsdmc.numerics.arrays import sequential_map
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.compiling import block_size, briefly_compiled, compiled
 from jaxsdmc.runtime.dispatch import dispatch
@@ -88,5 +88,5 @@ def _values(
 def _in_chunks(fn: Callable[[Array], Any], indices: UInt32[Array, " n"], closure: Any) -> Any:
     count = len(indices)
     chunks = xp.pad(indices, (0, -count % _CHUNK), "edge").reshape(-1, _CHUNK)
-    results = map_rows(fn, chunks, closure)
+    results = sequential_map(fn, chunks, closure)
     return jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:])[:count], results)

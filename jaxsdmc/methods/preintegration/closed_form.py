@@ -8,18 +8,19 @@ from jax import lax
 from jaxtyping import Bool, Float
 
 from jaxsdmc.core.claim import Claim, total
+from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.jumps import Jumps
-from jaxsdmc.methods.preintegration.along import AlongLine, line_along
 from jaxsdmc.methods.preintegration.boundaries import is_known, live_boundaries, misses_a_boundary
 from jaxsdmc.methods.preintegration.entries import entries_of, steps_read
-from jaxsdmc.methods.preintegration.expansion import expand
+from jaxsdmc.methods.preintegration.expansion import DENSE_NORMALS, expand
 from jaxsdmc.methods.preintegration.integral import crosses_once, leg_integral
-from jaxsdmc.methods.preintegration.line import Line, ModelLine, affine_normals
+from jaxsdmc.methods.preintegration.line import DenseLine, Line, ModelLine, affine_normals
 from jaxsdmc.methods.preintegration.terms import AffineLeg, Terms
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.annotations import smooth
 from jaxsdmc.numerics.arrays import certainly, matmul, stop_gradient
 from jaxsdmc.numerics.derivatives import spoil_past
+from jaxsdmc.numerics.linalg import Rotation
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.compiling import briefly_compiled
 
@@ -27,6 +28,30 @@ from jaxsdmc.runtime.compiling import briefly_compiled
 @briefly_compiled
 def _slopes(line: Line) -> Float[Array, " entries"]:
     return line.through(jnp.zeros_like(line.direction)).slopes
+
+
+def line_along(claim: Claim, direction: Float[Array, " dim"]) -> Line:
+    _, origin, loadings = expand(claim)
+    if loadings is None or claim.dim > DENSE_NORMALS or not np.all(affine_normals(claim)):
+        return ModelLine(direction, claim.model, claim.times, steps_read(claim))
+    slopes = matmul(direction, loadings)
+    return DenseLine(direction, origin, loadings - direction[:, None] * slopes, slopes)
+
+
+class AlongLine(AbstractIntegrand):
+    """An integrand that sees the normals only through its line."""
+
+    line: Line
+
+    def path(self, z: Float[Array, " dim"]) -> Float[Array, " entries"]:
+        return jnp.exp(self.line.through(z).levels)
+
+    def rotated(self, rotation: Rotation) -> AbstractIntegrand:
+        if not isinstance(self.line, DenseLine):
+            return super().rotated(rotation)
+        turn = rotation(np.eye(self.dim))
+        turned = (matmul(turn, self.line.direction), matmul(turn, self.line.loadings))
+        return eqx.tree_at(lambda form: (form.line.direction, form.line.loadings), self, turned)
 
 
 class ClosedForm(AlongLine):

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.estimate import rounding_error
-from jaxsdmc.methods.preintegration.along import AlongLine, line_along
+from jaxsdmc.methods.preintegration.closed_form import AlongLine, line_along
 from jaxsdmc.methods.preintegration.expansion import Expansion, expand
 from jaxsdmc.methods.preintegration.terms import AffineLeg
 from jaxsdmc.numerics import xp
