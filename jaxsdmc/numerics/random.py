@@ -93,11 +93,11 @@ def fold(seed: Seed, index: ArrayLike) -> UInt32[Array, "... 2"]:
 
 def seed_of(key: PRNGKeyArray) -> Seed:
     """The words of one JAX key, typed or raw, folded to two if its generator has more."""
+    if is_key(key) and key.shape:
+        raise ValueError(f"key must be one key, but has shape {key.shape}: use jax.vmap for many")
     words = jax.random.key_data(key) if is_key(key) else key
     if getattr(words, "dtype", None) != np.uint32 or words.shape not in ((2,), (4,)):
         raise ValueError(f"key must be one JAX key, such as jax.random.key(0), but is {key!r}")
-    if is_key(key) and key.shape:
-        raise ValueError(f"key must be one key, but has shape {key.shape}: use jax.vmap for many")
     words = xp.asarray(words)
     return words if len(words) == 2 else fold(fold(words[:2], words[2]), words[3])
 

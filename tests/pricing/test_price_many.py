@@ -95,6 +95,64 @@ def test_a_knock_out_sees_a_barrier_that_few_paths_come_back_from():
     assert_matches(quote(model, out, rtol=1e-3), exact, within=lost / 10)
 
 
+def survivors_value(model, option, dates, level, kind):
+    """A knock-out on equal steps, by Gauss-Legendre quadrature in the log price on each date."""
+    rate, vol, step = float(model.rate), float(model.vol), float(option.maturity) / dates
+    mean, deviation = (rate - vol**2 / 2) * step, vol * step**0.5
+    barrier, strike, far = (
+        np.log(level / 50),
+        np.log(option.strike / 50),
+        10 * deviation * dates**0.5,
+    )
+    alive = (barrier, far) if level < 50 else (-far, barrier)
+    paid = np.clip((strike, far) if kind == "call" else (-far, strike), *alive)
+    nodes, weights = np.polynomial.legendre.leggauss(300)
+    x, mass = np.zeros(1), np.ones(1)
+    for low, high in [alive] * (dates - 1) + [paid]:
+        y = low + (high - low) * (nodes + 1) / 2
+        x, mass = (
+            y,
+            (high - low) / 2 * weights * (stats.norm.pdf(y[:, None], x + mean, deviation) @ mass),
+        )
+    return np.exp(-rate * step * dates) * mass @ abs(50 * np.exp(x) - option.strike)
+
+
+def test_random_barriers_match_quadrature():
+    rng, problems, truths = np.random.default_rng(0), [], []
+    for number in range(60):
+        vol, maturity, dates = rng.uniform(0.05, 0.6), rng.uniform(0.1, 4), rng.integers(1, 20)
+        kind, knock = str(rng.choice(["call", "put"])), str(rng.choice(["in", "out"]))
+        strike, level = 50 * np.exp(vol * maturity**0.5 * rng.uniform([-1, -2], [1, 2]))
+        model, option = sd.BlackScholes(50.0, 0.03, vol), sd.European(strike, maturity, kind)
+        side = {"lower" if level < 50 else "upper": level}
+        barrier = sd.Barrier(option, sd.grid(maturity, dates), knock=knock, **side)
+        problems.append((model, barrier, np.array([2, number], np.uint32)))
+        out = survivors_value(model, option, dates, level, kind)
+        plain = black_scholes(50, strike, 0.03, vol, maturity, kind)
+        truths.append(out if knock == "out" else plain - out)
+    for estimate, truth in zip(sd.price_many(problems, tol=1e-4, rtol=1e-3), truths, strict=True):
+        assert estimate.method == "Preintegrated(Sobol(PCA))"
+        assert_matches(estimate, truth, within=max(1e-4, 1.01e-3 * truth), accuracy=1e-9)
+
+
+def test_a_remote_knock_in_is_not_lost_in_rounding():
+    model = sd.BlackScholes(100.0, 0.0, 0.1)
+    remote = sd.Barrier(sd.European(100, 1), [0.5, 1], lower=60, knock="in")
+    halfway = stats.lognorm(0.1 * 0.5**0.5, scale=100 * np.exp(-0.0025))
+    spots = np.linspace(55, 60, 2001)
+    exact = np.trapezoid(halfway.pdf(spots) * black_scholes(spots, 100, 0, 0.1, 0.5), spots)
+    assert exact < 1e-20
+    assert_matches(quote(model, remote, rtol=1e-3), exact, within=exact / 1e3, accuracy=exact / 1e4)
+
+
+def test_term_structures_are_batched_too(key):
+    model = sd.BlackScholes(50.0, 0.05, sd.Curve([0.5, 1.5], [0.4, 0.2]))
+    exact = sd.price(model, QUICK["up and in"], key, method=sd.Sobol(), samples=2**18)
+    estimate = quote(model, QUICK["up and in"], tol=1e-3)
+    assert estimate.method == "Preintegrated(Sobol(PCA))"
+    assert_matches(estimate, exact.value, within=1e-3, accuracy=4 * exact.stderr)
+
+
 def test_a_varied_book_has_few_shapes():
     def shapes(products):
         claims = [Claim(MODEL, sd.padded(MODEL, each)) for each in products]
