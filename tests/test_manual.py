@@ -87,6 +87,11 @@ def test_a_misstatement_is_found(printed, comment, wrong):
     assert [stated for stated, _ in found] == wrong
 
 
+def test_the_api_reference_is_current():
+    tool = runpy.run_path(str(ROOT / "tools" / "api_reference.py"))
+    assert tool["PAGE"].read_text(encoding="utf-8") == tool["page"](), "run tools/api_reference.py"
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#\s]+)", page.read_text(encoding="utf-8"))
