@@ -53,9 +53,6 @@ class DecomposedProduct(Product):
 
 
 class DecomposedIntegrand(Transformed):
-    def __call__(self, z: Float[Array, " dim"]) -> Float[Array, "..."]:
-        return self.base(z)
-
     def legs(self, z: Float[Array, " dim"]) -> list[Leg]:
         return _as_legs(decompose(self.base.legs, z, thorough=False), thorough=False)
 

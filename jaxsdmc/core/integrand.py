@@ -110,13 +110,16 @@ class Integrand(AbstractIntegrand):
 
 
 class Transformed(AbstractIntegrand):
-    """An integrand with the mean of `base`, and less variance. A subclass writes `__call__`."""
+    """An integrand with the mean of `base`, and less variance. By default it is `base` itself."""
 
     dim: int = eqx.field(static=True, init=False)
     base: AbstractIntegrand
 
     def __post_init__(self) -> None:
         self.dim = self.base.dim
+
+    def __call__(self, z: Float[Array, " dim"]) -> Float[Array, "..."]:
+        return self.base(z)
 
     def path(self, z: Float[Array, " dim"]) -> Float[Array, "..."]:
         return self.base.path(z)

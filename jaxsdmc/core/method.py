@@ -182,12 +182,13 @@ class Wrapper(Delegating):
     It forwards the inner plan's attributes to users, so `plan.strata` works through any stack.
     """
 
-    @abstractmethod
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
         """An integrand with the same mean. It is made once for each run, outside the loop."""
+        return integrand
 
     def sample(self, integrand: AbstractIntegrand, block: Block) -> Float[Array, "size ..."]:
-        return self.inner.sample(self.transform(integrand), block)
+        sampler, sampled = self.resolve(integrand)
+        return sampler.sample(sampled, block)
 
     def resolve(self, integrand: AbstractIntegrand) -> tuple[Plan, AbstractIntegrand]:
         return self.inner.resolve(self.transform(integrand))

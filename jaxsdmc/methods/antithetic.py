@@ -52,9 +52,6 @@ class CountedTwice(Wrapper):
     nor the standard error that the driver computes from differences of consecutive samples.
     """
 
-    def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
-        return integrand
-
     def sample(self, integrand: AbstractIntegrand, block: Block) -> Float[Array, "size ..."]:
         start, first, points = (each // 2 for each in (block.start, block.first, block.points))
         half = Block(block.seed, block.replicate, start, first, points, max(block.size // 2, 2))

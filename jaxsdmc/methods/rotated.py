@@ -18,9 +18,6 @@ class DirectedPlan(Wrapper):
     found: Found
     finder: str = eqx.field(static=True)
 
-    def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
-        return integrand
-
     @property
     def directions(self) -> Float[Array, "count dim"]:
         return self.found.rows

@@ -6,7 +6,7 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxsdmc.core.checks import instance
 from jaxsdmc.core.claim import is_stepped
 from jaxsdmc.core.integrand import AbstractIntegrand, Transformed
-from jaxsdmc.core.method import Block, Method, Plan, Wrapper
+from jaxsdmc.core.method import Method, Plan, Wrapper
 from jaxsdmc.methods.auto import Auto
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.stepping.refinement import coarsened, halved, weak_order
@@ -57,7 +57,3 @@ class RichardsonPlan(Wrapper):
         # Each is transformed separately, so that the inner method still sees a model and a product.
         _, coarse = self.inner.resolve(coarsened(claim))
         return sampler, Extrapolated(fine, coarse, weak_order(claim))
-
-    def sample(self, integrand: AbstractIntegrand, block: Block) -> Float[Array, "size ..."]:
-        sampler, both = self.resolve(integrand)
-        return sampler.sample(both, block)

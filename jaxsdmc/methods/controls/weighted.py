@@ -64,9 +64,6 @@ class WithControls(Transformed):
     controls: Controls
     whitening: Float[Array, "n n"]
 
-    def __call__(self, z: Float[Array, " dim"]) -> Float[Array, "..."]:
-        return self.base(z)
-
     def errors(self, z: Float[Array, " dim"]) -> Float[Array, " n"]:
         return matmul(self.controls.errors(self.base, z), self.whitening)
 
