@@ -182,6 +182,8 @@ class Wrapper(Delegating):
     It forwards the inner plan's attributes to users, so `plan.strata` works through any stack.
     """
 
+    pilot: int = eqx.field(static=True, default=0, kw_only=True)  # evaluations spent on its tuning
+
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
         """An integrand with the same mean. It is made once for each run, outside the loop."""
         return integrand
@@ -210,7 +212,7 @@ class Wrapper(Delegating):
 
     @property
     def evaluations(self) -> int:
-        return self.inner.evaluations
+        return self.inner.evaluations + self.pilot
 
     @property
     def first_round(self) -> int:

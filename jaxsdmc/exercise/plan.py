@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import PyTree
 
@@ -17,7 +16,6 @@ class ExercisingPlan(Wrapper):
     at parameters far from those of the fit, the price is a lower bound that is less tight."""
 
     policy: PyTree
-    paths: int = eqx.field(static=True)
 
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
         return with_policy(integrand, self.policy)
@@ -25,7 +23,3 @@ class ExercisingPlan(Wrapper):
     def conclude(self, estimate: Estimate) -> Estimate:
         estimate = self.inner.conclude(estimate)
         return replace(estimate, lower_bound=np.ones(estimate.value.shape, bool))
-
-    @property
-    def evaluations(self) -> int:
-        return self.inner.evaluations + self.paths

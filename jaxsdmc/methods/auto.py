@@ -108,11 +108,11 @@ class PreintegratedNumerically(Method):
             if is_stepped(integrand) and _is_absorbed(pilot):
                 return Sobol(BrownianBridge()).plan(integrand, key)
         if integrand.dim == 1:
-            return PreintegratedPlan(inner, pilot.direction, PILOT)
+            return PreintegratedPlan(inner, pilot.direction, pilot=PILOT)
         rows = Found(pilot.basis(ActiveSubspace().count_in(integrand.dim)))
         sampler = variance_scaling(pilot.values) if isinstance(integrand, Claim) else inner
         rotated = RotatedPlan(sampler, rows, "Gradients")
-        return PreintegratedPlan(rotated, pilot.direction, PILOT, shared=True)
+        return PreintegratedPlan(rotated, pilot.direction, shared=True, pilot=PILOT)
 
 
 def _is_continuous(integrand: AbstractIntegrand) -> bool:

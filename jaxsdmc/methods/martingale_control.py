@@ -73,7 +73,7 @@ class MartingaleControl(Method):
         amounts = fits[best] * (residuals[best] < _UNEXPLAINED * (values**2).sum())
         tuning = (best * _HEAD_STARTS[1], amounts)
         inner = self.inner.plan(LessMartingale(integrand, *tuning), key)
-        return MartingaleControlPlan(inner, *tuning, extremes(integrand))
+        return MartingaleControlPlan(inner, *tuning, extremes(integrand), pilot=PILOT)
 
 
 class LessMartingale(Transformed):
@@ -97,10 +97,6 @@ class MartingaleControlPlan(Wrapper):
         if extremes(integrand) != self.sides:  # the plan was carried to another product
             return integrand
         return LessMartingale(integrand, self.head_start, self.amounts)
-
-    @property
-    def evaluations(self) -> int:
-        return self.inner.evaluations + PILOT
 
 
 @briefly_compiled

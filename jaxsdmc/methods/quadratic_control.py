@@ -40,7 +40,7 @@ class DetrendedSobol(Method):
         along = rotated.directions.T
         trend = _fit(matmul(points, along), matmul(gradients, along))
         pilot = 0 if isinstance(self.directions, ActiveSubspace) else PILOT  # or else it was shared
-        inner = QuadraticControlPlan(variance_scaling(values), trend, pilot)
+        inner = QuadraticControlPlan(variance_scaling(values), trend, pilot=pilot)
         return eqx.tree_at(lambda plan: plan.inner, rotated, inner)
 
 
@@ -62,7 +62,6 @@ class QuadraticResidual(Transformed):
 
 class QuadraticControlPlan(Wrapper):
     trend: Float[Array, "2 count"]
-    pilot: int = eqx.field(static=True)
 
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
         return QuadraticResidual(integrand, self.trend)
@@ -70,7 +69,3 @@ class QuadraticControlPlan(Wrapper):
     @property
     def name(self) -> str:
         return "DetrendedSobol"
-
-    @property
-    def evaluations(self) -> int:
-        return self.pilot

@@ -77,10 +77,6 @@ class RareJumpsPlan(Wrapper):
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
         return JumpWeighted(integrand, self.proposal, self.centre)
 
-    @property
-    def evaluations(self) -> int:
-        return self.inner.evaluations + PILOT
-
 
 class JumpWeighted(Transformed):
     """`c + weight · (f − c)`. With `c` the mean given no jump, the weights add little variance."""
@@ -116,4 +112,4 @@ def with_rare_jumps(plan: Plan, integrand: AbstractIntegrand) -> Plan:
     mean, deviation, change = jumps.effect()
     best = xp.clip(probability * change / (deviation + 1e-30), _LEAST, _MOST)
     proposal = JumpProposal(jumps.normals, chances, xp.asarray(xp.maximum(best, probability)))
-    return RareJumpsPlan(plan, proposal, xp.asarray(mean))
+    return RareJumpsPlan(plan, proposal, xp.asarray(mean), pilot=PILOT)

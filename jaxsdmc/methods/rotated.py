@@ -29,7 +29,7 @@ class DirectedPlan(Wrapper):
 
     @property
     def evaluations(self) -> int:
-        return self.inner.evaluations + self.found.evaluations
+        return super().evaluations + self.found.evaluations
 
 
 class RotatedPlan(DirectedPlan):

@@ -28,7 +28,7 @@ def make_plan(method: Method, integrand: AbstractIntegrand, key: PRNGKeyArray) -
     if claim is not None and not parts(method, ExercisingPlan):
         policy = fit_policy(stop_gradient(claim), fold(seed_of(key), TRAINING))
         inner = make_plan(method, with_policy(integrand, policy), key)
-        return ExercisingPlan(inner, policy, training_paths(claim))
+        return ExercisingPlan(inner, policy, pilot=training_paths(claim))
     pilot_key = key_of(fold(seed_of(key), PLANNING))
     return stop_gradient(on_host(method).plan(stop_gradient(integrand), pilot_key))
 

@@ -1,6 +1,5 @@
 """The `ControlVariates` method and its plan."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,7 +62,7 @@ class ControlVariates(Layer):
         if not isinstance(inner, PlainPlan):
             change, more = _refitted(inner, residual, pilot, fold(seed_of(key), _STREAM))
             coefficients, spent = coefficients + change, spent + more
-        return ControlVariatesPlan(inner, pilot.controls, coefficients, spent)
+        return ControlVariatesPlan(inner, pilot.controls, coefficients, pilot=spent)
 
 
 class Controlled(Transformed):
@@ -88,14 +87,9 @@ class ControlVariatesPlan(Wrapper):
 
     controls: Controls
     coefficients: Float[Array, "n *shape"]
-    pilot: int = eqx.field(static=True)
 
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
         return Controlled(integrand, self.controls.prepare(integrand), self.coefficients)
-
-    @property
-    def evaluations(self) -> int:
-        return self.inner.evaluations + self.pilot
 
 
 def _combined(weights: Float[Array, "*m n"], rows: Float[Array, "n *shape"]) -> Array:

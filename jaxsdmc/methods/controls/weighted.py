@@ -55,7 +55,7 @@ class Weighted(Method):
             return PlainPlan()
         pilot = screened(self.controls, integrand, key)
         sampler = Reweighting(integrand.dim, self.objective)
-        return WeightedPlan(sampler, pilot.controls, pilot.whitening, pilot.evaluations)
+        return WeightedPlan(sampler, pilot.controls, pilot.whitening, pilot=pilot.evaluations)
 
 
 class WithControls(Transformed):
@@ -71,14 +71,9 @@ class WithControls(Transformed):
 class WeightedPlan(Wrapper):
     controls: Controls
     whitening: Float[Array, "n n"]
-    pilot: int = eqx.field(static=True)
 
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
         return WithControls(integrand, self.controls.prepare(integrand), self.whitening)
-
-    @property
-    def evaluations(self) -> int:
-        return self.pilot
 
 
 class Reweighting(BatchPlan):

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
@@ -57,7 +56,7 @@ class ImportanceSampling(Layer):
 
         inner = jax.tree.map(on_original, self.inner, is_leaf=lambda x: isinstance(x, GHS))
         shifted = Shifted(integrand, proposal)
-        return ImportanceSamplingPlan(inner.plan(shifted, key), proposal, spent)
+        return ImportanceSamplingPlan(inner.plan(shifted, key), proposal, pilot=spent)
 
     def _mixture(
         self, integrand: AbstractIntegrand, key: PRNGKeyArray
@@ -97,7 +96,6 @@ class ImportanceSamplingPlan(Wrapper, HasTuning):
     """`shift` is the main shift. `law.shifts` holds them all, and `law.shares` their shares."""
 
     law: ShiftedNormals  # the proposal, under its public name
-    pilot: int = eqx.field(static=True)
 
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
         return Shifted(integrand, self.law)
@@ -113,7 +111,3 @@ class ImportanceSamplingPlan(Wrapper, HasTuning):
     def directions(self) -> Float[Array, "count dim"]:
         found = self.inner.directions
         return unit(self.shift[None]) if found is None else found
-
-    @property
-    def evaluations(self) -> int:
-        return self.inner.evaluations + self.pilot

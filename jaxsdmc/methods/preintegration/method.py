@@ -64,7 +64,7 @@ class Preintegrated(Method):
         direction, claim = found.rows[0], affine_version(integrand)
         direction = direction if claim is None else tilted(claim, direction)
         inner = self.inner.plan(preintegrated(integrand, direction), key)
-        return PreintegratedPlan(inner, direction, found.evaluations)
+        return PreintegratedPlan(inner, direction, pilot=found.evaluations)
 
     def _search(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Found:
         if self.direction is not None:
@@ -94,7 +94,6 @@ class PreintegratedPlan(Wrapper):
     """`directions` holds the integrated direction first, and then the inner plan's."""
 
     direction: Float[Array, " dim"]
-    pilot: int = eqx.field(static=True)
     shared: bool = eqx.field(static=True, default=False)  # it is the inner plan's first too
 
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
@@ -107,7 +106,3 @@ class PreintegratedPlan(Wrapper):
             return own
         rows = xp.concatenate([own, inner[int(self.shared) :]])
         return rows[: len(self.direction)]
-
-    @property
-    def evaluations(self) -> int:
-        return self.inner.evaluations + self.pilot

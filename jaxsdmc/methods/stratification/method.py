@@ -82,7 +82,7 @@ class Stratified(Method):
             points = 2 * (max(self.pilot * strata, _LEAST_PILOT) // (2 * rounds))
             sampler = reallocated(sampler, integrand, fold(seed_of(key), 0), points, rounds)
             spent = points * rounds
-        return StratifiedPlan(sampler, found, self.directions.name, self.allocation, spent)
+        return StratifiedPlan(sampler, found, self.directions.name, self.allocation, pilot=spent)
 
     def _cuts_along(self, count: int) -> list[Float[np.ndarray, " _"]]:
         if self.cuts is not None:
@@ -121,12 +121,7 @@ class StratifiedPlan(DirectedPlan):
     """`cells.shape` gives the strata along each direction, and `allocation` their shares."""
 
     rule: str = eqx.field(static=True)
-    pilot: int = eqx.field(static=True)
 
     @property
     def name(self) -> str:
         return f"Stratified({self.finder}, {self.rule})"
-
-    @property
-    def evaluations(self) -> int:
-        return super().evaluations + self.pilot
