@@ -17,6 +17,7 @@ from jaxsdmc.core.checks import (
     require_concrete,
     whole,
 )
+from jaxsdmc.core.trees import map_parts, parts
 
 T = TypeVar("T")
 
@@ -105,10 +106,6 @@ def grid(maturity: float, n: int) -> Float[np.ndarray, " n"]:
     return last * (np.arange(1, count + 1) / count)
 
 
-def _is_dates(node: object) -> bool:
-    return isinstance(node, Dates)
-
-
 def is_after(time: Any, other: Any) -> Any:
     """Whether `time` is a later date than `other`, and not the same one rounded differently."""
     return time > other + TOLERANCE * np.maximum(other, 1.0)
@@ -116,7 +113,7 @@ def is_after(time: Any, other: Any) -> Any:
 
 def timeline(tree: PyTree) -> Float[np.ndarray, " steps"]:
     """The distinct times after today among all the dates in `tree`."""
-    found = [node.values for node in jax.tree.leaves(tree, is_leaf=_is_dates) if _is_dates(node)]
+    found = [dates.values for dates in parts(tree, Dates)]
     times = np.unique(np.concatenate([(0.0,), *found]))
     return times[1:][is_after(times[1:], times[:-1])]
 
@@ -151,11 +148,7 @@ def placed(tree: T, times: Float[np.ndarray, " steps"]) -> T:
     """`tree` with each of its dates replaced by its slots on the timeline `times`."""
     known = np.append(0.0, times)
     midpoints = (known[:-1] + known[1:]) / 2
-
-    def place(node: Any) -> Any:
-        return Slots(np.searchsorted(midpoints, np.asarray(node))) if _is_dates(node) else node
-
-    return jax.tree.map(place, tree, is_leaf=_is_dates)
+    return map_parts(lambda each: Slots(np.searchsorted(midpoints, np.asarray(each))), Dates, tree)
 
 
 class Continuously(eqx.Module):

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
+from jaxsdmc.core.trees import map_parts
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import float_dtype, stop_gradient
 from jaxsdmc.numerics.linalg import unit
@@ -176,12 +177,7 @@ def as_jax(estimate: Estimate) -> Estimate:
 
 def map_estimates(fn: Callable[..., Any], tree: PyTree, *others: PyTree) -> PyTree:
     """`jax.tree.map` over the estimates in a pytree. Its other leaves are kept."""
-    return jax.tree.map(
-        lambda node, *rest: fn(node, *rest) if isinstance(node, Estimate) else node,
-        tree,
-        *others,
-        is_leaf=lambda node: isinstance(node, Estimate),
-    )
+    return map_parts(fn, Estimate, tree, *others)
 
 
 def stack(estimates: list[Estimate]) -> Estimate:

@@ -14,7 +14,7 @@ from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.dates import Dates
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Product
-from jaxsdmc.core.timeline import parts
+from jaxsdmc.core.trees import map_parts, parts
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.random import Seed, normals
 from jaxsdmc.numerics.types import Array
@@ -78,12 +78,10 @@ def undecided_claim(integrand: PyTree) -> Claim | None:
 
 
 def with_policy(integrand: T, policy: PyTree) -> T:
-    def decide(node: PyTree) -> PyTree:
-        if not isinstance(node, Exercisable):
-            return node
-        return eqx.tree_at(lambda each: each.policy, node, policy, is_leaf=lambda x: x is None)
+    def decided(product: Exercisable) -> Exercisable:
+        return eqx.tree_at(lambda each: each.policy, product, policy, is_leaf=lambda x: x is None)
 
-    return jax.tree.map(decide, integrand, is_leaf=lambda node: isinstance(node, Exercisable))
+    return map_parts(decided, Exercisable, integrand)
 
 
 @by_structure

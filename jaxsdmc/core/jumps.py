@@ -8,7 +8,7 @@ from jaxtyping import Float, PyTree
 from jaxsdmc.core.checks import as_arrays
 from jaxsdmc.core.pilot import PILOT, pilot_points, whole_values
 from jaxsdmc.core.protocols import JumpModel
-from jaxsdmc.core.timeline import parts
+from jaxsdmc.core.trees import parts
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import stop_gradient
 from jaxsdmc.numerics.types import Array

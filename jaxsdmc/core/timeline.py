@@ -1,12 +1,9 @@
 """The times on which a product is simulated under a model."""
 
-from typing import Any
-
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
 from jaxsdmc.core.dates import Continuously, Dates, placed, timeline
 from jaxsdmc.core.model import Model
@@ -14,6 +11,7 @@ from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Product
 from jaxsdmc.core.protocols import TimeDependent
 from jaxsdmc.core.subdivided import Subdivided
+from jaxsdmc.core.trees import parts
 from jaxsdmc.numerics.arrays import stop_gradient
 from jaxsdmc.numerics.tracers import is_traced, on_host
 from jaxsdmc.numerics.types import Array
@@ -65,9 +63,3 @@ def _around_unknown(
     actual = jnp.append(0.0, jnp.hstack([chosen, ends]))
     times = model.refine(nominal[1:])
     return placed(product, times), jnp.interp(times, nominal, actual)
-
-
-def parts(tree: PyTree, kind: type) -> list[Any]:
-    """The outermost nodes of a type."""
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
-    return [node for node in nodes if isinstance(node, kind)]

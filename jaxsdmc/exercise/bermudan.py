@@ -15,7 +15,7 @@ from jaxsdmc.core.dates import Continuously, Dates, is_after, timeline
 from jaxsdmc.core.exercise import Choices, Exercisable
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg, Product
-from jaxsdmc.core.timeline import parts
+from jaxsdmc.core.trees import parts
 from jaxsdmc.exercise.basis import ExerciseState
 from jaxsdmc.exercise.european import (
     Vanilla,

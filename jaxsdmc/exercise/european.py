@@ -15,6 +15,7 @@ from jaxsdmc.core.claim import total
 from jaxsdmc.core.dates import Dates, Slots
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Product
+from jaxsdmc.core.trees import map_parts
 from jaxsdmc.numerics.annotations import smooth
 from jaxsdmc.numerics.arrays import float_dtype, safe_sqrt
 from jaxsdmc.numerics.normal import FAR, cdf
@@ -43,11 +44,7 @@ def is_convex(product: Product) -> bool:
 
 def on_first_step(product: Product) -> Product:
     """The product, reading a path of one step that ends at its maturity."""
-    return jax.tree.map(
-        lambda part: Slots(np.ones(np.shape(part))) if isinstance(part, Dates) else part,
-        product,
-        is_leaf=lambda part: isinstance(part, Dates),
-    )
+    return map_parts(lambda dates: Slots(np.ones(np.shape(dates))), Dates, product)
 
 
 def payoffs(product: Product, values: Float[Array, "n *assets"]) -> Float[Array, " n"]:

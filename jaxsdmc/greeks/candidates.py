@@ -3,13 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-import jax
-
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.directions import Found
 from jaxsdmc.core.method import Plan
 from jaxsdmc.core.pilot import effective_samples, on_pilot
-from jaxsdmc.core.timeline import parts
+from jaxsdmc.core.trees import map_parts, parts
 from jaxsdmc.greeks.autodiff import (
     Estimator,
     LikelihoodRatio,
@@ -74,16 +72,13 @@ def _smoothest(plan: Plan, raw: Plan, claim: Claim) -> list[Plan]:
 def _without_preintegration(plan: Plan) -> Plan:
     """The same sampler, which now takes the integrated direction as its first."""
 
-    def sampler(node: object) -> object:
-        if not isinstance(node, PreintegratedPlan):
-            return node
-        if not parts(node, SobolPlan):
-            return node.inner
-        rotated = RotatedPlan(SobolPlan(), Found(node.directions), "Gradients")
-        return (
-            replace(node.inner, inner=rotated) if isinstance(node.inner, RareJumpsPlan) else rotated
-        )
+    def sampler(preintegrated: PreintegratedPlan) -> Plan:
+        inner = preintegrated.inner
+        if not parts(inner, SobolPlan):
+            return inner
+        rotated = RotatedPlan(SobolPlan(), Found(preintegrated.directions), "Gradients")
+        return replace(inner, inner=rotated) if isinstance(inner, RareJumpsPlan) else rotated
 
     if not parts(plan, PreintegratedPlan):
         return plan
-    return jax.tree.map(sampler, plan, is_leaf=lambda node: isinstance(node, PreintegratedPlan))
+    return map_parts(sampler, PreintegratedPlan, plan)

@@ -13,7 +13,7 @@ from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.dates import Continuously
 from jaxsdmc.core.estimate import Estimate, rounding_error
 from jaxsdmc.core.method import Method, Plan
-from jaxsdmc.core.timeline import parts
+from jaxsdmc.core.trees import parts
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.driver.run import run

@@ -9,7 +9,7 @@ from jaxsdmc.core.exercise import fit_policy, training_paths, undecided_claim, w
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import PLANNING, TRAINING, Method, Plan
 from jaxsdmc.core.product import Product
-from jaxsdmc.core.timeline import parts
+from jaxsdmc.core.trees import parts
 from jaxsdmc.exercise.plan import ExercisingPlan
 from jaxsdmc.numerics.arrays import stop_gradient
 from jaxsdmc.numerics.random import fold, key_of, seed_of

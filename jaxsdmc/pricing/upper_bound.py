@@ -8,7 +8,7 @@ from jaxsdmc.core.estimate import Estimate, as_jax
 from jaxsdmc.core.exercise import Exercisable
 from jaxsdmc.core.method import Plan
 from jaxsdmc.core.model import Model
-from jaxsdmc.core.timeline import parts
+from jaxsdmc.core.trees import parts
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.driver.run import run

@@ -18,7 +18,7 @@ from jaxsdmc.core.dates import Dates, cut, is_after, timeline
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg, Product
-from jaxsdmc.core.timeline import parts
+from jaxsdmc.core.trees import parts
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import matmul
 from jaxsdmc.numerics.types import Array

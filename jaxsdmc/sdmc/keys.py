@@ -12,7 +12,7 @@ from jaxsdmc.core.decomposition import decomposed, has_boundaries
 from jaxsdmc.core.exercise import Exercisable
 from jaxsdmc.core.integrand import AbstractIntegrand, leg_forms, normal_like
 from jaxsdmc.core.pilot import pilot_points, values_and_gradients
-from jaxsdmc.core.timeline import parts
+from jaxsdmc.core.trees import parts
 from jaxsdmc.numerics.linalg import principal_directions, unit, usual_count
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.caches import by_structure

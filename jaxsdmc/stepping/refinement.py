@@ -5,14 +5,13 @@ import math
 from collections.abc import Callable
 from typing import Any, TypeGuard
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsdmc.core.claim import Claim, is_stepped
 from jaxsdmc.core.dates import Continuously, Slots
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.core.timeline import parts
+from jaxsdmc.core.trees import map_parts, parts
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.types import Array
 
@@ -72,11 +71,7 @@ def _stride(times: Float[Array, " steps"]) -> Int[Array, ""]:
 
 def _on(claim: Claim, times: Float[Array, " steps"], move: Callable[[Any], Any]) -> Claim:
     """The claim on another timeline, to which `move` carries the positions of its dates."""
-    product = jax.tree.map(
-        lambda node: Slots(move(np.asarray(node))) if isinstance(node, Slots) else node,
-        claim.product,
-        is_leaf=lambda node: isinstance(node, Slots),
-    )
+    product = map_parts(lambda slots: Slots(move(np.asarray(slots))), Slots, claim.product)
     moved = copy.copy(claim)  # `tree_at` cannot change `dim`, which is static
     changes = {"product": product, "times": times, "dim": claim.model.dim(len(times))}
     for name, value in changes.items():

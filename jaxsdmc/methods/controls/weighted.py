@@ -12,7 +12,7 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxsdmc.core.checks import one_of
 from jaxsdmc.core.integrand import AbstractIntegrand, Transformed
 from jaxsdmc.core.method import Block, Method, Plan, Wrapper
-from jaxsdmc.core.timeline import parts
+from jaxsdmc.core.trees import parts
 from jaxsdmc.methods.batches import BatchPlan
 from jaxsdmc.methods.controls.control import Controls
 from jaxsdmc.methods.controls.given import ControlsLike, Requested

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
@@ -11,6 +10,7 @@ from jaxsdmc.core.directions import Directions
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Method, Plan, Wrapper
 from jaxsdmc.core.protocols import HasTuning
+from jaxsdmc.core.trees import map_parts
 from jaxsdmc.directions.ghs import GHS
 from jaxsdmc.directions.ghs_point import ghs_evaluations, ghs_point
 from jaxsdmc.methods.importance.mixture import Shifted, ShiftedNormals
@@ -50,11 +50,7 @@ class ImportanceSampling(Layer):
 
     def plan_layer(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
         proposal, spent = self._mixture(integrand, key)
-
-        def on_original(part: Any) -> Any:
-            return Unshifted(part, integrand) if isinstance(part, GHS) else part
-
-        inner = jax.tree.map(on_original, self.inner, is_leaf=lambda x: isinstance(x, GHS))
+        inner = map_parts(lambda finder: Unshifted(finder, integrand), GHS, self.inner)
         shifted = Shifted(integrand, proposal)
         return ImportanceSamplingPlan(inner.plan(shifted, key), proposal, pilot=spent)
 

@@ -1,0 +1,23 @@
+"""Finding and replacing the nodes of one type in a pytree."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jaxtyping import PyTree
+
+
+def parts(tree: PyTree, kind: type) -> list[Any]:
+    """The outermost nodes of a type."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
+
+
+def map_parts(fn: Callable[..., Any], kind: type, tree: PyTree, *others: PyTree) -> PyTree:
+    """`jax.tree.map` over the outermost nodes of a type. The rest of `tree` is kept."""
+    return jax.tree.map(
+        lambda node, *rest: fn(node, *rest) if isinstance(node, kind) else node,
+        tree,
+        *others,
+        is_leaf=lambda node: isinstance(node, kind),
+    )
