@@ -1,7 +1,8 @@
 """A model and a product bound together, as an integrand."""
 
+import copy
 from dataclasses import replace
-from typing import Any, TypeGuard
+from typing import Any, Self, TypeGuard
 
 import equinox as eqx
 import jax
@@ -43,6 +44,13 @@ class Claim(AbstractIntegrand):
         product = as_arrays(product).prepare(asset_shape(self.model))
         self.product, self.times = laid_out(self.model, product)
         self.dim = model.dim(len(self.times))
+
+    def replaced(self, **fields: Any) -> Self:
+        """A copy with other values in these fields. Nothing is bound or checked again."""
+        changed = copy.copy(self)  # `tree_at` cannot change `dim`, which is static
+        for name, value in fields.items():
+            object.__setattr__(changed, name, value)
+        return changed
 
     def check(self) -> Bool[Array, ""]:
         return self.model.check() & self.product.check()
@@ -148,7 +156,7 @@ def path_forms(claim: Claim) -> list[Leg]:
 
     def legs(claim: Claim, values: Float[Array, "steps *assets"]) -> list[Leg]:
         path = claim.simulate(jnp.zeros(claim.dim))
-        return claim.discounted_legs(eqx.tree_at(lambda path: path.values, path, values))
+        return claim.discounted_legs(replace(path, values=values))
 
     path = eqx.filter_eval_shape(Claim.simulate, claim, normal_like(claim))
     return forms(legs, claim, path.values, ABOVE_ZERO if path.logarithmic else Range())

@@ -1,7 +1,6 @@
 """Payoff decomposition: undeclared kinks and discontinuities, found in the jaxpr, become legs."""
 
 from dataclasses import replace
-from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -16,29 +15,23 @@ from jaxsdmc.numerics.types import Array
 from jaxsdmc.tracing.decomposition.rules import MOST_TERMS, decompose
 from jaxsdmc.tracing.decomposition.values import MINUS_ONE, Term, Test
 
-ClaimT = TypeVar("ClaimT", bound=Claim)
-
 
 def decomposed(integrand: AbstractIntegrand) -> AbstractIntegrand:
     """The same function, with its outermost kinks and all its discontinuities as conditions."""
     if isinstance(integrand, Claim):
-        return _with_product(integrand, DecomposedProduct(integrand.product, thorough=False))
+        return integrand.replaced(product=DecomposedProduct(integrand.product, thorough=False))
     return DecomposedIntegrand(integrand)
 
 
-def decomposed_to_affine(claim: ClaimT) -> ClaimT:
+def decomposed_to_affine(claim: Claim) -> Claim:
     """The same claim in more legs, which are affine in the path if any legs can be."""
-    return _with_product(claim, DecomposedProduct(claim.product, thorough=True))
+    return claim.replaced(product=DecomposedProduct(claim.product, thorough=True))
 
 
 def has_boundaries(integrand: AbstractIntegrand) -> bool:
     """Whether some leg has a random condition, declared or not."""
     legs = leg_forms(decomposed(integrand))
     return any(form for leg in legs for form in leg.conditions + leg.survival)
-
-
-def _with_product(claim: ClaimT, product: Product) -> ClaimT:
-    return eqx.tree_at(lambda claim: claim.product, claim, product)
 
 
 class DecomposedProduct(Product):

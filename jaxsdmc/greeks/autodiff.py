@@ -142,8 +142,7 @@ class TwicePathwise(Estimator):
 
     def moved(self, claim: Claim, first: Move, second: Move) -> tuple[Plan, Claim]:
         """What to sample for the claim with its spot moved twice."""
-        model = spot_moved(claim.model, first + second)
-        return self.inner, eqx.tree_at(lambda claim: claim.model, claim, model)
+        return self.inner, claim.replaced(model=spot_moved(claim.model, first + second))
 
     def derivatives(
         self, problem: ParameterisedClaim, block: Block, count: Count

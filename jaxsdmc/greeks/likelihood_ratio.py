@@ -123,9 +123,7 @@ class FixedPathModel(Model):
 
 
 def with_fixed_path(claim: Claim, anchor: Model, spot_only: bool, order: int = 1) -> Claim:
-    return eqx.tree_at(
-        lambda c: c.model, claim, FixedPathModel(claim.model, anchor, spot_only, order)
-    )
+    return claim.replaced(model=FixedPathModel(claim.model, anchor, spot_only, order))
 
 
 class ChangeOfVariablesPlan(Wrapper):

@@ -100,8 +100,8 @@ class ParameterisedClaim(AbstractIntegrand):
     def claim(self) -> Claim:
         model, product, elapsed = self.inputs
         claim = _with_leaves(self.fixed, self.terms(product))
-        parts = (with_fields(claim.model, model).later(elapsed), self.fixed.times - elapsed)
-        return as_arrays(eqx.tree_at(lambda claim: (claim.model, claim.times), claim, parts))
+        later = with_fields(claim.model, model).later(elapsed)
+        return as_arrays(claim.replaced(model=later, times=self.fixed.times - elapsed))
 
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
         return self.claim(z)

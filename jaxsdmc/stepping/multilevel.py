@@ -180,7 +180,7 @@ def _level_sum(plan: Plan, level: AbstractIntegrand, rarity: int, block: Block) 
 def _at_strides(claim: Claim, strides: list[int], z: Float[Array, " dim"]) -> Float[Array, " n"]:
     """The claim's value with so many steps joined into each, from one copy of its code."""
     timelines = jnp.stack([joined(claim.times, stride) for stride in strides])
-    return lax.map(lambda times: eqx.tree_at(lambda c: c.times, claim, times)(z), timelines)
+    return lax.map(lambda times: claim.replaced(times=times)(z), timelines)
 
 
 @briefly_compiled

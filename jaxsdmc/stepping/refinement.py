@@ -1,6 +1,5 @@
 """One claim on finer and coarser steps, driven by the same Brownian path."""
 
-import copy
 import math
 from collections.abc import Callable
 from typing import Any, TypeGuard
@@ -72,8 +71,4 @@ def _stride(times: Float[Array, " steps"]) -> Int[Array, ""]:
 def _on(claim: Claim, times: Float[Array, " steps"], move: Callable[[Any], Any]) -> Claim:
     """The claim on another timeline, to which `move` carries the positions of its dates."""
     product = map_parts(lambda slots: Slots(move(np.asarray(slots))), Slots, claim.product)
-    moved = copy.copy(claim)  # `tree_at` cannot change `dim`, which is static
-    changes = {"product": product, "times": times, "dim": claim.model.dim(len(times))}
-    for name, value in changes.items():
-        object.__setattr__(moved, name, value)
-    return moved
+    return claim.replaced(product=product, times=times, dim=claim.model.dim(len(times)))

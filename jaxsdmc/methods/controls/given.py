@@ -97,7 +97,7 @@ def _on_the_path_of(claim: AbstractIntegrand, product: Product) -> Claim:
                 f"a control must use only the dates of the product priced, but its "
                 f"{type(product).__name__} needs {date:g}"
             )
-    return eqx.tree_at(lambda claim: claim.product, claim, placed(product, claim.times))
+    return claim.replaced(product=placed(product, claim.times))
 
 
 class FixedControl(Control):
@@ -147,5 +147,5 @@ class ModelControl(Control):
         # Differentiate the control only if it is continuous, and no rougher than the payoff.
         if self.claim.form > min(max(priced.form, Form.SMOOTH), Form.KINKED):
             model = stop_gradient(model)
-        claim = eqx.tree_at(lambda claim: claim.model, self.claim, model)
+        claim = self.claim.replaced(model=model)
         return FixedControl(claim, _checked_mean(self.mean(model))).prepare(integrand)
