@@ -54,10 +54,7 @@ class FixedPathModel(Model):
             moved, ratio = self.change_variables(self.model, z, times)
             path = self.model.path(moved, times)
             ratio = ratio * self.validity(times)
-        parts = (fixed.values, None, path.weight * ratio)
-        return eqx.tree_at(
-            lambda p: (p.values, p.log_growth, p.weight), path, parts, is_leaf=lambda x: x is None
-        )
+        return replace(path, values=fixed.values, log_growth=None, weight=path.weight * ratio)
 
     def change_variables(
         self, model: Model, z: Float[Array, " dim"], times: Float[Array, " steps"]

@@ -1,5 +1,6 @@
 """Moment matching."""
 
+from dataclasses import replace
 from typing import Literal
 
 import equinox as eqx
@@ -63,8 +64,7 @@ def _at_the_forward(claim: Claim, z: Float[Array, "size dim"]) -> Float[Array, "
     def payoff(z: Float[Array, " dim"]) -> Float[Array, ""]:
         path = claim.simulate(z)
         assert path.log_growth is not None
-        scaled = (path.values * scales, path.log_growth + jnp.log(scales))
-        path = eqx.tree_at(lambda path: (path.values, path.log_growth), path, scaled)
-        return total(claim.discounted_legs(path))
+        values, log_growth = path.values * scales, path.log_growth + jnp.log(scales)
+        return total(claim.discounted_legs(replace(path, values=values, log_growth=log_growth)))
 
     return map_rows(payoff, z)

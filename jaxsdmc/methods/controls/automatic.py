@@ -4,9 +4,9 @@ None has a kink or a discontinuity whose position depends on a parameter, and ea
 mean at all parameters. So they add no bias to pathwise derivatives.
 """
 
+from dataclasses import replace
 from functools import cache
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -103,7 +103,7 @@ def _portfolios(claim: Claim) -> Float[Array, "2 steps *assets"]:
         path = claim.simulate(z)
 
         def payoff(values: Float[Array, "steps *assets"]) -> Float[Array, ""]:
-            return total(claim.discounted_legs(eqx.tree_at(lambda path: path.values, path, values)))
+            return total(claim.discounted_legs(replace(path, values=values)))
 
         return jax.grad(payoff)(path.values)
 
