@@ -56,9 +56,10 @@ class AbstractIntegrand(Module):
         return np.True_
 
     @property
+    @by_structure
     def form(self) -> Form:
         """The function's smoothness class in `z`, read from its jaxpr."""
-        return _form(self)
+        return forms(type(self).__call__, self, normal_like(self))
 
     def zero_variance_is_exact(self) -> Bool[Array, ""]:
         """Whether a sample variance of 0 means an exact value, and not a missed rare event."""
@@ -81,11 +82,6 @@ def normal_like(integrand: AbstractIntegrand) -> jax.ShapeDtypeStruct:
 def leg_forms(integrand: AbstractIntegrand) -> list[Leg]:
     """The integrand's legs, with the `Form` in `z` of each array in its place."""
     return forms(type(integrand).legs, integrand, normal_like(integrand))
-
-
-@by_structure
-def _form(integrand: AbstractIntegrand) -> Form:
-    return forms(type(integrand).__call__, integrand, normal_like(integrand))
 
 
 class Integrand(AbstractIntegrand):

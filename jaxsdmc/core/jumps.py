@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from jaxsdmc.core.checks import as_arrays
-from jaxsdmc.core.pilot import PILOT, pilot_points, whole_values
+from jaxsdmc.core.pilot import PILOT, pilot_points, values_and_gradients, whole_value
 from jaxsdmc.core.protocols import JumpModel
 from jaxsdmc.core.trees import parts
 from jaxsdmc.numerics import xp
@@ -52,6 +52,7 @@ class Jumps(NamedTuple):
         tails = self.chances[steps] * (np.arange(1, count + 1) * _GOLDEN % 1)
         chosen = xp.take(np.array(self.normals), steps)[:, None] == np.arange(self.integrand.dim)
         jumped = xp.where(chosen, -xp.ndtri(xp.maximum(tails, 1e-15))[:, None], quiet)
-        values = whole_values(stop_gradient(self.integrand), xp.concatenate([quiet, jumped]))
+        points = xp.concatenate([quiet, jumped])  # as many as `on_pilot` has, to reuse its code
+        values, _ = values_and_gradients(whole_value, stop_gradient(self.integrand), points)
         without, change = values[:count], values[count:] - values[:count]
         return JumpEffect(without.mean(), without.std(), (change**2).mean() ** 0.5)

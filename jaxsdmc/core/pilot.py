@@ -59,7 +59,7 @@ def values_and_gradients(
 @remembered
 def on_pilot(integrand: Any) -> tuple[Float[Array, " points"], Float[Array, "points dim"]]:
     """The integrand's value and gradient at each of the pilot's points."""
-    return values_and_gradients(_whole_value, integrand, pilot_points(integrand.dim))
+    return values_and_gradients(whole_value, integrand, pilot_points(integrand.dim))
 
 
 def effective_samples(values: Float[Array, " n"]) -> Float[Array, ""]:
@@ -69,12 +69,7 @@ def effective_samples(values: Float[Array, " n"]) -> Float[Array, ""]:
     return sizes.sum() ** 2 / xp.maximum((sizes**2).sum(), 1.0)
 
 
-def whole_values(integrand: Any, points: Float[Array, "points dim"]) -> Float[Array, " points"]:
-    """The integrand's values at `PILOT` other points, from the compiled code of `on_pilot`."""
-    return values_and_gradients(_whole_value, integrand, points)[0]
-
-
-def _whole_value(integrand: Any, z: Float[Array, " dim"]) -> Float[Array, ""]:
+def whole_value(integrand: Any, z: Float[Array, " dim"]) -> Float[Array, ""]:
     return integrand(z).sum()
 
 

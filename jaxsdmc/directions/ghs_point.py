@@ -34,15 +34,6 @@ _ROUNDS, _PROBES = 6, 4096  # of the search that needs no gradient
 _RADII = np.linspace(0.0, 12.0, 512)
 
 
-def ghs_point(integrand: AbstractIntegrand) -> Float[Array, " dim"]:
-    """The point of Glasserman, Heidelberger and Shahabuddin, where importance sampling centres.
-
-    It is found even where no pilot path pays, and may lie just inside a boundary, as a digital's
-    does. It is 0 if nothing pays anywhere that the search looks. The integrand may be traced.
-    """
-    return _search(integrand) if integrand.dim else np.zeros(0)
-
-
 def ghs_evaluations(integrand: AbstractIntegrand) -> int:
     """How often `ghs_point` evaluates the integrand or its gradient."""
     probes = _ROUNDS * (_PROBES + len(_RADII)) * _has_discontinuous_amount(integrand)
@@ -54,7 +45,14 @@ def _has_discontinuous_amount(integrand: AbstractIntegrand) -> bool:
 
 
 @briefly_compiled
-def _search(integrand: AbstractIntegrand) -> Float[Array, " dim"]:
+def ghs_point(integrand: AbstractIntegrand) -> Float[Array, " dim"]:
+    """The point of Glasserman, Heidelberger and Shahabuddin, where importance sampling centres.
+
+    It is found even where no pilot path pays, and may lie just inside a boundary, as a digital's
+    does. It is 0 if nothing pays anywhere that the search looks. The integrand may be traced.
+    """
+    if integrand.dim == 0:
+        return jnp.zeros(0)
     log_value = SmoothedLog(integrand)
     pilot = constant(pilot_points(integrand.dim))
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsdmc.core.claim import Claim
-from jaxsdmc.core.estimate import rounding_error
+from jaxsdmc.core.estimate import Estimate, rounding_error
 from jaxsdmc.greeks.parameters import ParameterisedClaim
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import certainly, float_dtype, matmul
@@ -29,7 +29,7 @@ _CLOSELY, _ROUGHLY = 1e-3, 1e-2
 _CUT = 8.0
 _SIGNIFICANT = 4.0  # standard errors
 
-Pricer = Callable[[Claim], Float[Array, " replicates"]]
+Pricer = Callable[[Claim], Estimate]
 
 
 class Difference(NamedTuple):
@@ -107,7 +107,7 @@ def _on_a_stencil(
     for nodes in (stencil[:most] for stencil in _STENCILS):
         claims = [problem.moved(node * move).claim for node in nodes]
         if all(map(_is_allowed, claims)):
-            prices = [price(claim) for claim in claims]
+            prices = [price(claim).replicates for claim in claims]
             return nodes, xp.stack(prices)
     return None
 

@@ -172,7 +172,7 @@ class EstimatorSelection:
                 continue
             if (usable := found.missing & wanted & estimator.valid(self.problem)).any():
                 dither = self._dither(estimator)
-                means = self._replicates(self.problem, replace(estimator, dither=dither))
+                means = self._run(self.problem, replace(estimator, dither=dither)).replicates
                 doubtful = usable & estimator.doubtful(self.problem)
                 label = f"{estimator.label} on {estimator.inner.name}"
                 if doubtful.any() and (order, label) not in self.refuted:
@@ -210,7 +210,7 @@ class EstimatorSelection:
         unsaved = replace(
             self, execution=Execution(self.execution.progress, self.execution.devices)
         )
-        price = partial(unsaved._replicates, plan=estimator.inner)
+        price = partial(unsaved._run, plan=estimator.inner)
         # A cheap difference settles most checks. One that fails is repeated at the full order.
         found = (at_one_step(self.problem, move, order, price, most) for most in (3, None))
         return move.any() and all(d is not None and disagree(terms, d, order) for d in found)
@@ -218,18 +218,12 @@ class EstimatorSelection:
     def _difference(self, move: np.ndarray, order: int) -> Difference | None:
         if self.only not in (None, DIFFERENCES):
             return None
-        return difference(
-            self.problem, move * self._steps, order, lambda c: self._replicates(c, self.plan)
-        )
+        price = partial(self._run, plan=self.plan)
+        return difference(self.problem, move * self._steps, order, price)
 
     @cached_property
     def _steps(self) -> Float[Array, " entries"]:
         return steps(self.problem)
-
-    def _replicates(
-        self, integrand: Claim | ParameterisedClaim, plan: Plan
-    ) -> Float[Array, "... replicates"]:
-        return self._run(integrand, plan).replicates
 
     def _run(self, integrand: Claim | ParameterisedClaim, plan: Plan) -> Estimate:
         return run(plan, integrand, self.key, Budget(self.price.samples), self.execution)

@@ -63,9 +63,7 @@ class QuadraticResidual(Transformed):
 class QuadraticControlPlan(Wrapper):
     trend: Float[Array, "2 count"]
 
+    name = "DetrendedSobol"
+
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
         return QuadraticResidual(integrand, self.trend)
-
-    @property
-    def name(self) -> str:
-        return "DetrendedSobol"

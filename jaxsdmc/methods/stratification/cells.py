@@ -44,13 +44,11 @@ class Cells(Module):
         least_angle: float = 0.0,
     ) -> None:
         """A direction within `least_angle` degrees of the earlier ones is made orthogonal."""
-        from scipy.special import ndtri  # slow to import
-
         self.basis = orthonormal(directions)
         loadings = xp.tril(matmul(directions, self.basis.T))
         close = xp.diagonal(loadings) < math.sin(math.radians(least_angle))
         self.loadings = xp.where(close[:, None], np.eye(len(directions)), loadings)
-        self.edges = tuple(np.concatenate([[-FAR], ndtri(each), [FAR]]) for each in cuts)
+        self.edges = tuple(np.concatenate([[-FAR], xp.ndtri(each), [FAR]]) for each in cuts)
         self.tilts = tilts(self.loadings, self.edges)
 
     @property
@@ -60,7 +58,7 @@ class Cells(Module):
     @property
     def centres(self) -> list[Float[np.ndarray, " _"]]:
         """The median of each interval along each direction."""
-        from scipy.special import ndtr, ndtri
+        from scipy.special import ndtr, ndtri  # slow to import
 
         return [ndtri((ndtr(each[:-1]) + ndtr(each[1:])) / 2) for each in self.edges]
 
