@@ -50,7 +50,7 @@ class PreintegratedPCA(Method):
         rows = principal_directions(rest.T, usual_count(integrand.dim))
         rows = xp.where(first_passage, xp.concatenate([direction[None], rows[:-1]]), rows)
         inner = RotatedPlan(_ShortSobolPlan(), Found(rows), "PCA")
-        return PreintegratedPCAPlan(inner, direction, 0, first_passage=first_passage)
+        return PreintegratedPCAPlan(inner, direction, first_passage=first_passage)
 
 
 class PreintegratedPCAPlan(PreintegratedPlan):
