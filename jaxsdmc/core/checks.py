@@ -204,6 +204,11 @@ def finite_numbers(name: str, value: Numbers, ranks: Collection[int]) -> Float[A
     return array
 
 
+def optional(convert: Callable[[Any], T]) -> Callable[[Any], T | None]:
+    """A field's converter that also accepts `None`."""
+    return lambda value: None if value is None else convert(value)
+
+
 def optional_numbers(
     name: str, value: Numbers, ranks: Collection[int] = (0,)
 ) -> Float[Array, "..."] | None:

@@ -1,14 +1,17 @@
 """The constant elasticity of variance model."""
 
+from functools import partial
+
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from jaxsdmc.core.checks import NON_NEGATIVE, POSITIVE, Numbers, numbers
+from jaxsdmc.core.checks import NON_NEGATIVE, POSITIVE, numbers
 from jaxsdmc.core.path import Path
-from jaxsdmc.models.curve import Curve, Term, accrued, term
-from jaxsdmc.models.schemes.scheme import Equation, Scheme
+from jaxsdmc.models.curve import Term, accrued, term
+from jaxsdmc.models.schemes.scheme import Equation
 from jaxsdmc.models.stepped import TINY, Scalar, SteppedModel, Steps
 from jaxsdmc.numerics.annotations import continuous, smooth
 from jaxsdmc.numerics.arrays import float_dtype
@@ -39,31 +42,13 @@ class CEV(SteppedModel):
             may be absorbed within it.
     """
 
-    spot: Scalar
-    rate: Term
-    vol: Scalar
-    beta: Scalar
-    dividend: Term
+    spot: Scalar = eqx.field(converter=partial(numbers, "spot"))
+    rate: Term = eqx.field(converter=partial(term, "rate"))
+    vol: Scalar = eqx.field(converter=partial(numbers, "vol"))
+    beta: Scalar = eqx.field(converter=partial(numbers, "beta"))
+    dividend: Term = eqx.field(converter=partial(term, "dividend"), default=0.0)
 
     domains = {"spot": POSITIVE, "vol": NON_NEGATIVE}
-
-    def __init__(
-        self,
-        spot: Numbers,
-        rate: Numbers | Curve,
-        vol: Numbers,
-        beta: Numbers,
-        dividend: Numbers | Curve = 0.0,
-        *,
-        steps: int | None = None,
-        scheme: Scheme | None = None,
-    ) -> None:
-        self.spot = numbers("spot", spot)
-        self.rate = term("rate", rate)
-        self.vol = numbers("vol", vol)
-        self.beta = numbers("beta", beta)
-        self.dividend = term("dividend", dividend)
-        self._set_stepping(steps, scheme)
 
     def path(self, z: Float[Array, " dim"], times: Float[Array, " steps"]) -> Path:
         steps = Steps.to(times)

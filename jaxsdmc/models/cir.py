@@ -1,15 +1,17 @@
 """The Cox-Ingersoll-Ross process."""
 
 from collections.abc import Iterator
+from functools import partial
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxsdmc.core.checks import NON_NEGATIVE, Numbers, Requirement, numbers
+from jaxsdmc.core.checks import NON_NEGATIVE, Requirement, numbers
 from jaxsdmc.core.path import Path
-from jaxsdmc.models.curve import Curve, Term, accrued, term
+from jaxsdmc.models.curve import Term, accrued, term
 from jaxsdmc.models.decay import decayed_time
-from jaxsdmc.models.schemes.scheme import Equation, Scheme
+from jaxsdmc.models.schemes.scheme import Equation
 from jaxsdmc.models.square_root import Reversion, stays_off_zero, truncated_root
 from jaxsdmc.models.stepped import TINY, Scalar, SteppedModel, Steps
 from jaxsdmc.numerics.types import Array
@@ -31,31 +33,13 @@ class CIR(SteppedModel):
             truncated: coefficients and products see the positive part of its state.
     """
 
-    spot: Scalar
-    rate: Term
-    kappa: Scalar
-    theta: Scalar
-    vol: Scalar
+    spot: Scalar = eqx.field(converter=partial(numbers, "spot"))
+    rate: Term = eqx.field(converter=partial(term, "rate"))
+    kappa: Scalar = eqx.field(converter=partial(numbers, "kappa"))
+    theta: Scalar = eqx.field(converter=partial(numbers, "theta"))
+    vol: Scalar = eqx.field(converter=partial(numbers, "vol"))
 
     domains = dict.fromkeys(("spot", "kappa", "theta", "vol"), NON_NEGATIVE)
-
-    def __init__(
-        self,
-        spot: Numbers,
-        rate: Numbers | Curve,
-        kappa: Numbers,
-        theta: Numbers,
-        vol: Numbers,
-        *,
-        steps: int | None = None,
-        scheme: Scheme | None = None,
-    ) -> None:
-        self.spot = numbers("spot", spot)
-        self.rate = term("rate", rate)
-        self.kappa = numbers("kappa", kappa)
-        self.theta = numbers("theta", theta)
-        self.vol = numbers("vol", vol)
-        self._set_stepping(steps, scheme)
 
     def requirements(self) -> Iterator[Requirement]:
         yield from super().requirements()

@@ -1,17 +1,19 @@
 """Heston's stochastic volatility model."""
 
 from collections.abc import Iterator
+from functools import partial
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
-from jaxsdmc.core.checks import CORRELATION, NON_NEGATIVE, POSITIVE, Numbers, Requirement, numbers
+from jaxsdmc.core.checks import CORRELATION, NON_NEGATIVE, POSITIVE, Requirement, numbers
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.protocols import LognormalMixture, MixtureModel
-from jaxsdmc.models.curve import Curve, Term, accrued, term
+from jaxsdmc.models.curve import Term, accrued, term
 from jaxsdmc.models.schemes.scheme import Equation, Scheme
 from jaxsdmc.models.square_root import Reversion, stays_off_zero, truncated_root
 from jaxsdmc.models.stepped import TINY, Scalar, SteppedModel, Steps
@@ -43,14 +45,14 @@ class Heston(SteppedModel, MixtureModel):
             is exact. A given scheme steps the log price and the variance, fully truncated.
     """
 
-    spot: Scalar
-    rate: Term
-    v0: Scalar
-    kappa: Scalar
-    theta: Scalar
-    vol_of_vol: Scalar
-    rho: Scalar
-    dividend: Term
+    spot: Scalar = eqx.field(converter=partial(numbers, "spot"))
+    rate: Term = eqx.field(converter=partial(term, "rate"))
+    v0: Scalar = eqx.field(converter=partial(numbers, "v0"))
+    kappa: Scalar = eqx.field(converter=partial(numbers, "kappa"))
+    theta: Scalar = eqx.field(converter=partial(numbers, "theta"))
+    vol_of_vol: Scalar = eqx.field(converter=partial(numbers, "vol_of_vol"))
+    rho: Scalar = eqx.field(converter=partial(numbers, "rho"))
+    dividend: Term = eqx.field(converter=partial(term, "dividend"), default=0.0)
 
     domains = {
         "spot": POSITIVE,
@@ -58,33 +60,11 @@ class Heston(SteppedModel, MixtureModel):
         **dict.fromkeys(("v0", "kappa", "theta", "vol_of_vol"), NON_NEGATIVE),
     }
 
-    def __init__(
-        self,
-        spot: Numbers,
-        rate: Numbers | Curve,
-        v0: Numbers,
-        kappa: Numbers,
-        theta: Numbers,
-        vol_of_vol: Numbers,
-        rho: Numbers,
-        dividend: Numbers | Curve = 0.0,
-        *,
-        steps: int | None = None,
-        scheme: Scheme | None = None,
-    ) -> None:
-        self.spot = numbers("spot", spot)
-        self.rate = term("rate", rate)
-        self.v0 = numbers("v0", v0)
-        self.kappa = numbers("kappa", kappa)
-        self.theta = numbers("theta", theta)
-        self.vol_of_vol = numbers("vol_of_vol", vol_of_vol)
-        self.rho = numbers("rho", rho)
-        self.dividend = term("dividend", dividend)
-        self._set_stepping(steps, scheme)
-        if scheme is not None and scheme.needs_commuting:
+    def __check_init__(self) -> None:
+        if self.scheme is not None and self.scheme.needs_commuting:
             raise ValueError(
-                f"scheme {type(scheme).__name__} needs noises that commute, and Heston's do not: "
-                "leave scheme out, or use Euler or WeakOrder2"
+                f"scheme {type(self.scheme).__name__} needs noises that commute, and Heston's do "
+                "not: leave scheme out, or use Euler or WeakOrder2"
             )
 
     def requirements(self) -> Iterator[Requirement]:

@@ -1,10 +1,13 @@
 """The Hull-White model of the short rate."""
 
+from functools import partial
+
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Float
 
-from jaxsdmc.core.checks import NON_NEGATIVE, Numbers, numbers
+from jaxsdmc.core.checks import NON_NEGATIVE, numbers
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.path import Path
 from jaxsdmc.models.curve import Curve, Term, accrued, step_starts, term
@@ -26,16 +29,11 @@ class HullWhite(Model):
         vol: The short rate's absolute volatility.
     """
 
-    rate: Term
-    kappa: Float[Array, ""]
-    vol: Float[Array, ""]
+    rate: Term = eqx.field(converter=partial(term, "rate"))
+    kappa: Float[Array, ""] = eqx.field(converter=partial(numbers, "kappa"))
+    vol: Float[Array, ""] = eqx.field(converter=partial(numbers, "vol"))
 
     domains = {"vol": NON_NEGATIVE}
-
-    def __init__(self, rate: Numbers | Curve, kappa: Numbers, vol: Numbers) -> None:
-        self.rate = term("rate", rate)
-        self.kappa = numbers("kappa", kappa)
-        self.vol = numbers("vol", vol)
 
     def dim(self, steps: int) -> int:
         return 2 * steps

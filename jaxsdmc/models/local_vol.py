@@ -56,7 +56,7 @@ class LocalVol(ClockedModel):
             raise ValueError(f"vol must return one number, but returns shape {shape}")
         self.dividend = term("dividend", dividend)
         self.elapsed = None
-        self._set_stepping(steps, scheme)
+        self.steps, self.scheme = steps, scheme
 
     def path(self, z: Float[Array, " dim"], times: Float[Array, " steps"]) -> Path:
         steps, scheme = Steps.to(times), self.scheme or RungeKutta()

@@ -87,7 +87,7 @@ class SDE(ClockedModel):
         self.noises = shape[-1] if len(shape) > len(state) else self.initial.size
         self.rate = term("rate", rate)
         self.elapsed = None
-        self._set_stepping(steps, scheme)
+        self.steps, self.scheme = steps, scheme
 
     def requirements(self) -> Iterator[Requirement]:
         yield from super().requirements()

@@ -1,6 +1,8 @@
 """The base of the time-stepped models, and their loop over steps."""
 
 from collections.abc import Callable
+from dataclasses import KW_ONLY
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -10,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, PyTree
 
-from jaxsdmc.core.checks import instance, whole
+from jaxsdmc.core.checks import instance, optional, whole
 from jaxsdmc.core.dates import divided, opening_timeline
 from jaxsdmc.core.model import Model, Stepping
 from jaxsdmc.models.curve import step_starts
@@ -26,6 +28,9 @@ Scalar = Float[Array, ""]
 TINY = 1e-20
 """Added under a root or to a divisor, so that 0 has finite derivatives, in 32 bits too."""
 
+_as_steps = optional(partial(whole, "steps"))
+_as_scheme = optional(partial(instance, "scheme", kind=Scheme, example="sd.Euler()"))
+
 
 class SteppedModel(Model):
     """A model that is simulated in steps. A subclass writes `path` with `Steps.march`.
@@ -35,12 +40,9 @@ class SteppedModel(Model):
         scheme: Left out, the model's own, which has weak order 2.
     """
 
-    steps: int | None = eqx.field(static=True)
-    scheme: Scheme | None
-
-    def _set_stepping(self, steps: int | None, scheme: Scheme | None) -> None:
-        self.steps = None if steps is None else whole("steps", steps)
-        self.scheme = None if scheme is None else instance("scheme", scheme, Scheme, "sd.Euler()")
+    _: KW_ONLY
+    steps: int | None = eqx.field(static=True, converter=_as_steps, default=None)
+    scheme: Scheme | None = eqx.field(converter=_as_scheme, default=None)
 
     @property
     def stepping(self) -> Stepping:
