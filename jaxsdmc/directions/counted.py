@@ -1,13 +1,14 @@
 """Base classes of the finders that take a `count`."""
 
 from abc import abstractmethod
+from functools import partial
 from typing import Self
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxsdmc.core.checks import whole
+from jaxsdmc.core.checks import optional, whole
 from jaxsdmc.core.directions import Directions, Found
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.pilot import PILOT
@@ -15,14 +16,13 @@ from jaxsdmc.numerics.arrays import float_dtype, fori_loop
 from jaxsdmc.numerics.linalg import usual_count
 from jaxsdmc.numerics.types import Array
 
+_as_count = partial(whole, "count")
+
 
 class Counted(Directions):
     """A finder of exactly `count` directions."""
 
-    count: int = eqx.field(static=True, default=1)
-
-    def __init__(self, count: int = 1) -> None:
-        self.count = whole("count", count)
+    count: int = eqx.field(static=True, converter=_as_count, default=1)
 
     def search(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Found:
         self.require_room(integrand.dim)
@@ -47,10 +47,7 @@ class Ranked(Directions):
     Stratification gets as many as it has counts of strata.
     """
 
-    count: int | None = eqx.field(static=True, default=None)
-
-    def __init__(self, count: int | None = None) -> None:
-        self.count = None if count is None else whole("count", count)
+    count: int | None = eqx.field(static=True, converter=optional(_as_count), default=None)
 
     def count_in(self, dim: int) -> int:
         return min(self.count or usual_count(dim), dim)

@@ -1,6 +1,7 @@
 """Directions that are trained to leave the least variance within strata."""
 
-from dataclasses import replace
+from dataclasses import KW_ONLY, replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -36,27 +37,15 @@ class Learned(Counted):
             of the `Stratified` method that uses them, and otherwise equal.
     """
 
-    optimizer: Any = eqx.field(static=True, kw_only=True)
-    steps: int = eqx.field(static=True, kw_only=True)
-    pilot: int = eqx.field(static=True, kw_only=True)
-    allocation: str | None = eqx.field(static=True, kw_only=True)
+    optimizer: Any = eqx.field(static=True, converter=optional_optimizer, default=None)
+    _: KW_ONLY
+    steps: int = eqx.field(static=True, converter=partial(whole, "steps"), default=80)
+    pilot: int = eqx.field(static=True, converter=partial(whole, "pilot", least=256), default=2**15)
+    allocation: str | None = eqx.field(static=True, default=None)
 
-    def __init__(
-        self,
-        count: int = 1,
-        optimizer: Any = None,
-        *,
-        steps: int = 80,
-        pilot: int = 2**15,
-        allocation: str | None = None,
-    ) -> None:
-        self.count = whole("count", count)
-        self.optimizer = optional_optimizer(optimizer)
-        self.steps = whole("steps", steps)
-        self.pilot = whole("pilot", pilot, 256)
-        if allocation is not None:
-            one_of("allocation", allocation, "equal", "optimal")
-        self.allocation = allocation
+    def __check_init__(self) -> None:
+        if self.allocation is not None:
+            one_of("allocation", self.allocation, "equal", "optimal")
 
     def find(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Float[Array, "count dim"]:
         return self.search(integrand, key).rows
