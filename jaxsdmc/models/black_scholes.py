@@ -1,20 +1,15 @@
 """Geometric Brownian motion, on one asset or many."""
 
 from collections.abc import Iterator
+from functools import partial
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxsdmc.core.checks import (
-    NON_NEGATIVE,
-    POSITIVE,
-    Numbers,
-    Requirement,
-    numbers,
-    optional_numbers,
-)
+from jaxsdmc.core.checks import NON_NEGATIVE, POSITIVE, Requirement, numbers, optional_numbers
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.path import Path
 from jaxsdmc.models.correlation import (
@@ -44,30 +39,17 @@ class BlackScholes(Model):
             assets are independent.
     """
 
-    spot: Float[Array, "*assets"]
-    rate: Term
-    vol: Term
-    dividend: Term
-    correlation: Float[Array, "..."] | None
+    spot: Float[Array, "*assets"] = eqx.field(converter=partial(numbers, "spot", ranks=(0, 1)))
+    rate: Term = eqx.field(converter=partial(term, "rate"))
+    vol: Term = eqx.field(converter=partial(term, "vol", ranks=(0, 1)))
+    dividend: Term = eqx.field(converter=partial(term, "dividend", ranks=(0, 1)), default=0.0)
+    correlation: Float[Array, "..."] | None = eqx.field(
+        converter=partial(optional_numbers, "correlation", ranks=(0, 2)), default=None
+    )
 
     domains = {"spot": POSITIVE, "vol": NON_NEGATIVE, "correlation": CORRELATIONS}
 
-    def __init__(
-        self,
-        spot: Numbers,
-        rate: Numbers | Curve,
-        vol: Numbers | Curve,
-        dividend: Numbers | Curve = 0.0,
-        correlation: Numbers | None = None,
-    ) -> None:
-        self.spot = numbers("spot", spot, (0, 1))
-        self.rate = term("rate", rate)
-        self.vol = term("vol", vol, (0, 1))
-        self.dividend = term("dividend", dividend, (0, 1))
-        self.correlation = optional_numbers("correlation", correlation, (0, 2))
-        self._check_shapes()
-
-    def _check_shapes(self) -> None:
+    def __check_init__(self) -> None:
         assets = self.spot.shape
         if assets == (0,):
             raise ValueError("spot must hold at least one asset, but is empty")

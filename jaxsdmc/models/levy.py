@@ -1,17 +1,19 @@
 """Exponential Lévy models whose log returns are normal, given one other draw for each step."""
 
 from abc import abstractmethod
+from functools import partial
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxsdmc.core.checks import Numbers, numbers
+from jaxsdmc.core.checks import numbers
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.protocols import JumpModel, LognormalMixture, MixtureModel
-from jaxsdmc.models.curve import Curve, Term, accrued, step_starts, term
+from jaxsdmc.models.curve import Term, accrued, step_starts, term
 from jaxsdmc.numerics.arrays import running_sum
 from jaxsdmc.numerics.types import Array
 
@@ -33,18 +35,10 @@ class NormalMixture(Model, JumpModel, MixtureModel):
     In `z.reshape(steps, 2)`, column 1 drives the other draw, and column 0 the return given it.
     """
 
-    spot: Float[Array, ""]
-    rate: Term
-    vol: Float[Array, ""]
-    dividend: Term
-
-    def _set_market(
-        self, spot: Numbers, rate: Numbers | Curve, vol: Numbers, dividend: Numbers | Curve
-    ) -> None:
-        self.spot = numbers("spot", spot)
-        self.rate = term("rate", rate)
-        self.vol = numbers("vol", vol)
-        self.dividend = term("dividend", dividend)
+    spot: Float[Array, ""] = eqx.field(converter=partial(numbers, "spot"))
+    rate: Term = eqx.field(converter=partial(term, "rate"))
+    vol: Float[Array, ""] = eqx.field(converter=partial(numbers, "vol"))
+    dividend: Term = eqx.field(converter=partial(term, "dividend"))
 
     @abstractmethod
     def returns(self, z: Float[Array, " steps"], lengths: Float[Array, " steps"]) -> Returns:

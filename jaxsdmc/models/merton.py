@@ -52,7 +52,7 @@ class Merton(NormalMixture):
         log_jump_std: Numbers,
         dividend: Numbers | Curve = 0.0,
     ) -> None:
-        self._set_market(spot, rate, vol, dividend)
+        super().__init__(spot, rate, vol, dividend)
         self.jump_intensity = numbers("jump_intensity", jump_intensity)
         self.log_jump_mean = numbers("log_jump_mean", log_jump_mean)
         self.log_jump_std = numbers("log_jump_std", log_jump_std)

@@ -42,7 +42,7 @@ class VarianceGamma(NormalMixture):
         theta: Numbers,
         dividend: Numbers | Curve = 0.0,
     ) -> None:
-        self._set_market(spot, rate, vol, dividend)
+        super().__init__(spot, rate, vol, dividend)
         self.nu = numbers("nu", nu)
         self.theta = numbers("theta", theta)
 
