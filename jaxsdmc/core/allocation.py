@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Float, Int
 
 from jaxsdmc.core.method import REPLICATES, Block, Plan
-from jaxsdmc.core.protocols import HasStrata, HasTuning
+from jaxsdmc.core.protocols import HasStrata
 from jaxsdmc.numerics.arrays import look_up, materialised
 from jaxsdmc.numerics.types import Array
 
@@ -42,7 +42,7 @@ def allocate_pairs(
     return stratum, look_up(jnp.diff(ends, prepend=0).astype(float) / pairs, stratum)
 
 
-class AllocatedPlan(Plan, HasStrata, HasTuning):
+class AllocatedPlan(Plan, HasStrata):
     """A plan that samples every stratum in every round of every replicate.
 
     Attributes:
@@ -57,8 +57,8 @@ class AllocatedPlan(Plan, HasStrata, HasTuning):
     def strata(self) -> int:
         return self.allocation.shape[-1]
 
-    def tuning(self) -> dict[str, int]:
-        return {"strata": self.strata}
+    def _tuning(self) -> dict[str, int]:
+        return super()._tuning() | {"strata": self.strata}
 
     @property
     def first_round(self) -> int:

@@ -10,7 +10,6 @@ from jaxtyping import Float, PRNGKeyArray, UInt32
 
 from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.core.protocols import HasTuning
 from jaxsdmc.numerics.module import Module
 from jaxsdmc.numerics.random import Seed, normals
 from jaxsdmc.numerics.types import Array
@@ -149,9 +148,13 @@ class Plan(Method):
         """
         return estimate
 
+    def _tuning(self) -> dict[str, Any]:
+        """What `repr` may show, by name."""
+        return vars(self)
+
     def __repr__(self) -> str:
         """The name, and the tuning of this plan and of those that it wraps."""
-        tuning = _tuning(self) | {"directions": self.directions, "evaluations": self.evaluations}
+        tuning = self._tuning() | {"directions": self.directions, "evaluations": self.evaluations}
         with np.printoptions(precision=3, threshold=8, edgeitems=2, suppress=True):
             lines = [
                 f"  {name}: {indent(str(value), ' ' * (len(name) + 4)).lstrip()}"
@@ -218,12 +221,10 @@ class Wrapper(Delegating):
     def first_round(self) -> int:
         return self.inner.first_round
 
+    def _tuning(self) -> dict[str, Any]:
+        return self.inner._tuning() | vars(self)
+
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "inner":
             raise AttributeError(name)
         return getattr(self.inner, name)
-
-
-def _tuning(plan: Plan) -> dict[str, Any]:
-    inner = _tuning(plan.inner) if isinstance(plan, Wrapper) else {}
-    return inner | vars(plan) | (plan.tuning() if isinstance(plan, HasTuning) else {})

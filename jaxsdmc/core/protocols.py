@@ -130,10 +130,3 @@ class HasDatabase(eqx.Module):
 
         `rerun(plan, samples)` computes the same pytree with another plan.
         """
-
-
-class HasTuning(eqx.Module):
-    """A plan whose `repr` shows more than its fields."""
-
-    @abstractmethod
-    def tuning(self) -> dict[str, Any]: ...

@@ -9,7 +9,6 @@ from jaxsdmc.core.checks import finite_numbers
 from jaxsdmc.core.directions import Directions
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Method, Plan, Wrapper
-from jaxsdmc.core.protocols import HasTuning
 from jaxsdmc.core.trees import map_parts
 from jaxsdmc.directions.ghs import GHS
 from jaxsdmc.directions.ghs_point import ghs_evaluations, ghs_point
@@ -88,7 +87,7 @@ class Unshifted(Directions):
         return self.finder.name
 
 
-class ImportanceSamplingPlan(Wrapper, HasTuning):
+class ImportanceSamplingPlan(Wrapper):
     """`shift` is the main shift. `law.shifts` holds them all, and `law.shares` their shares."""
 
     law: ShiftedNormals  # the proposal, under its public name
@@ -100,8 +99,8 @@ class ImportanceSamplingPlan(Wrapper, HasTuning):
     def shift(self) -> Float[Array, " dim"]:
         return self.law.main_shift
 
-    def tuning(self) -> dict[str, Float[Array, " dim"]]:
-        return {"shift": self.shift}
+    def _tuning(self) -> dict[str, Any]:
+        return super()._tuning() | {"shift": self.shift}
 
     @property
     def directions(self) -> Float[Array, "count dim"]:
