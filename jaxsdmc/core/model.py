@@ -78,7 +78,7 @@ class Model(Checked):
         """The path, from a model with one affine normal a step, whose scale is itself random.
 
         Overriding this makes the model a `MixtureModel`. Preintegration then weights its direction,
-        path by path, by each step's standard deviation.
+        path by path, by each step's standard deviation. It returns `None` if its scheme has none.
         """
         return None
 

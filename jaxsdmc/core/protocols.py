@@ -1,6 +1,7 @@
 """What only some models and plans offer. A caller tests for each with `isinstance`.
 
-A model meets a `Protocol` by having the field or method. The other classes are inherited.
+A model meets a `Protocol` by having the field or method. It is a `MixtureModel` by overriding
+`mixture`. The other classes are inherited.
 """
 
 from abc import abstractmethod
@@ -99,15 +100,9 @@ class LognormalMixture(NamedTuple):
 class MixtureModel(eqx.Module):
     """A model with one affine normal a step, whose scale depends on the other normals."""
 
-    @abstractmethod
-    def mixture(
-        self, z: Float[Array, " dim"], times: Float[Array, " steps"]
-    ) -> LognormalMixture | None:
-        """The path and those scales, or `None` if the model's scheme does not give them."""
-
     @classmethod
     def __subclasshook__(cls, other: type) -> bool:
-        """A model that overrides `Model.mixture` is one too."""
+        """A model is one if it overrides `Model.mixture`."""
         overrides = sum("mixture" in vars(base) for base in other.__mro__) > 1
         return (cls is MixtureModel and overrides) or NotImplemented
 

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 
 from jaxsdmc.core.checks import CORRELATION, NON_NEGATIVE, POSITIVE, Requirement, numbers
 from jaxsdmc.core.path import Path
-from jaxsdmc.core.protocols import LognormalMixture, MixtureModel
+from jaxsdmc.core.protocols import LognormalMixture
 from jaxsdmc.models.curve import Term, accrued, term
 from jaxsdmc.models.schemes.scheme import Equation, Scheme
 from jaxsdmc.models.square_root import Reversion, stays_off_zero, truncated_root
@@ -26,7 +26,7 @@ Simulated = tuple[Series, Series, Series, tuple[Series, Series]]
 """The log price over its forward, the variance, its integral over each step, and the normals."""
 
 
-class Heston(SteppedModel, MixtureModel):
+class Heston(SteppedModel):
     """`dS = (rate − dividend) S dt + √v S dW` and `dv = kappa (theta − v) dt + vol_of_vol √v dB`.
 
     In `z.reshape(steps, -1)[j]`, entry 0 is the asset's own normal and entry 1 the variance's.

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from jaxsdmc.core.checks import numbers
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.path import Path
-from jaxsdmc.core.protocols import JumpModel, LognormalMixture, MixtureModel
+from jaxsdmc.core.protocols import JumpModel, LognormalMixture
 from jaxsdmc.models.curve import Term, accrued, step_starts, term
 from jaxsdmc.numerics.arrays import running_sum
 from jaxsdmc.numerics.types import Array
@@ -29,7 +29,7 @@ class Returns(NamedTuple):
     variances: Float[Array, " steps"] | None = None  # of the diffusion, if there is one
 
 
-class NormalMixture(Model, JumpModel, MixtureModel):
+class NormalMixture(Model, JumpModel):
     """An exponential Lévy model, simulated exactly with two normals a step.
 
     In `z.reshape(steps, 2)`, column 1 drives the other draw, and column 0 the return given it.
