@@ -8,6 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray, UInt32
 
+from jaxsdmc.core.checks import instance
 from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.numerics.module import Module
@@ -75,6 +76,10 @@ class Method(Module):
     @abstractmethod
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> "Plan":
         """Look at the integrand, whose parameters may be traced, and fix the tuning."""
+
+
+def checked_inner(inner: Any) -> Method:
+    return instance("inner", inner, Method, "sd.Sobol()")
 
 
 class Plan(Method):

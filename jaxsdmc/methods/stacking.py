@@ -6,9 +6,8 @@ from typing import Any, ClassVar
 import equinox as eqx
 from jaxtyping import PRNGKeyArray
 
-from jaxsdmc.core.checks import instance
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.core.method import Method, Plan
+from jaxsdmc.core.method import Method, Plan, checked_inner
 from jaxsdmc.methods.preintegration.method import Preintegrated
 
 
@@ -45,7 +44,7 @@ class Layer(Method):
 
     def __check_init__(self) -> None:
         name = type(self).__name__
-        layers, sampler = unstacked(instance("inner", self.inner, Method, "sd.Sobol()"))
+        layers, sampler = unstacked(checked_inner(self.inner))
         if any(isinstance(layer, type(self)) for layer in layers):
             raise ValueError(f"{name} cannot wrap another {name}: {self.twice}")
         if sampler.outermost:

@@ -10,11 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from jaxsdmc.core.checks import instance
 from jaxsdmc.core.claim import Claim, is_stepped
 from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.integrand import AbstractIntegrand, Transformed
-from jaxsdmc.core.method import REPLICATES, Block, Method, Plan
+from jaxsdmc.core.method import REPLICATES, Block, Method, Plan, checked_inner
 from jaxsdmc.core.pilot import PILOT, pilot_points
 from jaxsdmc.methods.plain import Plain
 from jaxsdmc.numerics import xp
@@ -41,12 +40,9 @@ class Multilevel(Method):
         inner: The method for each level, such as `Plain()` or `Sobol()`.
     """
 
-    inner: Method
+    inner: Method = eqx.field(converter=checked_inner, default=Plain())
 
     outermost = "it needs the model itself to build its levels: put that method inside Multilevel"
-
-    def __init__(self, inner: Method = Plain()) -> None:
-        self.inner = instance("inner", inner, Method, "sd.Sobol()")
 
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
         if not (is_stepped(integrand) and depth(integrand)):

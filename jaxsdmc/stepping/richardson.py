@@ -3,10 +3,9 @@
 import equinox as eqx
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxsdmc.core.checks import instance
 from jaxsdmc.core.claim import is_stepped
 from jaxsdmc.core.integrand import AbstractIntegrand, Transformed
-from jaxsdmc.core.method import Method, Plan, Wrapper
+from jaxsdmc.core.method import Method, Plan, Wrapper, checked_inner
 from jaxsdmc.methods.auto import Auto
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.stepping.refinement import coarsened, halved, weak_order
@@ -19,12 +18,9 @@ class Richardson(Method):
     it aims at the continuous model even where `steps` is given. An exact model is left to `inner`.
     """
 
-    inner: Method
+    inner: Method = eqx.field(converter=checked_inner, default=Auto())
 
     outermost = "it needs the model itself to halve its steps: put that method inside Richardson"
-
-    def __init__(self, inner: Method = Auto()) -> None:
-        self.inner = instance("inner", inner, Method, "sd.Sobol()")
 
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
         if not is_stepped(integrand):

@@ -3,12 +3,11 @@
 import equinox as eqx
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxsdmc.core.checks import instance
 from jaxsdmc.core.claim import Claim, path_forms
 from jaxsdmc.core.decomposition import decomposed
 from jaxsdmc.core.directions import Directions, DirectionsLike, Found, as_directions
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.core.method import Method, Plan, Wrapper
+from jaxsdmc.core.method import Method, Plan, Wrapper, checked_inner
 from jaxsdmc.core.pilot import PILOT
 from jaxsdmc.directions.active_subspace import ActiveSubspace
 from jaxsdmc.methods.preintegration.closed_form import ClosedForm
@@ -47,7 +46,7 @@ class Preintegrated(Method):
     def __init__(
         self, inner: Method = Sobol(ActiveSubspace()), direction: DirectionsLike | None = None
     ) -> None:
-        self.inner = instance("inner", inner, Method, "sd.Sobol()")
+        self.inner = checked_inner(inner)
         if inner.outermost:
             raise ValueError(f"Preintegrated cannot wrap {type(inner).__name__}: {inner.outermost}")
         if isinstance(inner, Preintegrated):
