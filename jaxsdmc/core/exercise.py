@@ -1,6 +1,7 @@
 """Products with early exercise, and fitting their exercise policy on training paths."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
@@ -12,6 +13,9 @@ from jaxtyping import Bool, Float, PyTree
 
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.dates import Dates
+from jaxsdmc.core.estimate import Estimate
+from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.core.method import Wrapper
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Product
 from jaxsdmc.core.trees import map_parts, parts
@@ -82,6 +86,20 @@ def with_policy(integrand: T, policy: PyTree) -> T:
         return eqx.tree_at(lambda each: each.policy, product, policy, is_leaf=lambda x: x is None)
 
     return map_parts(decided, Exercisable, integrand)
+
+
+class ExercisingPlan(Wrapper):
+    """A plan for a product with early exercise. Unlike tuning, its policy is part of the price:
+    at parameters far from those of the fit, the price is a lower bound that is less tight."""
+
+    policy: PyTree
+
+    def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
+        return with_policy(integrand, self.policy)
+
+    def conclude(self, estimate: Estimate) -> Estimate:
+        estimate = self.inner.conclude(estimate)
+        return replace(estimate, lower_bound=np.ones(estimate.value.shape, bool))
 
 
 @by_structure

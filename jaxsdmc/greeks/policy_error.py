@@ -12,11 +12,10 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from jaxsdmc.core.estimate import Estimate, map_estimates
-from jaxsdmc.core.exercise import fit_policy
+from jaxsdmc.core.exercise import ExercisingPlan, fit_policy
 from jaxsdmc.core.method import TRAINING
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.run import run
-from jaxsdmc.exercise.plan import ExercisingPlan
 from jaxsdmc.greeks.result import Greeks
 from jaxsdmc.greeks.selection import EstimatorSelection
 from jaxsdmc.numerics.arrays import map_rows

@@ -5,12 +5,17 @@ from collections.abc import Sequence
 from jaxtyping import PRNGKeyArray
 
 from jaxsdmc.core.checks import instance
-from jaxsdmc.core.exercise import fit_policy, training_paths, undecided_claim, with_policy
+from jaxsdmc.core.exercise import (
+    ExercisingPlan,
+    fit_policy,
+    training_paths,
+    undecided_claim,
+    with_policy,
+)
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import PLANNING, TRAINING, Method, Plan
 from jaxsdmc.core.product import Product
 from jaxsdmc.core.trees import parts
-from jaxsdmc.exercise.plan import ExercisingPlan
 from jaxsdmc.numerics.arrays import stop_gradient
 from jaxsdmc.numerics.random import fold, key_of, seed_of
 from jaxsdmc.numerics.tracers import on_host

@@ -5,7 +5,7 @@ from jaxtyping import PRNGKeyArray
 from jaxsdmc.core.checks import instance, whole
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.estimate import Estimate, as_jax
-from jaxsdmc.core.exercise import Exercisable
+from jaxsdmc.core.exercise import Exercisable, ExercisingPlan
 from jaxsdmc.core.method import Plan
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.trees import parts
@@ -13,7 +13,6 @@ from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.driver.run import run
 from jaxsdmc.exercise.dual import Dual, DualPlan, is_adapted
-from jaxsdmc.exercise.plan import ExercisingPlan
 from jaxsdmc.methods.plain import Plain
 from jaxsdmc.numerics.arrays import possibly
 from jaxsdmc.pricing.price import plan as plan_for
