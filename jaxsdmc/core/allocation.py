@@ -71,6 +71,5 @@ class AllocatedPlan(Plan, HasStrata):
                 f"strata, but is {samples:,}: raise samples or lower strata"
             )
         # Each replicate needs a pair in every stratum, so a small budget gets few replicates.
-        return int(
-            np.clip(samples // (32 * self.strata), 1 + (samples >= 4 * self.strata), REPLICATES)
-        )
+        least = 2 if samples >= 4 * self.strata else 1
+        return int(np.clip(samples // (32 * self.strata), least, REPLICATES))

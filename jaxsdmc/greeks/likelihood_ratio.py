@@ -90,9 +90,8 @@ class FixedPathModel(Model):
 
         anchored = Transitions.of(partial(slope, self.anchor, fixed_times, zero), zero, passes)
         shift, target = zero, state(self.anchor, fixed_times, zero)
-        for _ in range(
-            1 if affine and self.spot_only else self.order
-        ):  # chord method: one order each
+        iterations = 1 if affine and self.spot_only else self.order  # chord method: one order each
+        for _ in range(iterations):
             shift = shift - anchored.solve(state(model, early, shift) - target)
         moved = Transitions.of(partial(slope, model, early, shift), zero, passes)
         move = spread(shift)
@@ -110,9 +109,8 @@ class FixedPathModel(Model):
 
         def values(step: Float[Array, ""]) -> Float[Array, "steps *assets"]:
             model = spot_moved(self.model, step * _uneven(spot_of(self.model)))
-            return model.path(
-                replace(self, order=1).change_variables(model, z, times)[0], times
-            ).values
+            moved, _ = replace(self, order=1).change_variables(model, z, times)
+            return model.path(moved, times).values
 
         path, change = jax.jvp(values, (0.0,), (1.0,))
         change = change.T * (times > 0)  # until time passes, the path is the spot itself

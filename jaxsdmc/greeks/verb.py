@@ -69,9 +69,8 @@ def greeks(
         estimator: With `"auto"`, each derivative gets the first that is valid for it. Naming one
             is for checks: a derivative for which it is not valid is NaN, and not converged.
     """
-    which = [
-        one_of("which", each, *NAMES) for each in ([which] if isinstance(which, str) else which)
-    ]
+    names = [which] if isinstance(which, str) else which
+    which = [one_of("which", each, *NAMES) for each in names]
     only = None if one_of("estimator", estimator, *_ESTIMATORS) == "auto" else estimator
     execution = Execution(progress, devices, checkpoint)
 

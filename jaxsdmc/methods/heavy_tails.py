@@ -45,8 +45,8 @@ class PartlyShifted(ImportanceSampling):
     def _mixture(
         self, integrand: AbstractIntegrand, key: PRNGKeyArray
     ) -> tuple[ShiftedNormals, int]:
-        law, spent = super()._mixture(integrand, key)
-        return ShiftedNormals(_SHARE * law.shifts, law.shares), spent
+        proposal, spent = super()._mixture(integrand, key)
+        return ShiftedNormals(_SHARE * proposal.shifts, proposal.shares), spent
 
 
 def has_heavy_tail(integrand: AbstractIntegrand, values: Float[Array, " points"]) -> bool:

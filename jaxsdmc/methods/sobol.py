@@ -26,9 +26,8 @@ class PowerOfTwoPlan(Plan):
 
 class SobolPlan(PowerOfTwoPlan):
     def sample(self, integrand: AbstractIntegrand, block: Block) -> Float[Array, "size ..."]:
-        return jax.vmap(integrand)(
-            sobol_normals(block.seed, block.start, block.size, integrand.dim)
-        )
+        z = sobol_normals(block.seed, block.start, block.size, integrand.dim)
+        return jax.vmap(integrand)(z)
 
 
 class Sobol(Rotatable):
