@@ -1,16 +1,13 @@
 """The result of every run: a value, its standard error, and whether it converged."""
 
 import math
-from collections.abc import Callable
 from enum import IntEnum
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int, PyTree
+from jaxtyping import Bool, Float, Int
 
-from jaxsdmc.core.trees import map_parts
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import float_dtype, stop_gradient
 from jaxsdmc.numerics.linalg import unit
@@ -173,11 +170,6 @@ def as_jax(estimate: Estimate) -> Estimate:
     """The estimate with JAX arrays in the working precision as leaves. This compiles nothing."""
     with jax.core.eval_context():
         return estimate if is_traced(estimate) else jax.device_put(estimate)
-
-
-def map_estimates(fn: Callable[..., Any], tree: PyTree, *others: PyTree) -> PyTree:
-    """`jax.tree.map` over the estimates in a pytree. Its other leaves are kept."""
-    return map_parts(fn, Estimate, tree, *others)
 
 
 def stack(estimates: list[Estimate]) -> Estimate:

@@ -11,9 +11,10 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxsdmc.core.estimate import Estimate, map_estimates
+from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.exercise import ExercisingPlan, fit_policy
 from jaxsdmc.core.method import TRAINING
+from jaxsdmc.core.trees import map_parts
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.run import run
 from jaxsdmc.greeks.result import Greeks
@@ -43,13 +44,14 @@ def with_policy_error(
     brief = replace(selection, price=run(plan, claim, selection.key, budget, selection.execution))
 
     def values(selection: EstimatorSelection) -> PyTree:
-        return map_estimates(lambda estimate: estimate.value, name(selection))
+        return map_parts(lambda estimate: estimate.value, Estimate, name(selection))
 
     def refitted(seed: Seed) -> PyTree:
         return values(replace(brief, plan=replace(plan, policy=fit_policy(claim, seed))))
 
     seeds = fold(fold(seed_of(selection.key), TRAINING), np.arange(_REFITS))
-    wider = map_estimates(_with_changes, found, values(brief), map_rows(refitted, seeds, found))
+    own, refits = values(brief), map_rows(refitted, seeds, found)
+    wider = map_parts(_with_changes, Estimate, found, own, refits)
     return replace(wider, price=found.price)
 
 

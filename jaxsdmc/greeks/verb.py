@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxsdmc.core.checks import one_of, refuse_derivatives
-from jaxsdmc.core.estimate import as_jax, map_estimates, stack
+from jaxsdmc.core.estimate import Estimate, as_jax, stack
 from jaxsdmc.core.method import Method
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.product import Product
 from jaxsdmc.core.protocols import HasDatabase
-from jaxsdmc.core.trees import parts
+from jaxsdmc.core.trees import map_parts, parts
 from jaxsdmc.driver.budget import MAX_SAMPLES, Budget
 from jaxsdmc.driver.checkpoint import Filename
 from jaxsdmc.driver.execution import Execution
@@ -90,7 +90,8 @@ def greeks(
         for plan in parts(selection.plan, HasDatabase):
             wider = plan.with_database_variance(found, found.price.samples, rerun)
             found = replace(wider, price=found.price)  # whose error has that variance already
-        return refuse_derivatives(_NO_DERIVATIVE, map_estimates(as_jax, found), problem.leaves)
+        found = map_parts(as_jax, Estimate, found)
+        return refuse_derivatives(_NO_DERIVATIVE, found, problem.leaves)
 
     if not isinstance(product, Sequence):
         return one(product, method)  # type: ignore[arg-type]
@@ -108,7 +109,8 @@ def _side_by_side(found: list[Greeks]) -> Greeks:
     """With a leading axis on every estimate but the products', which differ and stay a list."""
 
     def joined(name: str) -> Any:
-        return map_estimates(lambda *x: stack(list(x)), *(getattr(each, name) for each in found))
+        trees = [getattr(each, name) for each in found]
+        return map_parts(lambda *estimates: stack(list(estimates)), Estimate, *trees)
 
     stacked = {name: joined(name) for name in ("price", *NAMES, "model")}
     return Greeks(**stacked, product=[each.product for each in found])

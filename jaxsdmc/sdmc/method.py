@@ -11,10 +11,11 @@ from jaxtyping import Float, Float32, Int, PRNGKeyArray, PyTree, UInt32
 
 from jaxsdmc.core.allocation import AllocatedPlan, allocate
 from jaxsdmc.core.checks import instance, one_of, whole
-from jaxsdmc.core.estimate import Estimate, map_estimates
+from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import REPLICATES, Block, Method, Plan
 from jaxsdmc.core.protocols import HasDatabase
+from jaxsdmc.core.trees import map_parts
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.random import bits
 from jaxsdmc.numerics.types import Array
@@ -171,7 +172,7 @@ class SDMCPlan(AllocatedPlan, HasDatabase):
         self, result: PyTree, samples: int, rerun: Callable[[Plan, int], PyTree]
     ) -> PyTree:
         plan = BatchMeansPlan(self.noise, len(self.indices))
-        return map_estimates(plan.add_to, result, rerun(plan, max(samples, _LEAST_BATCHED)))
+        return map_parts(plan.add_to, Estimate, result, rerun(plan, max(samples, _LEAST_BATCHED)))
 
     def strata_grid(self) -> tuple[list[Float[np.ndarray, " _"]], Float[np.ndarray, "..."], str]:
         return (
