@@ -1,4 +1,4 @@
-"""Products with early exercise, and fitting their exercise policy on training paths."""
+"""Products with early exercise, and how their policy is fitted and carried by a plan."""
 
 from abc import abstractmethod
 from dataclasses import replace

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,11 +24,11 @@ _SWEEPS = 24  # of a fit that starts from zero
 _UNRESOLVED = 0.01  # of the mean variance: a floor at each knot, for the strata's finite width
 
 
-class Training(eqx.Module):
-    count: int = eqx.field(static=True)
-    optimizer: Any = eqx.field(static=True)
-    steps: int = eqx.field(static=True)
-    optimal: bool = eqx.field(static=True)
+class Training(NamedTuple):
+    directions: int  # how many
+    optimizer: Any
+    steps: int
+    optimal: bool
 
 
 class Pilot(NamedTuple):
@@ -82,15 +81,15 @@ def train(
     pilot, held_out = (each._replace(values=each.values / size) for each in (pilot, held_out))
     rows = jnp.zeros((0, len(start)))
     curves: list[Array] = []
-    while len(rows) < training.count:
+    while len(rows) < training.directions:
         group = (_next_start(pilot, rows) if len(rows) else start)[None]
-        if len(rows) + 1 < training.count:
+        if len(rows) + 1 < training.directions:
             second = _next_start(pilot.residual(group), jnp.concatenate([rows, group]))
             group = jnp.stack([group[0], second])
         trained, losses = _descend(pilot, group, rows, training)
         group = _better(held_out, group, trained, training.optimal)
         rows, curves = jnp.concatenate([rows, group]), [*curves, losses]
-        if len(rows) < training.count:
+        if len(rows) < training.directions:
             pilot, held_out = pilot.residual(group), held_out.residual(group)
     return rows, jnp.concatenate(curves) * size**2
 

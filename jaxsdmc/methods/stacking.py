@@ -36,9 +36,9 @@ class Layer(Method):
         layers, method = unstacked(self)
         if integrand.dim == 0:
             return method.plan(integrand, key)
-        if (stages := list(map(_stage, layers))) == sorted(stages):
+        if (stages := [layer.stage for layer in layers]) == sorted(stages):
             return self.plan_layer(integrand, key)
-        for layer in sorted(layers, key=_stage, reverse=True):
+        for layer in sorted(layers, key=lambda layer: layer.stage, reverse=True):
             method = eqx.tree_at(lambda layer: layer.inner, layer, method)
         return method.plan(integrand, key)
 
@@ -51,14 +51,10 @@ class Layer(Method):
             raise ValueError(f"{name} cannot wrap {type(sampler).__name__}: {sampler.outermost}")
 
 
-def unstacked(method: Any) -> tuple[list[Method], Method]:
+def unstacked(method: Any) -> tuple[list[Layer | Preintegrated], Method]:
     """A stack's layers from the outside in, and the method beneath them."""
-    layers: list[Method] = []
+    layers = []
     while isinstance(method, Layer | Preintegrated):
         layers.append(method)
         method = method.inner
     return layers, method
-
-
-def _stage(layer: Method) -> int:
-    return layer.stage if isinstance(layer, Layer) else 0

@@ -22,7 +22,7 @@ class ClockedModel(SteppedModel):
         elapsed: What `later` has added to their time argument, if anything.
     """
 
-    elapsed: Scalar | None
+    elapsed: Scalar | None = None
 
     def later(self, elapsed: Scalar) -> Self:
         total = elapsed if self.elapsed is None else self.elapsed + elapsed

@@ -55,8 +55,7 @@ class LocalVol(ClockedModel):
         if shape:
             raise ValueError(f"vol must return one number, but returns shape {shape}")
         self.dividend = term("dividend", dividend)
-        self.elapsed = None
-        self.steps, self.scheme = steps, scheme
+        super().__init__(steps=steps, scheme=scheme)
 
     def path(self, z: Float[Array, " dim"], times: Float[Array, " steps"]) -> Path:
         steps, scheme = Steps.to(times), self.scheme or RungeKutta()

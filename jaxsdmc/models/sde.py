@@ -86,8 +86,7 @@ class SDE(ClockedModel):
             )
         self.noises = shape[-1] if len(shape) > len(state) else self.initial.size
         self.rate = term("rate", rate)
-        self.elapsed = None
-        self.steps, self.scheme = steps, scheme
+        super().__init__(steps=steps, scheme=scheme)
 
     def requirements(self) -> Iterator[Requirement]:
         yield from super().requirements()

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int
 
-from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.core.integrand import AbstractIntegrand, Transformed
 from jaxsdmc.core.product import Leg
 from jaxsdmc.directions.ghs_point import SHARP, ghs_evaluations, ghs_point
 from jaxsdmc.directions.smoothed_payoff import SmoothedLog
@@ -46,10 +46,9 @@ def _fit(integrand: AbstractIntegrand, seed: Seed) -> tuple[ShiftedNormals, Int[
     return ShiftedNormals(jnp.where(found.all(), 0.0, best.shifts), shares), found.sum()
 
 
-class Uncovered(AbstractIntegrand):
+class Uncovered(Transformed):
     """What `base` pays outside the half-spaces that the shifts so far cover."""
 
-    base: AbstractIntegrand
     peaks: Float[Array, "most dim"]
     found: Bool[Array, " most"]
 
@@ -71,7 +70,7 @@ def _regions(integrand: AbstractIntegrand) -> tuple[Float[Array, "most dim"], Bo
 
     def extend(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         peaks, found, _ = state
-        peak, count = ghs_point(Uncovered(integrand.dim, integrand, peaks, found)), found.sum()
+        peak, count = ghs_point(Uncovered(integrand, peaks, found)), found.sum()
         # It matters if it would add more to the second moment than the highest peak does.
         distance = jnp.where(found, ((peaks - peak) ** 2).sum(axis=1), jnp.inf).min()
         gain = 2 * (height(peak) - height(peaks[0])) + distance / 2

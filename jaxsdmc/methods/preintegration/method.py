@@ -43,6 +43,8 @@ class Preintegrated(Method):
     inner: Method
     direction: Directions | None
 
+    stage = 0
+
     def __init__(
         self, inner: Method = Sobol(ActiveSubspace()), direction: DirectionsLike | None = None
     ) -> None:
