@@ -22,7 +22,7 @@ class ClockedModel(SteppedModel):
         elapsed: What `later` has added to their time argument, if anything.
     """
 
-    elapsed: Scalar | None = None
+    elapsed: Scalar | None = eqx.field(default=None, kw_only=True)
 
     def later(self, elapsed: Scalar) -> Self:
         total = elapsed if self.elapsed is None else self.elapsed + elapsed
