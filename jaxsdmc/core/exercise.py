@@ -1,6 +1,7 @@
-"""Products with early exercise, and fitting their exercise policy on training paths."""
+"""Products with early exercise, and how their policy is fitted and carried by a plan."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
@@ -12,9 +13,12 @@ from jaxtyping import Bool, Float, PyTree
 
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.dates import Dates
+from jaxsdmc.core.estimate import Estimate
+from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.core.method import Wrapper
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Product
-from jaxsdmc.core.timeline import parts
+from jaxsdmc.core.trees import map_parts, parts
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.random import Seed, normals
 from jaxsdmc.numerics.types import Array
@@ -78,12 +82,24 @@ def undecided_claim(integrand: PyTree) -> Claim | None:
 
 
 def with_policy(integrand: T, policy: PyTree) -> T:
-    def decide(node: PyTree) -> PyTree:
-        if not isinstance(node, Exercisable):
-            return node
-        return eqx.tree_at(lambda each: each.policy, node, policy, is_leaf=lambda x: x is None)
+    def decided(product: Exercisable) -> Exercisable:
+        return eqx.tree_at(lambda each: each.policy, product, policy, is_leaf=lambda x: x is None)
 
-    return jax.tree.map(decide, integrand, is_leaf=lambda node: isinstance(node, Exercisable))
+    return map_parts(decided, Exercisable, integrand)
+
+
+class ExercisingPlan(Wrapper):
+    """A plan for a product with early exercise. Unlike tuning, its policy is part of the price:
+    at parameters far from those of the fit, the price is a lower bound that is less tight."""
+
+    policy: PyTree
+
+    def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
+        return with_policy(integrand, self.policy)
+
+    def conclude(self, estimate: Estimate) -> Estimate:
+        estimate = self.inner.conclude(estimate)
+        return replace(estimate, lower_bound=np.ones(estimate.value.shape, bool))
 
 
 @by_structure

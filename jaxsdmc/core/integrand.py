@@ -56,9 +56,10 @@ class AbstractIntegrand(Module):
         return np.True_
 
     @property
+    @by_structure
     def form(self) -> Form:
         """The function's smoothness class in `z`, read from its jaxpr."""
-        return _form(self)
+        return forms(type(self).__call__, self, normal_like(self))
 
     def zero_variance_is_exact(self) -> Bool[Array, ""]:
         """Whether a sample variance of 0 means an exact value, and not a missed rare event."""
@@ -83,11 +84,6 @@ def leg_forms(integrand: AbstractIntegrand) -> list[Leg]:
     return forms(type(integrand).legs, integrand, normal_like(integrand))
 
 
-@by_structure
-def _form(integrand: AbstractIntegrand) -> Form:
-    return forms(type(integrand).__call__, integrand, normal_like(integrand))
-
-
 class Integrand(AbstractIntegrand):
     """A bare function `f(z)`, or `f(z, params)`, of `dim` standard normals, returning an array."""
 
@@ -110,13 +106,16 @@ class Integrand(AbstractIntegrand):
 
 
 class Transformed(AbstractIntegrand):
-    """An integrand with the mean of `base`, and less variance. A subclass writes `__call__`."""
+    """An integrand with the mean of `base`, and less variance. By default it is `base` itself."""
 
     dim: int = eqx.field(static=True, init=False)
     base: AbstractIntegrand
 
     def __post_init__(self) -> None:
         self.dim = self.base.dim
+
+    def __call__(self, z: Float[Array, " dim"]) -> Float[Array, "..."]:
+        return self.base(z)
 
     def path(self, z: Float[Array, " dim"]) -> Float[Array, "..."]:
         return self.base.path(z)

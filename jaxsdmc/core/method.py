@@ -8,9 +8,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray, UInt32
 
+from jaxsdmc.core.checks import instance
 from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.core.protocols import HasTuning
 from jaxsdmc.numerics.module import Module
 from jaxsdmc.numerics.random import Seed, normals
 from jaxsdmc.numerics.types import Array
@@ -76,6 +76,10 @@ class Method(Module):
     @abstractmethod
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> "Plan":
         """Look at the integrand, whose parameters may be traced, and fix the tuning."""
+
+
+def checked_inner(inner: Any) -> Method:
+    return instance("inner", inner, Method, "sd.Sobol()")
 
 
 class Plan(Method):
@@ -149,9 +153,13 @@ class Plan(Method):
         """
         return estimate
 
+    def _tuning(self) -> dict[str, Any]:
+        """What `repr` may show, by name."""
+        return vars(self)
+
     def __repr__(self) -> str:
         """The name, and the tuning of this plan and of those that it wraps."""
-        tuning = _tuning(self) | {"directions": self.directions, "evaluations": self.evaluations}
+        tuning = self._tuning() | {"directions": self.directions, "evaluations": self.evaluations}
         with np.printoptions(precision=3, threshold=8, edgeitems=2, suppress=True):
             lines = [
                 f"  {name}: {indent(str(value), ' ' * (len(name) + 4)).lstrip()}"
@@ -182,12 +190,15 @@ class Wrapper(Delegating):
     It forwards the inner plan's attributes to users, so `plan.strata` works through any stack.
     """
 
-    @abstractmethod
+    pilot: int = eqx.field(static=True, default=0, kw_only=True)  # evaluations spent on its tuning
+
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
         """An integrand with the same mean. It is made once for each run, outside the loop."""
+        return integrand
 
     def sample(self, integrand: AbstractIntegrand, block: Block) -> Float[Array, "size ..."]:
-        return self.inner.sample(self.transform(integrand), block)
+        sampler, sampled = self.resolve(integrand)
+        return sampler.sample(sampled, block)
 
     def resolve(self, integrand: AbstractIntegrand) -> tuple[Plan, AbstractIntegrand]:
         return self.inner.resolve(self.transform(integrand))
@@ -209,18 +220,16 @@ class Wrapper(Delegating):
 
     @property
     def evaluations(self) -> int:
-        return self.inner.evaluations
+        return self.inner.evaluations + self.pilot
 
     @property
     def first_round(self) -> int:
         return self.inner.first_round
 
+    def _tuning(self) -> dict[str, Any]:
+        return self.inner._tuning() | vars(self)
+
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "inner":
             raise AttributeError(name)
         return getattr(self.inner, name)
-
-
-def _tuning(plan: Plan) -> dict[str, Any]:
-    inner = _tuning(plan.inner) if isinstance(plan, Wrapper) else {}
-    return inner | vars(plan) | (plan.tuning() if isinstance(plan, HasTuning) else {})

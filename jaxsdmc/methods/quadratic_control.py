@@ -40,7 +40,7 @@ class DetrendedSobol(Method):
         along = rotated.directions.T
         trend = _fit(matmul(points, along), matmul(gradients, along))
         pilot = 0 if isinstance(self.directions, ActiveSubspace) else PILOT  # or else it was shared
-        inner = QuadraticControlPlan(variance_scaling(values), trend, pilot)
+        inner = QuadraticControlPlan(variance_scaling(values), trend, pilot=pilot)
         return eqx.tree_at(lambda plan: plan.inner, rotated, inner)
 
 
@@ -62,15 +62,8 @@ class QuadraticResidual(Transformed):
 
 class QuadraticControlPlan(Wrapper):
     trend: Float[Array, "2 count"]
-    pilot: int = eqx.field(static=True)
+
+    name = "DetrendedSobol"
 
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
         return QuadraticResidual(integrand, self.trend)
-
-    @property
-    def name(self) -> str:
-        return "DetrendedSobol"
-
-    @property
-    def evaluations(self) -> int:
-        return self.pilot

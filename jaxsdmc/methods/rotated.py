@@ -18,9 +18,6 @@ class DirectedPlan(Wrapper):
     found: Found
     finder: str = eqx.field(static=True)
 
-    def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
-        return integrand
-
     @property
     def directions(self) -> Float[Array, "count dim"]:
         return self.found.rows
@@ -32,7 +29,7 @@ class DirectedPlan(Wrapper):
 
     @property
     def evaluations(self) -> int:
-        return self.inner.evaluations + self.found.evaluations
+        return super().evaluations + self.found.evaluations
 
 
 class RotatedPlan(DirectedPlan):

@@ -6,9 +6,8 @@ from typing import Any, ClassVar
 import equinox as eqx
 from jaxtyping import PRNGKeyArray
 
-from jaxsdmc.core.checks import instance
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.core.method import Method, Plan
+from jaxsdmc.core.method import Method, Plan, checked_inner
 from jaxsdmc.methods.preintegration.method import Preintegrated
 
 
@@ -37,29 +36,25 @@ class Layer(Method):
         layers, method = unstacked(self)
         if integrand.dim == 0:
             return method.plan(integrand, key)
-        if (stages := list(map(_stage, layers))) == sorted(stages):
+        if (stages := [layer.stage for layer in layers]) == sorted(stages):
             return self.plan_layer(integrand, key)
-        for layer in sorted(layers, key=_stage, reverse=True):
+        for layer in sorted(layers, key=lambda layer: layer.stage, reverse=True):
             method = eqx.tree_at(lambda layer: layer.inner, layer, method)
         return method.plan(integrand, key)
 
     def __check_init__(self) -> None:
         name = type(self).__name__
-        layers, sampler = unstacked(instance("inner", self.inner, Method, "sd.Sobol()"))
+        layers, sampler = unstacked(checked_inner(self.inner))
         if any(isinstance(layer, type(self)) for layer in layers):
             raise ValueError(f"{name} cannot wrap another {name}: {self.twice}")
         if sampler.outermost:
             raise ValueError(f"{name} cannot wrap {type(sampler).__name__}: {sampler.outermost}")
 
 
-def unstacked(method: Any) -> tuple[list[Method], Method]:
+def unstacked(method: Any) -> tuple[list[Layer | Preintegrated], Method]:
     """A stack's layers from the outside in, and the method beneath them."""
-    layers: list[Method] = []
+    layers = []
     while isinstance(method, Layer | Preintegrated):
         layers.append(method)
         method = method.inner
     return layers, method
-
-
-def _stage(layer: Method) -> int:
-    return layer.stage if isinstance(layer, Layer) else 0

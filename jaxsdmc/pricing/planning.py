@@ -5,12 +5,17 @@ from collections.abc import Sequence
 from jaxtyping import PRNGKeyArray
 
 from jaxsdmc.core.checks import instance
-from jaxsdmc.core.exercise import fit_policy, training_paths, undecided_claim, with_policy
+from jaxsdmc.core.exercise import (
+    ExercisingPlan,
+    fit_policy,
+    training_paths,
+    undecided_claim,
+    with_policy,
+)
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import PLANNING, TRAINING, Method, Plan
 from jaxsdmc.core.product import Product
-from jaxsdmc.core.timeline import parts
-from jaxsdmc.exercise.plan import ExercisingPlan
+from jaxsdmc.core.trees import parts
 from jaxsdmc.numerics.arrays import stop_gradient
 from jaxsdmc.numerics.random import fold, key_of, seed_of
 from jaxsdmc.numerics.tracers import on_host
@@ -28,7 +33,7 @@ def make_plan(method: Method, integrand: AbstractIntegrand, key: PRNGKeyArray) -
     if claim is not None and not parts(method, ExercisingPlan):
         policy = fit_policy(stop_gradient(claim), fold(seed_of(key), TRAINING))
         inner = make_plan(method, with_policy(integrand, policy), key)
-        return ExercisingPlan(inner, policy, training_paths(claim))
+        return ExercisingPlan(inner, policy, pilot=training_paths(claim))
     pilot_key = key_of(fold(seed_of(key), PLANNING))
     return stop_gradient(on_host(method).plan(stop_gradient(integrand), pilot_key))
 

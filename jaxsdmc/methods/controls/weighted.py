@@ -12,7 +12,7 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxsdmc.core.checks import one_of
 from jaxsdmc.core.integrand import AbstractIntegrand, Transformed
 from jaxsdmc.core.method import Block, Method, Plan, Wrapper
-from jaxsdmc.core.timeline import parts
+from jaxsdmc.core.trees import parts
 from jaxsdmc.methods.batches import BatchPlan
 from jaxsdmc.methods.controls.control import Controls
 from jaxsdmc.methods.controls.given import ControlsLike, Requested
@@ -55,7 +55,7 @@ class Weighted(Method):
             return PlainPlan()
         pilot = screened(self.controls, integrand, key)
         sampler = Reweighting(integrand.dim, self.objective)
-        return WeightedPlan(sampler, pilot.controls, pilot.whitening, pilot.evaluations)
+        return WeightedPlan(sampler, pilot.controls, pilot.whitening, pilot=pilot.evaluations)
 
 
 class WithControls(Transformed):
@@ -64,9 +64,6 @@ class WithControls(Transformed):
     controls: Controls
     whitening: Float[Array, "n n"]
 
-    def __call__(self, z: Float[Array, " dim"]) -> Float[Array, "..."]:
-        return self.base(z)
-
     def errors(self, z: Float[Array, " dim"]) -> Float[Array, " n"]:
         return matmul(self.controls.errors(self.base, z), self.whitening)
 
@@ -74,14 +71,9 @@ class WithControls(Transformed):
 class WeightedPlan(Wrapper):
     controls: Controls
     whitening: Float[Array, "n n"]
-    pilot: int = eqx.field(static=True)
 
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
         return WithControls(integrand, self.controls.prepare(integrand), self.whitening)
-
-    @property
-    def evaluations(self) -> int:
-        return self.pilot
 
 
 class Reweighting(BatchPlan):

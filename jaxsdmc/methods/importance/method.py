@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
@@ -11,7 +9,7 @@ from jaxsdmc.core.checks import finite_numbers
 from jaxsdmc.core.directions import Directions
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Method, Plan, Wrapper
-from jaxsdmc.core.protocols import HasTuning
+from jaxsdmc.core.trees import map_parts
 from jaxsdmc.directions.ghs import GHS
 from jaxsdmc.directions.ghs_point import ghs_evaluations, ghs_point
 from jaxsdmc.methods.importance.mixture import Shifted, ShiftedNormals
@@ -51,13 +49,9 @@ class ImportanceSampling(Layer):
 
     def plan_layer(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
         proposal, spent = self._mixture(integrand, key)
-
-        def on_original(part: Any) -> Any:
-            return Unshifted(part, integrand) if isinstance(part, GHS) else part
-
-        inner = jax.tree.map(on_original, self.inner, is_leaf=lambda x: isinstance(x, GHS))
+        inner = map_parts(lambda finder: Unshifted(finder, integrand), GHS, self.inner)
         shifted = Shifted(integrand, proposal)
-        return ImportanceSamplingPlan(inner.plan(shifted, key), proposal, spent)
+        return ImportanceSamplingPlan(inner.plan(shifted, key), proposal, pilot=spent)
 
     def _mixture(
         self, integrand: AbstractIntegrand, key: PRNGKeyArray
@@ -93,11 +87,10 @@ class Unshifted(Directions):
         return self.finder.name
 
 
-class ImportanceSamplingPlan(Wrapper, HasTuning):
+class ImportanceSamplingPlan(Wrapper):
     """`shift` is the main shift. `law.shifts` holds them all, and `law.shares` their shares."""
 
     law: ShiftedNormals  # the proposal, under its public name
-    pilot: int = eqx.field(static=True)
 
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
         return Shifted(integrand, self.law)
@@ -106,14 +99,10 @@ class ImportanceSamplingPlan(Wrapper, HasTuning):
     def shift(self) -> Float[Array, " dim"]:
         return self.law.main_shift
 
-    def tuning(self) -> dict[str, Float[Array, " dim"]]:
-        return {"shift": self.shift}
+    def _tuning(self) -> dict[str, Any]:
+        return super()._tuning() | {"shift": self.shift}
 
     @property
     def directions(self) -> Float[Array, "count dim"]:
         found = self.inner.directions
         return unit(self.shift[None]) if found is None else found
-
-    @property
-    def evaluations(self) -> int:
-        return self.inner.evaluations + self.pilot

@@ -3,12 +3,11 @@
 import equinox as eqx
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxsdmc.core.checks import instance
 from jaxsdmc.core.claim import Claim, path_forms
 from jaxsdmc.core.decomposition import decomposed
 from jaxsdmc.core.directions import Directions, DirectionsLike, Found, as_directions
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.core.method import Method, Plan, Wrapper
+from jaxsdmc.core.method import Method, Plan, Wrapper, checked_inner
 from jaxsdmc.core.pilot import PILOT
 from jaxsdmc.directions.active_subspace import ActiveSubspace
 from jaxsdmc.methods.preintegration.closed_form import ClosedForm
@@ -44,10 +43,12 @@ class Preintegrated(Method):
     inner: Method
     direction: Directions | None
 
+    stage = 0
+
     def __init__(
         self, inner: Method = Sobol(ActiveSubspace()), direction: DirectionsLike | None = None
     ) -> None:
-        self.inner = instance("inner", inner, Method, "sd.Sobol()")
+        self.inner = checked_inner(inner)
         if inner.outermost:
             raise ValueError(f"Preintegrated cannot wrap {type(inner).__name__}: {inner.outermost}")
         if isinstance(inner, Preintegrated):
@@ -64,7 +65,7 @@ class Preintegrated(Method):
         direction, claim = found.rows[0], affine_version(integrand)
         direction = direction if claim is None else tilted(claim, direction)
         inner = self.inner.plan(preintegrated(integrand, direction), key)
-        return PreintegratedPlan(inner, direction, found.evaluations)
+        return PreintegratedPlan(inner, direction, pilot=found.evaluations)
 
     def _search(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Found:
         if self.direction is not None:
@@ -94,7 +95,6 @@ class PreintegratedPlan(Wrapper):
     """`directions` holds the integrated direction first, and then the inner plan's."""
 
     direction: Float[Array, " dim"]
-    pilot: int = eqx.field(static=True)
     shared: bool = eqx.field(static=True, default=False)  # it is the inner plan's first too
 
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
@@ -107,7 +107,3 @@ class PreintegratedPlan(Wrapper):
             return own
         rows = xp.concatenate([own, inner[int(self.shared) :]])
         return rows[: len(self.direction)]
-
-    @property
-    def evaluations(self) -> int:
-        return self.inner.evaluations + self.pilot
