@@ -17,7 +17,7 @@ from jaxsdmc.core.model import Model
 from jaxsdmc.core.product import Product
 from jaxsdmc.methods.plain import PlainPlan
 from jaxsdmc.methods.rotated import DirectedPlan
-from jaxsdmc.pricing.planning import make_plan
+from jaxsdmc.pricing.pipeline import make_plan
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -33,7 +33,7 @@ from jaxsdmc.greeks.selection import EstimatorSelection
 from jaxsdmc.methods.auto import Auto
 from jaxsdmc.numerics.random import fold, key_of, seed_of
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.pricing.planning import paired_up
+from jaxsdmc.pricing.pipeline import paired_up
 from jaxsdmc.pricing.price import price
 from jaxsdmc.runtime.hosts import Devices
 

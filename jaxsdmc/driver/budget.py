@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import equinox as eqx
 import numpy as np
 
-from jaxsdmc.core.checks import numbers, whole
+from jaxsdmc.core.checks import numbers, require_concrete, whole
 from jaxsdmc.core.estimate import Estimate, Status, rounding_error
 from jaxsdmc.core.method import Plan
 from jaxsdmc.numerics.arrays import float_dtype
-from jaxsdmc.numerics.tracers import is_traced
 
 MAX_SAMPLES = 2**26
 """Where a run at a tolerance gives up, unless told otherwise."""
@@ -21,7 +20,7 @@ _SEARCH = 2**20  # how long to look for a first sample that pays
 _MOST_GROWTH = 16
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True)
 class Budget:
     """The sampling arguments of `price`, checked.
 
@@ -29,31 +28,23 @@ class Budget:
     bias, before more steps are called for.
     """
 
-    samples: int | None
-    tol: float | None
-    rtol: float | None
-    max_samples: int
-    bias_rtol: float
+    samples: int | None = None
+    tol: float | None = None
+    rtol: float | None = None
+    max_samples: int = MAX_SAMPLES
+    bias_rtol: float = 0.0
 
-    def __init__(
-        self,
-        samples: int | None = None,
-        tol: float | None = None,
-        rtol: float | None = None,
-        max_samples: int = MAX_SAMPLES,
-        bias_rtol: float = 0.0,
-    ) -> None:
-        if samples is not None and (tol is not None or rtol is not None):
+    def __post_init__(self) -> None:
+        if self.samples is not None and self.has_tolerance:
             raise ValueError(
                 "give samples or a tolerance, not both: max_samples caps a run at a tolerance"
             )
-        object.__setattr__(
-            self, "samples", None if samples is None else whole("samples", samples, 2)
+        vars(self).update(
+            samples=None if self.samples is None else whole("samples", self.samples, 2),
+            tol=_tolerance("tol", self.tol),
+            rtol=_tolerance("rtol", self.rtol),
+            max_samples=whole("max_samples", self.max_samples, 2),
         )
-        object.__setattr__(self, "tol", _tolerance("tol", tol))
-        object.__setattr__(self, "rtol", _tolerance("rtol", rtol))
-        object.__setattr__(self, "max_samples", whole("max_samples", max_samples, 2))
-        object.__setattr__(self, "bias_rtol", bias_rtol)
 
     @property
     def has_tolerance(self) -> bool:
@@ -148,8 +139,8 @@ class Budget:
 def _tolerance(name: str, value: float | None) -> float | None:
     if value is None:
         return None
-    if is_traced(value):
-        raise ValueError(f"{name} must be concrete: under jit, vmap or grad give samples instead")
+    remedy = "under jit, vmap or grad give samples instead"
+    require_concrete(f"{name} must be concrete: {remedy}", value)
     if not 0 < numbers(name, value) < math.inf:
         raise ValueError(f"{name} must be positive and finite, but is {value!r}")
     return float(value)

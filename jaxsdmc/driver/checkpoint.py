@@ -24,6 +24,7 @@ FORMAT, VERSION = "jaxsdmc checkpoint", 1
 
 _LEAST_SECONDS = 1.0  # between two saves within a run
 _PATIENCE = 50  # and at least this many times what a save takes
+_PRODUCT = "integrand.product"
 _STATED = ("precision", "platform", "key", "budget", "integrand")  # by the caller, and not derived
 
 
@@ -72,6 +73,8 @@ class Checkpoint:
         """Whether the saved run can go on. If another release sampled the same call in another way,
         the file is set aside and the run starts afresh. One from another call is refused."""
         is_foreign = json.loads(self._lines[self._run]).get("release") != _release()
+        if is_foreign and "Standard" in saved.problem.values():  # what `padded` returned in 0.1.0
+            problem = {k: mark for k, mark in problem.items() if not k.startswith(_PRODUCT)}
         stated = {name: mark for name, mark in problem.items() if name.startswith(_STATED)}
         called = difference(stated, saved.problem) if self._run == 0 else None
         found = difference(_without_names(problem) if is_foreign else problem, saved.problem)

@@ -8,8 +8,7 @@ from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Plan
 from jaxsdmc.driver.kernel import Sums
 from jaxsdmc.numerics import xp
-from jaxsdmc.numerics.arrays import stop_gradient
-from jaxsdmc.numerics.tracers import is_traced
+from jaxsdmc.numerics.arrays import possibly, stop_gradient
 from jaxsdmc.numerics.types import Array
 
 UNSEEN = 1.5
@@ -50,14 +49,14 @@ def summarise(plan: Plan, integrand: AbstractIntegrand, sums: Sums, points: int)
     agree = variance <= (rounding / ROUNDINGS) ** 2
     agree |= xp.maximum(variance, squares / float(samples)) <= rounding**2
     agree |= (pairs < _FEW_PAIRS) & (not plan.paired)
-    if is_traced(agree) or agree.any():
+    if possibly(agree.any()):
         agree = agree & ~integrand.zero_variance_is_exact()
     totals = Sums(*(stop_gradient(each).sum(axis=0) for each in sums))
     stderr = xp.where(agree, xp.maximum(_unseen_payment(totals, samples), stderr), stderr)
 
     # Low-discrepancy points may fall alike around a discontinuity in every replicate.
     step = _unseen_step(totals, samples)
-    if is_traced(stderr) or (step > stderr).any():
+    if possibly((step > stderr).any()):
         stderr = xp.where(integrand.may_be_discontinuous(), xp.maximum(step, stderr), stderr)
 
     # Too few are 16 effective samples, or 256 where about two pairs carry the variance.
@@ -109,7 +108,7 @@ def _missed_jumps(integrand: AbstractIntegrand, samples: int) -> Float[Array, ""
         return 0.0
     chance = jumps.chances.sum()
     rare = (chance > 0) & (chance * float(samples) < _FEW_JUMPS)
-    if not (is_traced(rare) or rare):
+    if not possibly(rare):
         return 0.0
     share = chance * xp.minimum(chance, 1 / samples)
     return rare * share * jumps.effect().change ** 2

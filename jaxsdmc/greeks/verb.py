@@ -26,7 +26,7 @@ from jaxsdmc.greeks.selection import EstimatorSelection
 from jaxsdmc.methods.auto import Auto
 from jaxsdmc.models.coefficients import ClockedModel
 from jaxsdmc.numerics.arrays import stop_gradient
-from jaxsdmc.pricing.planning import paired_up
+from jaxsdmc.pricing.pipeline import paired_up
 from jaxsdmc.runtime.hosts import Devices
 from jaxsdmc.runtime.meshes import auto_sharded
 

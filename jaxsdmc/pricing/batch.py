@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Executor, Future
 from itertools import cycle, islice
 from operator import itemgetter
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,13 +19,11 @@ from jaxsdmc.driver.run import run
 from jaxsdmc.methods.preintegration.expansion import Expansion, expand
 from jaxsdmc.methods.preintegration.pca import PreintegratedPCA
 from jaxsdmc.numerics.random import Seed
-from jaxsdmc.pricing.pipeline import evaluate
-from jaxsdmc.pricing.planning import make_plan
+from jaxsdmc.pricing.pipeline import evaluate, make_plan
 from jaxsdmc.runtime.caches import keep, structure_of
 from jaxsdmc.runtime.compiling import briefly_compiled
 from jaxsdmc.runtime.dispatch import batches
 
-T = TypeVar("T")
 Bound = tuple[Claim, Seed]
 
 _LANES = 8  # problems that are mapped at once
@@ -64,7 +62,7 @@ def start_runs(
     return {number: pool.submit(finish, number).result for number in problems}
 
 
-def _mapped(stage: Callable[[Claim, Seed], T], problems: Sequence[Bound]) -> list[T]:
+def _mapped(stage: Callable[..., Any], problems: Sequence[Bound]) -> list[Any]:
     """Spare lanes repeat a problem, so one program serves any count, and any neighbours alike."""
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *islice(cycle(problems), _LANES))
     results = stage(*stacked)

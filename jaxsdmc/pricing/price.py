@@ -16,8 +16,7 @@ from jaxsdmc.driver.budget import MAX_SAMPLES, Budget
 from jaxsdmc.driver.checkpoint import Filename
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.methods.auto import Auto
-from jaxsdmc.pricing.pipeline import evaluate, plan_only
-from jaxsdmc.pricing.planning import paired_up
+from jaxsdmc.pricing.pipeline import evaluate, paired_up, plan_only
 from jaxsdmc.runtime.hosts import Devices
 
 

@@ -44,7 +44,7 @@ class Dispatcher(Generic[T]):
         self._executable, arrays = fn.bind(*arguments, example, devices=hosts.local)
         self._shared, self._x64 = arrays[:-1], jax.enable_x64.value
         # One CPU device reads small arrays from the host faster than they can be placed on it.
-        is_small = sum(each.nbytes for each in arrays) < _SMALL
+        is_small = sum(_SMALL if isinstance(x, jax.Array) else x.nbytes for x in arrays) < _SMALL
         if not (is_small and self._width == 1 and hosts.local[0].platform == "cpu"):
             with top_level():
                 self._shared = jax.device_put(self._shared, placement(hosts.local))

@@ -3,14 +3,13 @@
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxsdmc.methods.preintegration.terms import AffineLeg, Terms
+from jaxsdmc.methods.preintegration.terms import HUGE, AffineLeg, Terms
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.types import Array
 
 _LEVEL = 1e-6  # a slope below this share of a condition's whole movement counts as none
 _NEGLIGIBLE = 12.0  # standard deviations
-_HUGE = 1e25  # stands for no cap on the growth
 
 
 def misses_a_boundary(legs: list[AffineLeg], slopes: Array, reach: Array) -> Bool[Array, ""]:
@@ -33,7 +32,7 @@ def misses_a_boundary(legs: list[AffineLeg], slopes: Array, reach: Array) -> Boo
 def live_boundaries(leg: AffineLeg, origin: Array, deviations: Array) -> Int[Array, ""]:
     """How many of a leg's conditions fail on more than a negligible share of what paths pay."""
     widest = deviations * (_NEGLIGIBLE + deviations.max())
-    floors, caps = (xp.exp(xp.minimum(origin + by, np.log(_HUGE))) for by in (-widest, widest))
+    floors, caps = (xp.exp(xp.minimum(origin + by, np.log(HUGE))) for by in (-widest, widest))
     worst = [
         c.constant + c.weigh(xp.where(c.weights > 0, c.read(floors), c.read(caps)))
         for c in leg.conditions + leg.survival
@@ -44,17 +43,11 @@ def live_boundaries(leg: AffineLeg, origin: Array, deviations: Array) -> Int[Arr
 def is_known(legs: list[AffineLeg], origin: Array, reach: Array) -> Bool[Array, ""]:
     """Whether every leg reads nothing of the path, or has a condition that no path meets, given
     those on single dates."""
-    entries = np.arange(len(origin))
 
     def is_dead(leg: AffineLeg) -> Bool[Array, ""]:
-        floors = xp.where(reach == 0, xp.exp(origin), 0.0)
-        caps = xp.where(reach == 0, floors, _HUGE)
-        for c in leg.conditions:
-            if c.entries is not None and c.entries.size:
-                weights, read = c.weights.reshape(-1, 1), c.entries.reshape(-1, 1) == entries
-                bounds = -c.constant.reshape(-1, 1) / xp.where(weights == 0, 1.0, weights)
-                floors = xp.maximum(floors, xp.where(read & (weights > 0), bounds, 0.0).max(axis=0))
-                caps = xp.minimum(caps, xp.where(read & (weights < 0), bounds, _HUGE).min(axis=0))
+        floors, caps = leg.bounds(len(origin))
+        floors = xp.maximum(floors, xp.where(reach == 0, xp.exp(origin), 0.0))
+        caps = xp.minimum(caps, xp.where(reach == 0, xp.exp(origin), HUGE))
         best = [
             c.constant + c.weigh(xp.where(c.weights > 0, c.read(caps), c.read(floors)))
             for c in leg.conditions

@@ -1,7 +1,6 @@
 """Preintegration in closed form: for a log path that is affine, and legs that are affine in it."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -10,6 +9,7 @@ from jaxtyping import Bool, Float
 from jaxsdmc.core.claim import Claim, total
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.jumps import Jumps
+from jaxsdmc.core.trees import map_parts
 from jaxsdmc.methods.preintegration.boundaries import is_known, live_boundaries, misses_a_boundary
 from jaxsdmc.methods.preintegration.entries import entries_of, steps_read
 from jaxsdmc.methods.preintegration.expansion import DENSE_NORMALS, expand
@@ -58,8 +58,7 @@ class ClosedForm(AlongLine):
     """A claim's mean along one direction, as a function of the other normals.
 
     Whether each condition crosses only once is worked out at every call. Where one might not, the
-    payoff itself is sampled, so a direction fitted at other parameters costs speed but adds no
-    bias.
+    payoff itself is sampled, so a direction fitted elsewhere costs speed but adds no bias.
     """
 
     affine_legs: list[AffineLeg]
@@ -73,11 +72,7 @@ class ClosedForm(AlongLine):
         affine, steps = affine_normals(claim), steps_read(claim)
         assert affine is not None
         self.dim, self.line, self.continuous = claim.dim, line_along(claim, direction), continuous
-        self.affine_legs = jax.tree.map(
-            lambda terms: terms.aligned(len(origin)) if isinstance(terms, Terms) else terms,
-            legs,
-            is_leaf=lambda node: isinstance(node, Terms),
-        )
+        self.affine_legs = map_parts(lambda terms: terms.aligned(len(origin)), Terms, legs)
         slopes = _slopes(self.line) if loadings is None else matmul(direction, loadings)
 
         # How far each entry of the path moves. Only of an affine model does the origin tell.

@@ -60,12 +60,8 @@ class Expansion(NamedTuple):
 
 
 @remembered
-def expand(claim: Claim) -> Expansion:
-    return _expand(claim)
-
-
 @briefly_compiled
-def _expand(claim: Claim) -> Expansion:
+def expand(claim: Claim) -> Expansion:
     def log_path(z: Float[Array, " dim"]) -> Float[Array, " entries"]:
         return entries_of(claim.simulate(z).log_growth, steps_read(claim))
 

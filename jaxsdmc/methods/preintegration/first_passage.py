@@ -13,7 +13,7 @@ from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.estimate import rounding_error
 from jaxsdmc.methods.preintegration.closed_form import AlongLine, line_along
 from jaxsdmc.methods.preintegration.expansion import Expansion, expand
-from jaxsdmc.methods.preintegration.terms import AffineLeg
+from jaxsdmc.methods.preintegration.terms import HUGE, AffineLeg
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import matmul
 from jaxsdmc.numerics.normal import FAR, cdf, mass, truncated
@@ -38,7 +38,7 @@ def must_come_back(expansion: Expansion) -> Bool[Array, ""]:
     holds = [steps > 0, loadings == np.tri(dates).T * steps[:, None]]
     holds += [each.dense(dates)[0, :-1] == 0 for each in terms if not each.constant.ndim]
     holds += [(c.constant >= 0) | c.weights.any(axis=-1) for leg in legs for c in leg.conditions]
-    corridors = xp.asarray([leg.corridor(dates) for leg in monitored])[..., :-1]
+    corridors = xp.asarray([_corridor(leg, dates) for leg in monitored])[..., :-1]
     holds.append(corridors == corridors[0])
 
     # The strike and the barrier bound the price from the same side.
@@ -67,8 +67,8 @@ class FirstPassage(AlongLine):
         assert loadings is not None
         self.dim, self.line = claim.dim, line_along(claim, direction)
         monitored = [leg for leg in legs if leg.is_monitored]
-        low, high = monitored[0].corridor(claim.dim)
-        self.side = xp.where((high[:-1] < FAR).any(), 1.0, -1.0)
+        low, high = _corridor(monitored[0], claim.dim)
+        self.side = xp.where((high[:-1] < np.log(HUGE) - 1).any(), 1.0, -1.0)
         self.limits = xp.append(xp.where(self.side > 0, high, low)[:-1], self.side * np.inf)
         self.drifts = origin[-1] - xp.append(0.0, origin)
         self.deviations = xp.append(xp.sqrt(xp.cumsum(loadings[::-1, -1] ** 2))[::-1], 0.0)
@@ -93,17 +93,17 @@ class FirstPassage(AlongLine):
         """Every sample hits, so no rare event is left unseen."""
         return np.True_
 
-    def may_be_discontinuous(self) -> Bool[Array, ""]:
-        return np.False_
+
+def _corridor(leg: AffineLeg, dates: int) -> Float[Array, "2 dates"]:
+    """The least and the most log growth on each date at which the leg pays."""
+    floors, caps = leg.bounds(dates)
+    return xp.log(xp.maximum(xp.stack([floors, xp.maximum(floors, caps)]), 1 / HUGE))
 
 
 def _payments(legs: list[AffineLeg], dates: int) -> Payments:
-    def row(leg: AffineLeg) -> Float[Array, "4"]:
-        low, high = leg.corridor(dates)
-        cash, units = leg.weight * leg.amount.constant, leg.weight * leg.amount.weights.sum()
-        return xp.stack([low[-1], high[-1], cash, units])
-
-    return xp.stack(list(map(row, legs)), axis=1)
+    ranges = xp.stack([_corridor(leg, dates)[:, -1] for leg in legs])
+    amounts = xp.asarray([[leg.amount.constant, leg.amount.weights.sum()] for leg in legs])
+    return xp.vstack([ranges.T, amounts.T * xp.stack([leg.weight for leg in legs])])
 
 
 def _value(

@@ -18,9 +18,11 @@ from jaxsdmc.methods.preintegration.entries import entries_of, path_of, steps_re
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import certainly, matmul
 from jaxsdmc.numerics.module import Module
-from jaxsdmc.numerics.normal import FAR
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.tracing.smoothness import Form
+
+HUGE = 1e25
+"""Stands for no cap on the growth."""
 
 
 class Terms(Module):
@@ -95,15 +97,14 @@ class AffineLeg(Module):
             amount, conditions, None, [each.at(growth) for each in self.survival], self.weight
         )
 
-    def corridor(self, size: int) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
-        """The range of each entry's log growth that the conditions on single entries allow."""
+    def bounds(self, size: int) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
+        """The least and the most growth of each entry that conditions on single entries allow."""
         single = [c for c in self.conditions if not c.is_sum]
-        weights = xp.concatenate([np.zeros((0, size)), *(c.dense(size) for c in single)])
-        constants = xp.concatenate([np.zeros(0), *(c.constant.reshape(-1) for c in single)])
+        weights = xp.concatenate([np.zeros((1, size)), *(c.dense(size) for c in single)])
+        constants = xp.concatenate([np.zeros(1), *(c.constant.reshape(-1) for c in single)])
         levels = -constants[:, None] / xp.where(weights == 0, 1.0, weights)
-        logs = xp.where(levels > 0, xp.log(xp.where(levels > 0, levels, 1.0)), -FAR)
-        low = xp.where(weights > 0, logs, -FAR).max(axis=0, initial=-FAR)
-        return low, xp.maximum(low, xp.where(weights < 0, logs, FAR).min(axis=0, initial=FAR))
+        floors, caps = xp.where(weights > 0, levels, 0.0), xp.where(weights < 0, levels, HUGE)
+        return floors.max(axis=0), caps.min(axis=0)
 
 
 def affine_legs(claim: Claim) -> list[AffineLeg]:

@@ -30,6 +30,11 @@ def barrier(**more):
     return sd.price(MODEL, option, jax.random.key(0), tol=5e-5, **more)
 
 
+def padded(**more):
+    option = sd.Barrier(sd.European(50.0, 1.0), sd.grid(1.0, 4), upper=70.0)
+    return sd.price(MODEL, sd.padded(MODEL, option), jax.random.key(0), tol=5e-5, **more)
+
+
 def function(**more):
     def f(z):
         return jnp.exp(0.3 * z[0] + 0.4 * z[1])
@@ -63,6 +68,7 @@ def up_and_out():
 CALLS = {
     "asian": Call(asian, ASIAN_PRICE, 5e-6, 1e-8),
     "barrier": Call(barrier, up_and_out(), 5e-5),
+    "padded": Call(padded, up_and_out(), 5e-5),
     "function": Call(function, np.exp(0.125), 3e-4),
     "payoff": Call(payoff, ASIAN_PRICE, 0.02),
     "stratified": Call(stratified, ASIAN_PRICE, 3e-3),
