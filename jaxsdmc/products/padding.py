@@ -36,6 +36,7 @@ Times = Float[np.ndarray, " size"]
 SIZES = (1, 4, 16, 64, 128, 256, 512)
 """Small sizes lie far apart, since there sampling costs less than compiling does."""
 
+# With 16 as well, a mixed book of 1,000 trades lost more in compiling than it saved in sampling.
 _BATCH_SIZES = (1, 64, 128, 256, 512)
 
 
