@@ -57,16 +57,20 @@ from jaxsdmc.pricing.price import expectation, plan, price
 from jaxsdmc.pricing.simulate import simulate
 from jaxsdmc.pricing.upper_bound import upper_bound
 from jaxsdmc.products.asian import Asian
+from jaxsdmc.products.autocallable import Autocallable
 from jaxsdmc.products.barrier import Barrier
 from jaxsdmc.products.basket import Basket
 from jaxsdmc.products.bond import BondOption, ZeroCouponBond
 from jaxsdmc.products.bridge import Bridge
+from jaxsdmc.products.cliquet import Cliquet
 from jaxsdmc.products.digital import Digital
 from jaxsdmc.products.european import European
 from jaxsdmc.products.lookback import Lookback
 from jaxsdmc.products.padding import padded
 from jaxsdmc.products.payoff import Payoff
 from jaxsdmc.products.rainbow import BestOf, WorstOf
+from jaxsdmc.products.range_accrual import RangeAccrual
+from jaxsdmc.products.tarf import TARF
 from jaxsdmc.sdmc.database import Database
 from jaxsdmc.sdmc.method import SDMC
 from jaxsdmc.stepping.multilevel import Multilevel
@@ -81,10 +85,12 @@ __all__ = [
     "PCA",
     "SDE",
     "SDMC",
+    "TARF",
     "ActiveSubspace",
     "Antithetic",
     "Asian",
     "Auto",
+    "Autocallable",
     "Barrier",
     "Basket",
     "Bermudan",
@@ -95,6 +101,7 @@ __all__ = [
     "Bridge",
     "BrownianBridge",
     "Calibration",
+    "Cliquet",
     "Comparison",
     "Continuously",
     "ControlVariates",
@@ -133,6 +140,7 @@ __all__ = [
     "Plan",
     "Preintegrated",
     "Product",
+    "RangeAccrual",
     "Richardson",
     "RungeKutta",
     "ShortRate",

@@ -19,6 +19,7 @@ from jaxsdmc.numerics.arrays import possibly
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.products.bridge import Bridge, confined, monitored, projected
 from jaxsdmc.products.option import monitoring_dates
+from jaxsdmc.products.terms import strictly
 
 
 class Barrier(Product):
@@ -122,7 +123,7 @@ class _Monitoring(ABC):
         level = barrier.underlying(self.path.at(dates))
         gaps = [] if barrier.lower is None else [level - barrier.lower]
         gaps += [] if barrier.upper is None else [barrier.upper - level]
-        return [gap - np.finfo(level.dtype).tiny for gap in gaps]
+        return [strictly(gap) for gap in gaps]
 
     def clearances_today(self) -> list[Float[Array, "1 ..."]]:
         """Today's, if today is monitored.

@@ -32,6 +32,16 @@ def monitored(monitoring: Dates | Continuously, path: Path) -> Dates | Continuou
     return monitoring
 
 
+def require_variances(path: Path, name: str) -> Float[Array, "steps *assets"]:
+    """The path's variances. `name` is the argument that asked for continuous monitoring."""
+    if path.variances is None:
+        raise ValueError(
+            f"{name}='continuous' needs the variance between a path's times, but this model "
+            f"gives none: give {name} as a list of times, such as sd.grid(maturity, 252)"
+        )
+    return path.variances
+
+
 class Corridor(NamedTuple):
     """Two barriers, either of which may be absent."""
 
@@ -91,11 +101,7 @@ class Bridge(eqx.Module):
     abrupt: Bool[Array, ""] | None  # whether a path that may jump moves by jumps alone
 
     def __init__(self, path: Path, monitoring: Continuously) -> None:
-        if path.variances is None:
-            raise ValueError(
-                "monitoring='continuous' needs the variance between a path's times, but this model "
-                "gives none: give monitoring as a list of times, such as sd.grid(maturity, 252)"
-            )
+        variances = require_variances(path, "monitoring")
         dates = monitoring.dates
         self.logarithmic = path.logarithmic
         self.today, self.ends = (self._coordinate(path.at(d)).T for d in (dates[:1], dates[1:]))
@@ -104,8 +110,8 @@ class Bridge(eqx.Module):
         with smooth():
             least = np.finfo(self.ends.dtype).eps ** 2
             jumps = path.bridge_order and path.logarithmic
-            self.abrupt = (path.variances <= least).all() if jumps else None
-            self.deviations = jnp.sqrt(jnp.maximum(path.variances[: len(dates) - 1].T, least))
+            self.abrupt = (variances <= least).all() if jumps else None
+            self.deviations = jnp.sqrt(jnp.maximum(variances[: len(dates) - 1].T, least))
 
     @property
     def points(self) -> Float[Array, "*assets dates"]:

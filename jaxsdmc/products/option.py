@@ -1,5 +1,6 @@
 """What calls and puts have in common."""
 
+import math
 from typing import Literal, Self
 
 import equinox as eqx
@@ -66,17 +67,17 @@ class MultiAssetOption(StrikeOption):
         return self.exercise(self.underlying(path.at(self.maturity)), self.strike)
 
 
-def monitoring_dates(monitoring: Numbers | str, maturity: float) -> Dates | Continuously:
+def monitoring_dates(
+    monitoring: Numbers | str, maturity: float, name: str = "monitoring"
+) -> Dates | Continuously:
     if not isinstance(monitoring, str):
-        return observation_dates("monitoring", monitoring, maturity)
+        return observation_dates(name, monitoring, maturity)
     if monitoring != "continuous":
-        raise ValueError(
-            f"monitoring must be a list of times or 'continuous', but is {monitoring!r}"
-        )
+        raise ValueError(f"{name} must be a list of times or 'continuous', but is {monitoring!r}")
     return Continuously(maturity)
 
 
-def observation_dates(name: str, times: Numbers, maturity: float) -> Dates:
+def observation_dates(name: str, times: Numbers, maturity: float = math.inf) -> Dates:
     """At least one date, and none after `maturity`."""
     if isinstance(times, str):
         raise ValueError(f"{name} must be a list of times, but is {times!r}")

@@ -37,7 +37,7 @@ class Payoff(Product):
             raise ValueError(f"fn must be a function of the path, but is {fn!r}")
         is_pytree = not jax.tree_util.all_leaves([fn])
         self.fn = fn if is_pytree else jax.tree_util.Partial(fn)
-        self.times = observation_dates("times", times, float("inf"))
+        self.times = observation_dates("times", times)
 
     def prepare(self, assets: tuple[int, ...]) -> Self:
         path = jax.ShapeDtypeStruct((len(self.times), *assets), float_dtype())
