@@ -21,7 +21,16 @@ REPLICATES = 16
 PLANNING, SAMPLING, TRAINING = 0, 1, 0x706F6C69
 """The independent random streams that are derived from a key."""
 
-_SHOWN = ("steps", "strata", "allocation", "shift", "coefficients", "directions", "evaluations")
+_SHOWN = (
+    "choice",
+    "steps",
+    "strata",
+    "allocation",
+    "shift",
+    "coefficients",
+    "directions",
+    "evaluations",
+)
 
 
 class Block(Module):

@@ -1,129 +1,122 @@
-"""The default method, which chooses among the others."""
+"""The default method: its candidates, and the plan that records its choice among them."""
 
+import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Float
 
-from jaxsdmc.core.claim import Claim, is_stepped, path_forms
-from jaxsdmc.core.decomposition import decomposed, has_boundaries
-from jaxsdmc.core.directions import Found
+from jaxsdmc.core.claim import Claim, path_forms
+from jaxsdmc.core.decomposition import has_boundaries
 from jaxsdmc.core.exercise import Exercisable
-from jaxsdmc.core.integrand import AbstractIntegrand, leg_forms
-from jaxsdmc.core.method import Method, Plan
-from jaxsdmc.core.pilot import PILOT, on_pilot
-from jaxsdmc.directions.active_subspace import ActiveSubspace
-from jaxsdmc.directions.brownian_bridge import BrownianBridge
-from jaxsdmc.methods.heavy_tails import PartlyShifted, UnlessHeavyTailed, has_heavy_tail
-from jaxsdmc.methods.importance.method import ImportanceSampling
-from jaxsdmc.methods.martingale_control import MartingaleControl, extremes
-from jaxsdmc.methods.plain import Plain
-from jaxsdmc.methods.preintegration.closed_form import ClosedForm
-from jaxsdmc.methods.preintegration.expansion import affine_version
-from jaxsdmc.methods.preintegration.line import affine_normals
-from jaxsdmc.methods.preintegration.method import Preintegrated, PreintegratedPlan
-from jaxsdmc.methods.preintegration.numerical import NumericalPreintegration
-from jaxsdmc.methods.preintegration.parts import only_kinks
-from jaxsdmc.methods.preintegration.pilot_gradients import PilotGradients
-from jaxsdmc.methods.quadratic_control import DetrendedSobol
-from jaxsdmc.methods.rare_jumps import with_rare_jumps
-from jaxsdmc.methods.rotated import RotatedPlan
-from jaxsdmc.methods.sobol import Sobol, SobolPlan
-from jaxsdmc.methods.variance_scaling import variance_scaling
-from jaxsdmc.numerics import xp
-from jaxsdmc.numerics.arrays import certainly
-from jaxsdmc.numerics.linalg import DENSE
+from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
+from jaxsdmc.core.method import Method, Wrapper
+from jaxsdmc.core.trees import map_parts, parts
+from jaxsdmc.methods.derived import Derived
+from jaxsdmc.methods.preintegration.expansion import affine_version, expand
+from jaxsdmc.methods.preintegration.line import affine_normals, log_path_suffices
+from jaxsdmc.methods.preintegration.parts import has_few_parts
+from jaxsdmc.methods.preintegration.piecewise import is_piecewise
+from jaxsdmc.methods.preintegration.systematic import Systematic
+from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.caches import by_structure
 from jaxsdmc.tracing.smoothness import Form
 
-_FEW, _RARE = 16, 4  # pilot points that pay, of 256
+_FEW_LEGS, _FEW_SUMS = 8, 4  # with which a closed form costs about what the payoff does
 
 
-class Auto(Method):
+class Auto(Derived):
     """Preintegration, controls, rotation and Sobol points, each wherever it pays.
 
-    Most of the choice is read from the traced program. A pilot shows whether a payoff seldom pays,
-    which a traced call takes it not to. `Estimate.method` names the result.
+    It derives a method from the traced program, and sets that against Sobol points, with and
+    without the Brownian bridge. It takes the one with the least variance in a pilot run, times the
+    work counted in its program. `Estimate.method` names the result, and the plan prints the reason.
+
+    A traced call can run no pilot, and takes the derived method. So does a method that wraps this
+    one, and so do derivatives, since they need its smoothness.
     """
 
-    def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
-        return with_rare_jumps(_choose(integrand).plan(integrand, key), integrand)
+
+class ChosenPlan(Wrapper):
+    """The plan that `Auto` chose, and the evidence.
+
+    Attributes:
+        is_derived: Whether it is the plan that derivatives are taken on too.
+        reason: Why it was chosen, in words.
+        candidates: The names of the plans that ran a pilot.
+        scores: For each of those, the variance times the samples, and the work in a sample.
+    """
+
+    is_derived: bool = eqx.field(static=True)
+    reason: str = eqx.field(static=True)
+    candidates: tuple[str, ...] = eqx.field(static=True, default=())
+    scores: Float[Array, "candidates 2"] | None = None
+
+    @property
+    def name(self) -> str:
+        return self.inner.name
+
+    def _tuning(self) -> dict[str, object]:
+        rows = zip(self.candidates, () if self.scores is None else self.scores, strict=True)
+        lines = [f"{name}: variance {score[0]:.2g}, work {score[1]:.0f}" for name, score in rows]
+        return super()._tuning() | {"choice": "\n".join([self.reason, *lines])}
 
 
-def _choose(integrand: AbstractIntegrand) -> Method:
-    if integrand.dim == 0:
-        return Plain()
-    if isinstance(integrand, ClosedForm | NumericalPreintegration):  # no boundary is left
-        return DetrendedSobol()
-    if (claim := affine_version(integrand)) is not None:
-        inner = Sobol() if claim.dim == 1 else UnlessHeavyTailed(_after_closed_form(claim))
-        return Preintegrated(inner)
-    if has_boundaries(integrand) and (not _stays_kinked(integrand) or _is_rare(integrand, _FEW)):
-        return PreintegratedNumerically()
-    if extremes(integrand) and only_kinks(leg_forms(integrand)):
-        return MartingaleControl(Sobol(BrownianBridge()))
+def settled(integrand: AbstractIntegrand) -> str:
+    """Why the derived method needs no pilot to beat Sobol points, or else an empty string."""
+    if integrand.dim <= 1:
+        return "there is at most one normal, and so no bridge"
+    if _is_array(integrand):
+        return "no one variance ranks the methods for an array of means"
+    if parts(integrand, Exercisable):
+        return "an exercise decision has no boundary to integrate between"
+    if (claim := affine_version(integrand)) is not None and _is_cheap_and_smooth(claim):
+        return "its closed form removes the payoff's boundaries, for about the work of the payoff"
+    return ""
+
+
+@by_structure
+def _is_array(integrand: AbstractIntegrand) -> bool:
     if isinstance(integrand, Claim):
-        # The rougher a payoff is, the less a pilot's gradients say of its directions. A decision
-        # to exercise is a kink on average, but a discontinuity on each path.
-        roughest = max(leg.amount for leg in path_forms(integrand))
-        if roughest == Form.DISCONTINUOUS or isinstance(integrand.product, Exercisable):
-            return Sobol(BrownianBridge())
-        directions = BrownianBridge() if roughest == Form.KINKED else ActiveSubspace()
-        return UnlessHeavyTailed(DetrendedSobol(directions))
-    if integrand.form == Form.DISCONTINUOUS and _is_rare(integrand, _RARE):
-        return ImportanceSampling(Sobol())
-    return Sobol() if integrand.dim == 1 else Sobol(ActiveSubspace())
-
-
-def _after_closed_form(claim: Claim) -> Method:
-    affine = affine_normals(claim)
-    if affine is None or affine.all() or claim.dim > DENSE:
-        return DetrendedSobol()
-    # A count of jumps has no gradient, and is best drawn from an early axis of its own.
-    if claim.dim == 2 or any(leg.weight == Form.DISCONTINUOUS for leg in leg_forms(claim)):
-        return DetrendedSobol(np.eye(claim.dim)[affine.argsort(stable=True)])
-    return DetrendedSobol()
-
-
-def _stays_kinked(integrand: AbstractIntegrand) -> bool:
-    """Whether a continuous payoff has a kink inside an amount, which preintegration leaves."""
-    if not _is_continuous(integrand):
         return False
-    return any(leg.amount == Form.KINKED for leg in path_forms(decomposed(integrand)))
+    return bool(
+        eqx.filter_eval_shape(type(integrand).__call__, integrand, normal_like(integrand)).shape
+    )
 
 
-def _is_rare(integrand: AbstractIntegrand, points: int) -> bool:
-    """Whether it is known to pay on fewer than so many pilot points."""
-    return certainly(xp.count_nonzero(on_pilot(integrand)[0]) < points)
+def _is_cheap_and_smooth(claim: Claim) -> bool:
+    """With many boundaries, the normals that are not affine may leave most of the variance."""
+    legs = expand(claim).legs
+    sums = sum(c.constant.size for leg in legs for c in leg.conditions + leg.survival if c.is_sum)
+    is_smooth = np.all(affine_normals(claim)) or all(leg.boundaries <= 2 for leg in legs)
+    return bool(is_smooth) and len(legs) <= _FEW_LEGS and sums <= _FEW_SUMS
 
 
-class PreintegratedNumerically(Method):
-    """`Preintegrated` through the model, rotated by the gradients that chose its direction.
-
-    The preintegrated function's own gradients rotate no better, and take seconds to compile.
-    """
-
-    def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
-        pilot, inner = PilotGradients(decomposed(integrand)), SobolPlan()
-        if _is_continuous(integrand):
-            if has_heavy_tail(integrand, pilot.values):
-                return PartlyShifted().plan(integrand, key)
-            if is_stepped(integrand) and _is_absorbed(pilot):
-                return Sobol(BrownianBridge()).plan(integrand, key)
-        if integrand.dim == 1:
-            return PreintegratedPlan(inner, pilot.direction, pilot=PILOT)
-        rows = Found(pilot.basis(ActiveSubspace().count_in(integrand.dim)))
-        sampler = variance_scaling(pilot.values) if isinstance(integrand, Claim) else inner
-        rotated = RotatedPlan(sampler, rows, "Gradients")
-        return PreintegratedPlan(rotated, pilot.direction, shared=True, pilot=PILOT)
+def is_practical(integrand: AbstractIntegrand) -> bool:
+    """Whether the derived method is worth a pilot. Searching for the boundaries of many payments
+    through the model costs hundreds of samples, which no gain in variance has repaid."""
+    if integrand.dim <= 1 or not isinstance(integrand, Claim):
+        return True
+    if affine_version(integrand) is not None or is_piecewise(integrand):
+        return True
+    return not has_boundaries(integrand) or has_few_parts(integrand)
 
 
-def _is_continuous(integrand: AbstractIntegrand) -> bool:
-    return isinstance(integrand, Claim) and only_kinks(path_forms(integrand))
+def alternatives(integrand: AbstractIntegrand) -> list[Method]:
+    """The methods to try if the derived one does not clearly beat Sobol points."""
+    if not (isinstance(integrand, Claim) and log_path_suffices(integrand)):
+        return []
+    is_discontinuous = Form.DISCONTINUOUS in jax.tree.leaves(path_forms(integrand))
+    return (
+        [Systematic(32), Systematic(8)] if is_discontinuous or integrand.form > Form.KINKED else []
+    )
 
 
-def _is_absorbed(pilot: PilotGradients) -> bool:
-    """Whether a payoff often pays on paths that are absorbed, as a put's at a price of 0.
+def for_derivatives(method: Method) -> Method:
+    """The method or plan, with the derived method wherever `Auto` would choose or has chosen."""
 
-    Most of its variance is then in the time of absorption: on CEV puts numerical preintegration
-    only halved the variance of Sobol points on the bridge, at 20 to 30 times their cost.
-    """
-    absorbed = (pilot.values != 0) & ~pilot.gradients.any(axis=1) & ~pilot.normals.any(axis=1)
-    return certainly(absorbed.sum() >= _FEW)
+    def derived(plan: ChosenPlan) -> Method:
+        return plan.inner if plan.is_derived else Derived()
+
+    if type(method) is Auto:
+        return Derived()
+    return map_parts(derived, ChosenPlan, method) if parts(method, ChosenPlan) else method

@@ -106,6 +106,23 @@ def _times_triangle(x: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
     return jnp.moveaxis(matmul(jnp.moveaxis(x, axis, -1), jnp.asarray(ones)), -1, axis)
 
 
+def running(
+    operation: Callable[[Array, Array], Array], x: Shaped[Array, "..."], axis: int, reverse: bool
+) -> Shaped[Array, "..."]:
+    """The cumulative results of an associative operation along an axis, by a scan.
+
+    Under `vmap` each step works on whole rows of samples, which a CPU runs several times faster
+    than the windowed reduction behind `cumsum` and `cummax`.
+    """
+    rows = jnp.moveaxis(x, axis, 0)
+    if len(rows) <= 1:
+        return x
+    first, others = (rows[-1], rows[:-1]) if reverse else (rows[0], rows[1:])
+    _, found = lax.scan(lambda *both: (operation(*both),) * 2, first, others, reverse=reverse)
+    parts = [found, first[None]] if reverse else [first[None], found]
+    return jnp.moveaxis(jnp.concatenate(parts), 0, axis)
+
+
 def materialised(compute: Callable[[], T], word: UInt32[Array, ""]) -> T:
     """`compute()`, written to memory once and not recomputed inside each of its consumers.
 

@@ -14,10 +14,11 @@ from jaxsdmc.core.product import Product
 from jaxsdmc.core.trees import parts
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.execution import Execution
-from jaxsdmc.driver.run import run
+from jaxsdmc.methods.auto import Auto
 from jaxsdmc.numerics.arrays import stop_gradient
 from jaxsdmc.numerics.random import fold, key_of, seed_of
 from jaxsdmc.numerics.tracers import is_traced, on_host
+from jaxsdmc.pricing.choice import choose, run_chosen
 from jaxsdmc.runtime.blas import one_blas_thread
 from jaxsdmc.runtime.meshes import auto_sharded
 from jaxsdmc.stepping.refinement import has_open_steps
@@ -32,7 +33,10 @@ def evaluate(
     execution: Execution = Execution(),
 ) -> tuple[Plan, Estimate]:
     """Plan, sample and summarise: once, or on finer time steps for as long as their bias shows."""
-    planner, sampler = partial(make_plan, key=key), partial(run, key=key, execution=execution)
+    planner, sampler = (
+        partial(make_plan, key=key),
+        partial(run_chosen, key=key, execution=execution, make_plan=make_plan),
+    )
     with execution.on_platform():
         if has_open_steps(integrand):
             adaptive = not is_traced(integrand, method, key)
@@ -53,7 +57,8 @@ def make_plan(method: Method, integrand: AbstractIntegrand, key: PRNGKeyArray) -
         inner = make_plan(method, exercise.with_policy(integrand, policy), key)
         return exercise.ExercisingPlan(inner, policy, pilot=exercise.training_paths(claim))
     pilot_key = key_of(fold(seed_of(key), PLANNING))
-    return stop_gradient(on_host(method).plan(stop_gradient(integrand), pilot_key))
+    fit = choose if type(method) is Auto else on_host(method).plan
+    return stop_gradient(fit(stop_gradient(integrand), pilot_key))
 
 
 def plan_only(

@@ -16,7 +16,7 @@ import jax
 from jax.extend import core
 from jaxtyping import PyTree
 
-from jaxsdmc.tracing.equations import callee
+from jaxsdmc.tracing.equations import callee, scan_counts
 from jaxsdmc.tracing.interpreter import Interpreter
 from jaxsdmc.tracing.primitives import (
     Form,
@@ -145,10 +145,7 @@ class Smoothness(Interpreter[Dependence]):
         """Runs loops to a fixed point, joins branches, and enters calls."""
         name, params = eqn.primitive.name, eqn.params
         if name == "scan":
-            body = params["jaxpr"]
-            carried = _unscanned(eqn.outvars, body.jaxpr.outvars)
-            fixed = _unscanned(eqn.invars, body.jaxpr.invars) - carried
-            return self._loop(body, inputs, fixed, carried)
+            return self._loop(params["jaxpr"], inputs, *scan_counts(eqn))
         if name == "while":
             skip, fixed = params["cond_nconsts"], params["body_nconsts"]
             carry = self._loop(params["body_jaxpr"], inputs[skip:], fixed, len(eqn.outvars))
@@ -196,8 +193,3 @@ class Smoothness(Interpreter[Dependence]):
             joined, found = joined.join(pole), [Form.SMOOTH]
         outputs = (joined.at_least(min(cap, form), is_steep).within(bounds) for form in found)
         return [each._replace(is_state=of_states) for each in outputs]
-
-
-def _unscanned(outside: Sequence[Any], inside: Sequence[Any]) -> int:
-    """Counted by rank, since releases of JAX name a scan's own counts differently."""
-    return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outside, inside, strict=True))

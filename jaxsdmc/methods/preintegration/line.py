@@ -91,24 +91,36 @@ def _affine_normals(model: Model, steps: int) -> Bool[np.ndarray, " dim"] | None
     return affine if affine is not None and affine.any() else None
 
 
+class PathLine(NamedTuple):
+    """The paths at `start + x · direction`, of a claim whose log path is affine in `x`."""
+
+    claim: Claim
+    start: Path
+    slopes: Float[Array, "steps *assets"]
+
+    @classmethod
+    def through(
+        cls, claim: Claim, start: Float[Array, " dim"], direction: Float[Array, " dim"]
+    ) -> "PathLine":
+        return cls(claim, *_path_and_slopes(claim.model, claim.times, start, direction))
+
+    def legs(self, x: Float[Array, ""]) -> list[Leg]:
+        path, log_growth = self.start, self.start.log_growth + x * self.slopes
+        moved = replace(path, values=path.spot * jnp.exp(log_growth), log_growth=log_growth)
+        return [leg.scaled(path.weight) for leg in self.claim.discounted_legs(moved)]
+
+
 def legs_along(
     integrand: AbstractIntegrand, start: Float[Array, " dim"], direction: Float[Array, " dim"]
 ) -> Callable[[Float[Array, ""]], list[Leg]]:
     """The legs at `start + x · direction`. A model that is affine along it runs only once."""
-    if not (isinstance(integrand, Claim) and _log_path_suffices(integrand)):
-        return lambda x: integrand.legs(start + x * direction)
-    path, slopes = _path_and_slopes(integrand.model, integrand.times, start, direction)
-
-    def legs(x: Float[Array, ""]) -> list[Leg]:
-        log_growth = path.log_growth + x * slopes
-        moved = replace(path, values=path.spot * jnp.exp(log_growth), log_growth=log_growth)
-        return [leg.scaled(path.weight) for leg in integrand.discounted_legs(moved)]
-
-    return legs
+    if isinstance(integrand, Claim) and log_path_suffices(integrand):
+        return PathLine.through(integrand, start, direction).legs
+    return lambda x: integrand.legs(start + x * direction)
 
 
 @by_structure
-def _log_path_suffices(claim: Claim) -> bool:
+def log_path_suffices(claim: Claim) -> bool:
     """Whether the log path is affine along the line, and the legs read nothing else that moves."""
 
     def legs(claim: Claim, z: Float[Array, " dim"]) -> list[Leg]:

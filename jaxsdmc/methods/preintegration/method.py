@@ -14,6 +14,8 @@ from jaxsdmc.methods.preintegration.closed_form import ClosedForm
 from jaxsdmc.methods.preintegration.expansion import affine_version
 from jaxsdmc.methods.preintegration.numerical import NumericalPreintegration
 from jaxsdmc.methods.preintegration.parts import only_kinks
+from jaxsdmc.methods.preintegration.piecewise import PiecewiseForm, is_piecewise
+from jaxsdmc.methods.preintegration.pilot_differences import needs_differences, pilot_differences
 from jaxsdmc.methods.preintegration.pilot_gradients import PilotGradients
 from jaxsdmc.methods.preintegration.tilt import (
     across_boundaries,
@@ -74,6 +76,9 @@ class Preintegrated(Method):
                 raise ValueError(f"direction must be one direction, but there are {count}")
             return Found(confined(integrand, found.rows[0])[None], found.evaluations)
         claim = affine_version(integrand)
+        if claim is None and needs_differences(integrand):
+            pilot = pilot_differences(integrand)
+            return Found(pilot.direction[None], pilot.evaluations)
         wanted = None if claim is None else steepest_affine(claim)
         if claim is None or wanted is None:
             return Found(PilotGradients(claim or decomposed(integrand)).direction[None], PILOT)
@@ -85,9 +90,11 @@ def preintegrated(
 ) -> AbstractIntegrand:
     """The integrand's mean along a direction: in closed form if there is one."""
     direction, claim = confined(integrand, direction), affine_version(integrand)
-    if claim is None:
+    if claim is None and not is_piecewise(integrand):
         return NumericalPreintegration(decomposed(integrand), direction)
     assert isinstance(integrand, Claim)
+    if claim is None:
+        return PiecewiseForm(integrand, direction)
     return ClosedForm(claim, direction, only_kinks(path_forms(integrand)))
 
 

@@ -3,16 +3,21 @@
 from contextlib import nullcontext
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from jaxsdmc.core.decomposition import decomposed
+from jaxsdmc.core.integrand import AbstractIntegrand, leg_forms, normal_like
 from jaxsdmc.core.product import Leg
 from jaxsdmc.numerics.annotations import smooth
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.caches import by_structure
 from jaxsdmc.tracing.smoothness import Form
 
 _MOST_PAYMENTS = 12  # each costs a search and a draw; the survival of more is left to be sampled
+_FEW_PARTS = 4
 
 
 class Parts(NamedTuple):
@@ -31,6 +36,17 @@ def as_parts(legs: list[Leg], forms: list[Leg], vouched: bool) -> Parts:
     most = max(margins.size for _, margins in rows)
     filled = [jnp.pad(each, (0, most - each.size), constant_values=1.0) for _, each in rows]
     return Parts(jnp.stack([paid for paid, _ in rows]), jnp.stack(filled))
+
+
+@by_structure
+def has_few_parts(integrand: AbstractIntegrand) -> bool:
+    """Whether its decomposed legs make few parts. Each part's search evaluates all the legs."""
+
+    def margins(integrand: AbstractIntegrand, z: Float[Array, " dim"]) -> Array:
+        return as_parts(integrand.legs(z), leg_forms(integrand), vouched=False).margins
+
+    shape = eqx.filter_eval_shape(margins, decomposed(integrand), normal_like(integrand))
+    return shape.shape[0] <= _FEW_PARTS
 
 
 def only_kinks(forms: list[Leg]) -> bool:

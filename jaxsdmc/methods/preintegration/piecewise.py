@@ -1,0 +1,98 @@
+"""Preintegration of a payoff with many discontinuities, read from its traced program."""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend import core
+from jaxtyping import Float
+
+from jaxsdmc.core.claim import Claim, forms_beside_path, path_forms, total
+from jaxsdmc.core.integrand import AbstractIntegrand, Transformed, normal_like
+from jaxsdmc.core.jumps import Jumps
+from jaxsdmc.methods.preintegration.line import PathLine, affine_normals
+from jaxsdmc.methods.preintegration.parts import only_kinks
+from jaxsdmc.numerics.annotations import continuous, smooth
+from jaxsdmc.numerics.arrays import matmul
+from jaxsdmc.numerics.derivatives import spoil_past
+from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.caches import by_structure
+from jaxsdmc.runtime.compiling import precisely
+from jaxsdmc.runtime.meshes import trace_off_mesh
+from jaxsdmc.tracing.cumulative import as_scan
+from jaxsdmc.tracing.interpreter import pruned, rewritten
+from jaxsdmc.tracing.piecewise.rules import along_line
+from jaxsdmc.tracing.piecewise.values import NotPiecewiseError
+
+_ROUNDING = 1e-5  # of the terms' size. The mean of booleans has 32 bits, whatever the precision.
+_NEAR = 0.02  # to a root: where one that was searched for may be on the wrong side of a sample
+
+
+class PiecewiseForm(Transformed):
+    """A claim's mean along one direction, where its payoff is a sum of exponentials on intervals.
+
+    The mean of that sum is one of normal probabilities. The payoff's difference from the sum is
+    sampled beside it, so the result is unbiased even where the sum is not quite the payoff. A
+    sample that shows such a difference makes the derivatives that it would spoil NaN.
+    """
+
+    base: Claim
+    direction: Float[Array, " dim"]
+
+    def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
+        program = _program(self.base)
+        assert program is not None
+        arrays = jax.tree.leaves((eqx.filter(self.base, eqx.is_array), self.direction, z))
+        return jax.core.eval_jaxpr(program.jaxpr, program.consts, *arrays)[0]
+
+    def jumps(self) -> Jumps | None:
+        found = self.base.jumps()
+        return found and found._replace(integrand=self)
+
+
+def is_piecewise(integrand: AbstractIntegrand) -> bool:
+    """Whether it is a claim that has a `PiecewiseForm`."""
+    is_affine = isinstance(integrand, Claim) and affine_normals(integrand) is not None
+    return is_affine and _program(integrand) is not None
+
+
+@by_structure
+def _program(claim: Claim) -> core.ClosedJaxpr | None:
+    """`_integrated`, traced once, and without the many forms that its result does not need."""
+    if any(jax.tree.leaves(forms_beside_path(claim))):
+        return None
+    (arrays, rest), z = eqx.partition(claim, eqx.is_array), normal_like(claim)
+    try:
+        traced, _ = trace_off_mesh(
+            lambda a, *at: _integrated(eqx.combine(a, rest), *at), arrays, z, z
+        )
+    except NotPiecewiseError:
+        return None
+    return pruned(traced)
+
+
+@precisely
+def _integrated(
+    claim: Claim, direction: Float[Array, " dim"], z: Float[Array, " dim"]
+) -> Float[Array, ""]:
+    (_, path, slopes), x = PathLine.through(claim, z, direction), matmul(z, direction)
+
+    def paid(values: Float[Array, "steps *assets"]) -> Float[Array, ""]:
+        return path.weight * total(claim.discounted_legs(replace(path, values=values)))
+
+    payoff = jax.make_jaxpr(paid)(path.values)
+    with continuous():
+        pieces, missed = along_line(payoff, path.spot, path.log_growth - slopes * x, slopes)
+        mean = sum((each.mean().sum() for each in pieces), jnp.zeros_like(x))
+    with smooth():
+        fast = rewritten(payoff, as_scan)
+        (value,) = jax.core.eval_jaxpr(fast.jaxpr, fast.consts, path.values)
+        terms = [each.at(x)[0] for each in pieces]
+        residual = lax.stop_gradient(value - sum(each.sum() for each in terms))
+        ends = [end for each in pieces for end in (each.low, each.high) if end is not None]
+        near = jnp.stack([False, *((abs(end - x) < _NEAR).any() for end in ends)]).any()
+        differs = abs(residual) > _ROUNDING * sum(abs(each).sum() for each in terms)
+    order = int(only_kinks(path_forms(claim)))
+    return (mean + residual) * spoil_past(order, mean, missed | (differs & ~near))

@@ -1,0 +1,73 @@
+"""Systematic sampling along a line, for payoffs whose discontinuities cannot be located."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float, Int, PRNGKeyArray
+
+from jaxsdmc.core.claim import Claim, total
+from jaxsdmc.core.directions import Found
+from jaxsdmc.core.integrand import AbstractIntegrand, Transformed
+from jaxsdmc.core.jumps import Jumps
+from jaxsdmc.core.method import Method, Plan, Wrapper
+from jaxsdmc.methods.preintegration.line import legs_along
+from jaxsdmc.methods.preintegration.pilot_differences import pilot_differences
+from jaxsdmc.methods.rotated import RotatedPlan
+from jaxsdmc.methods.sobol import SobolPlan
+from jaxsdmc.numerics.arrays import matmul
+from jaxsdmc.numerics.normal import cdf, normal_from_bits
+from jaxsdmc.numerics.types import Array
+from jaxsdmc.tracing.cumulative import as_scan
+from jaxsdmc.tracing.interpreter import rewritten
+
+
+class SystematicMean(Transformed):
+    """The mean of `f(y + x · direction)` over `x = Φ⁻¹((m + u) / count)`, for `m` below `count`.
+
+    `y` is the part of `z` across the direction, and `u` is Φ of the part along it. A discontinuity
+    of height `h` leaves a variance of `h² / (12 count²)`. The model runs once if it is affine along
+    the line, so each further point costs only a payoff.
+    """
+
+    direction: Float[Array, " dim"]
+    count: Int[Array, ""]  # a power of two above 1
+
+    def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
+        position, width = (
+            matmul(z, self.direction),
+            jnp.uint32(2**31) // jnp.uint32(self.count // 2),
+        )
+        legs = legs_along(self.base, z, self.direction)
+        program = rewritten(jax.make_jaxpr(lambda x: total(legs(x)))(position), as_scan)
+        offset = jnp.minimum((cdf(position) * width).astype(np.uint32), width - 1)
+
+        def add(stratum: Array, found: Array) -> Array:
+            x = normal_from_bits(jnp.uint32(stratum) * width + offset) - position
+            return found + jax.core.eval_jaxpr(program.jaxpr, program.consts, x)[0]
+
+        return lax.fori_loop(0, self.count, add, jnp.zeros_like(position)) / self.count
+
+    def jumps(self) -> Jumps | None:
+        found = self.base.jumps()
+        return found and found._replace(integrand=self)
+
+
+class Systematic(Method):
+    """So many points on each line, and Sobol points across, both guided by central differences."""
+
+    count: int
+
+    def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
+        assert isinstance(integrand, Claim)
+        direction, basis, spent = pilot_differences(integrand)
+        inner = RotatedPlan(SobolPlan(), Found(basis), "Differences")
+        return SystematicPlan(inner, direction, np.array(self.count, np.int32), pilot=spent)
+
+
+class SystematicPlan(Wrapper):
+    direction: Float[Array, " dim"]
+    count: Int[Array, ""]
+
+    def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
+        return SystematicMean(integrand, self.direction, self.count)

@@ -1,0 +1,117 @@
+"""Primitives that only move entries about, such as slices and concatenations."""
+
+from collections.abc import Callable, Sequence
+from itertools import zip_longest
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxsdmc.numerics.arrays import float_dtype
+from jaxsdmc.numerics.types import Array
+from jaxsdmc.tracing.equations import evaluate
+from jaxsdmc.tracing.piecewise.pieces import Piece
+from jaxsdmc.tracing.piecewise.regions import Region
+from jaxsdmc.tracing.piecewise.values import (
+    NotPiecewiseError,
+    Varying,
+    has_pieces,
+    pieces_of,
+    region_of,
+)
+
+_FIRST, _ALL = slice(1), slice(None)
+
+# fmt: off
+MOVED = {
+    **dict.fromkeys(("broadcast_in_dim", "copy", "dynamic_slice", "gather", "reshape", "rev",
+                     "slice", "split", "squeeze", "tile", "transpose", "unstack"), _FIRST),
+    "concatenate": _ALL, "pad": _ALL, "stack": _ALL, "dynamic_update_slice": slice(2),
+    "scatter": slice(0, 3, 2), "select_n": slice(1, None),
+}
+"""For each primitive, the operands whose entries it moves. The others say where to."""
+# fmt: on
+
+
+def moved(
+    eqn: core.JaxprEqn, inputs: list[Any], above: Callable[[Any, Array, bool], Region]
+) -> list[Varying]:
+    """The results, given a function that finds where an operand is above a level."""
+    which = MOVED[eqn.primitive.name]
+    operands, shapes = inputs[which], [atom.aval.shape for atom in eqn.invars[which]]
+    if sum(isinstance(each, Varying) for each in inputs) > sum(
+        isinstance(each, Varying) for each in operands
+    ):
+        raise NotPiecewiseError
+
+    def result(out: int) -> Varying:
+        def move(*arrays: Array) -> Array:
+            given = list(inputs)
+            given[which] = [
+                jnp.broadcast_to(jnp.asarray(array, float_dtype()), shape)
+                for array, shape in zip(arrays, shapes, strict=True)
+            ]
+            return evaluate(eqn, *given)[out]
+
+        def moved_above(level: Array, strict: bool) -> Region:
+            levels = _sources(move, shapes, level) if np.ndim(level) else [level] * len(shapes)
+            pairs = zip(operands, levels, strict=True)
+            return _moved_regions(move, [above(*pair, strict) for pair in pairs])
+
+        shape = eqn.outvars[out].aval.shape
+        if all(each.region is not None for each in operands if isinstance(each, Varying)):
+            return Varying(shape, region=_moved_regions(move, list(map(region_of, operands))))
+        if not all(map(has_pieces, operands)):
+            return Varying(shape, above=moved_above)
+        pieces = [pieces_of(each, len(size)) for each, size in zip(operands, shapes, strict=True)]
+        terms = [_moved_pieces(move, alike, shapes) for alike in zip_longest(*pieces)]
+        return Varying(shape, terms, above=moved_above)
+
+    return list(map(result, range(len(eqn.outvars))))
+
+
+def _moved_regions(move: Callable[..., Array], regions: list[Region]) -> Region:
+    outside = all(each.outside for each in regions)
+    lows, highs = zip(*((~each if outside else each).interval() for each in regions), strict=True)
+    return Region(move(*lows), move(*highs), outside, all(each.one_sided for each in regions))
+
+
+def _moved_pieces(
+    move: Callable[..., Array], pieces: Sequence[Piece | None], shapes: list[tuple[int, ...]]
+) -> Piece:
+    """One piece from a piece of each operand. An operand that has none is 0."""
+    given = [each for each in pieces if each is not None]
+    terms = max(each.terms for each in given)
+    if len(pieces) > 1:  # a constant is an exponential of no slope, and so stays a usable divisor
+        grows = any(each.constant is None for each in given)
+        given = [_as_exponential(each) if grows else each for each in given]
+    remaining = iter(given)
+
+    def full(piece: Piece | None, shape: tuple[int, ...]) -> Piece:
+        piece = (
+            given[0].map(lambda _: jnp.zeros((1,) * (len(shape) + 1)))
+            if piece is None
+            else next(remaining)
+        )
+        padding = [(0, terms - piece.terms)] + [(0, 0)] * len(shape)
+        return piece.filled(given, shape).map(lambda field: jnp.pad(field, padding))
+
+    return jax.tree.map(jax.vmap(move), *map(full, pieces, shapes))
+
+
+def _as_exponential(piece: Piece) -> Piece:
+    if piece.weight is not None or piece.constant is None:
+        return piece
+    zero = jnp.zeros_like(piece.constant)
+    return piece._replace(constant=None, weight=piece.constant, level=zero, slope=zero)
+
+
+def _sources(
+    move: Callable[..., Array], shapes: list[tuple[int, ...]], level: Array
+) -> list[Array]:
+    """For each entry of each operand, the level at the place that it is moved to."""
+    results, pull_back = jax.vjp(move, *map(jnp.zeros, shapes))
+    sums, counts = pull_back(results + level), pull_back(results + 1)
+    return [total / jnp.maximum(count, 1) for total, count in zip(sums, counts, strict=True)]
