@@ -1,27 +1,30 @@
 """The default method: its candidates, and the plan that records its choice among them."""
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxsdmc.core.claim import Claim, path_forms
-from jaxsdmc.core.decomposition import has_boundaries
+from jaxsdmc.core.decomposition import decomposed
 from jaxsdmc.core.exercise import Exercisable
 from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
 from jaxsdmc.core.method import Method, Wrapper
 from jaxsdmc.core.trees import map_parts, parts
+from jaxsdmc.core.work import sample_work
 from jaxsdmc.methods.derived import Derived
 from jaxsdmc.methods.preintegration.expansion import affine_version, expand
 from jaxsdmc.methods.preintegration.line import affine_normals, log_path_suffices
-from jaxsdmc.methods.preintegration.parts import has_few_parts
-from jaxsdmc.methods.preintegration.piecewise import is_piecewise
-from jaxsdmc.methods.preintegration.systematic import Systematic
+from jaxsdmc.methods.preintegration.parts import FEW_LEGS, has_few_parts
+from jaxsdmc.methods.preintegration.piecewise import PiecewiseForm
+from jaxsdmc.methods.preintegration.pilot_differences import needs_differences
+from jaxsdmc.methods.preintegration.systematic import Systematic, SystematicMean
+from jaxsdmc.methods.sobol import SobolPlan
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.caches import by_structure
 from jaxsdmc.tracing.smoothness import Form
 
-_FEW_LEGS, _FEW_SUMS = 8, 4  # with which a closed form costs about what the payoff does
+_FEW_SUMS = 4  # whose roots a closed form finds for about the work of the payoff
+_COUNTS = (8, 32)  # of systematic points: 8 suit a Phoenix best, and 32 a TARF
 
 
 class Auto(Derived):
@@ -69,7 +72,7 @@ def settled(integrand: AbstractIntegrand) -> str:
         return "no one variance ranks the methods for an array of means"
     if parts(integrand, Exercisable):
         return "an exercise decision has no boundary to integrate between"
-    if (claim := affine_version(integrand)) is not None and _is_cheap_and_smooth(claim):
+    if isinstance(integrand, Claim) and _is_cheap_and_smooth(integrand):
         return "its closed form removes the payoff's boundaries, for about the work of the payoff"
     return ""
 
@@ -85,30 +88,42 @@ def _is_array(integrand: AbstractIntegrand) -> bool:
 
 def _is_cheap_and_smooth(claim: Claim) -> bool:
     """With many boundaries, the normals that are not affine may leave most of the variance."""
-    legs = expand(claim).legs
+    if len(path_forms(claim)) > FEW_LEGS or (affine := affine_version(claim)) is None:
+        return False
+    legs = expand(affine).legs
     sums = sum(c.constant.size for leg in legs for c in leg.conditions + leg.survival if c.is_sum)
     is_smooth = np.all(affine_normals(claim)) or all(leg.boundaries <= 2 for leg in legs)
-    return bool(is_smooth) and len(legs) <= _FEW_LEGS and sums <= _FEW_SUMS
+    return bool(is_smooth) and sums <= _FEW_SUMS
 
 
-def is_practical(integrand: AbstractIntegrand) -> bool:
-    """Whether the derived method is worth a pilot. Searching for the boundaries of many payments
-    through the model costs hundreds of samples, which no gain in variance has repaid."""
-    if integrand.dim <= 1 or not isinstance(integrand, Claim):
+def candidates(integrand: AbstractIntegrand) -> list[Method]:
+    """What to set against Sobol points. A call that runs no pilot takes the first."""
+    if integrand.dim <= 1 or not isinstance(integrand, Claim) or parts(integrand, Exercisable):
+        return [Derived()]
+    counts = _COUNTS if log_path_suffices(integrand) else _COUNTS[:1]
+    systematic = [Systematic(count) for count in counts]
+    if not _is_practical(integrand):
+        return systematic
+    return [Derived(), *(systematic if integrand.form > Form.KINKED else [])]
+
+
+def _is_practical(claim: Claim) -> bool:
+    """Whether exact preintegration is worth compiling.
+
+    Where there are many discontinuities, a few systematic points on each line remove nearly as much
+    of the variance. They are cheaper than a search for each boundary through the model, and than
+    some piecewise forms.
+    """
+    if len(path_forms(claim)) > FEW_LEGS:
+        return False
+    if affine_version(claim) is not None:
         return True
-    if affine_version(integrand) is not None or is_piecewise(integrand):
-        return True
-    return not has_boundaries(integrand) or has_few_parts(integrand)
-
-
-def alternatives(integrand: AbstractIntegrand) -> list[Method]:
-    """The methods to try if the derived one does not clearly beat Sobol points."""
-    if not (isinstance(integrand, Claim) and log_path_suffices(integrand)):
-        return []
-    is_discontinuous = Form.DISCONTINUOUS in jax.tree.leaves(path_forms(integrand))
-    return (
-        [Systematic(32), Systematic(8)] if is_discontinuous or integrand.form > Form.KINKED else []
-    )
+    if needs_differences(claim):
+        axis = np.eye(1, claim.dim)[0]
+        most = SystematicMean(claim, axis, np.array(2 * _COUNTS[-1], np.int32))
+        return sample_work(SobolPlan(), PiecewiseForm(claim, axis)) < sample_work(SobolPlan(), most)
+    hidden = any(leg.amount == Form.DISCONTINUOUS for leg in path_forms(decomposed(claim)))
+    return not hidden and has_few_parts(claim)
 
 
 def for_derivatives(method: Method) -> Method:

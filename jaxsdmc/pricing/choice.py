@@ -1,9 +1,8 @@
 """How `Auto` chooses among its candidates: by variance in a pilot run, times counted work."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,29 +12,26 @@ from jaxtyping import PRNGKeyArray, PyTree
 from jaxsdmc.core.directions import Found
 from jaxsdmc.core.estimate import Estimate, as_jax
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.core.method import Method, Plan, probe_block
+from jaxsdmc.core.method import Method, Plan
+from jaxsdmc.core.work import sample_work
 from jaxsdmc.directions.brownian_bridge import BrownianBridge
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.eager import run_eagerly
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.driver.run import run
-from jaxsdmc.methods.auto import ChosenPlan, alternatives, is_practical, settled
+from jaxsdmc.methods.auto import ChosenPlan, candidates, settled
 from jaxsdmc.methods.derived import Derived
 from jaxsdmc.methods.rotated import RotatedPlan
 from jaxsdmc.methods.sobol import Sobol, SobolPlan
 from jaxsdmc.numerics.random import seed_of
 from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.runtime.caches import by_structure
 from jaxsdmc.runtime.hosts import Hosts
-from jaxsdmc.runtime.meshes import trace_off_mesh
-from jaxsdmc.tracing.work import work
 
-_SAMPLES, _ROUNDS = 2**13, 4  # of a pilot run, and the most runs of one candidate
+_SAMPLES, _MOST_RUNS = 2**13, 4  # of a pilot run, and the most runs of one candidate
 _SEED = 0x63686F69  # the same for every key, as every pilot is
 _CLEAR = 4.0  # a ratio of efficiencies that one pilot run settles, and that ends the search
 _MARGIN = 1.2  # by which Sobol points must be beaten, since counted work is a rough measure
-_BLOCK = 64  # samples over which work is counted
 
 
 @dataclass
@@ -57,7 +53,7 @@ class _Trial:
     def variance(self) -> float:
         """Infinite unless the runs converged: a pilot that misses a rare event shows too little."""
         found = [e.stderr**2 * e.samples if e.converged else np.inf for e in self.estimates]
-        return float(np.mean(found)) if found else np.nan
+        return float(np.mean(found))
 
     @property
     def evaluations(self) -> int:
@@ -65,8 +61,7 @@ class _Trial:
 
     @cached_property
     def work(self) -> float:
-        sampler, sampled = self.plan.resolve(self.integrand)
-        return _counted(*jax.tree.map(_static_if_count, (sampler, sampled)))
+        return sample_work(self.plan, self.integrand)
 
     @property
     def cost(self) -> float:
@@ -75,66 +70,50 @@ class _Trial:
 
 
 def choose(integrand: AbstractIntegrand, key: PRNGKeyArray) -> ChosenPlan:
-    """The most efficient of the derived plan, Sobol points and the alternatives."""
-    is_derived, others = is_practical(integrand), alternatives(integrand)
-    first = (
-        Derived() if is_derived else others.pop(0) if others else Sobol(BrownianBridge())
-    ).plan(integrand, key)
+    """The most efficient of `Auto`'s candidates and Sobol points, with and without the bridge."""
+    methods = candidates(integrand)
+    plans = (method.plan(integrand, key) for method in methods)
+    first, is_derived = next(plans), isinstance(methods[0], Derived)
     reason = "a traced call can run no pilot" if is_traced(integrand, first) else settled(integrand)
     if reason:
         return ChosenPlan(first, is_derived, reason)
 
-    bridge = Sobol(BrownianBridge()).plan(integrand, key)
-    unturned = RotatedPlan(SobolPlan(), Found(np.eye(*bridge.directions.shape)), "")
-    trials = [_Trial(bridge, integrand, True), _Trial(SobolPlan(), integrand, True, unturned)]
-    trials = trials if first.name == bridge.name else [_Trial(first, integrand), *trials]
-    reason = _compete(trials, (each.plan(integrand, key) for each in others))
-    best = trials[0] if reason else min(trials, key=lambda trial: trial.cost)
+    rivals = _rivals(integrand, key)
+    trials = rivals if first.name == rivals[0].plan.name else [_Trial(first, integrand), *rivals]
+    for trial in trials:
+        trial.run()
+    best, reason = trials[0], "too few of the Sobol points pay for a pilot to judge them"
+    if all(np.isfinite(each.variance) for each in rivals):
+        if best.cost * _CLEAR > min(each.cost for each in rivals) or not is_derived:
+            trials = trials + [_Trial(plan, integrand) for plan in plans]
+        best, reason = _most_efficient(trials), "it had the least variance times work in a pilot"
     return ChosenPlan(
         best.plan,
         is_derived and best is trials[0],
-        reason or "it had the least variance times work in a pilot",
+        reason,
         tuple(each.plan.name for each in trials),
         np.array([(each.variance, each.work) for each in trials]),
         pilot=sum(each.evaluations for each in trials) - best.plan.evaluations,
     )
 
 
-def _compete(trials: list[_Trial], others: Iterable[Plan]) -> str:
-    """Run the pilots, and add those of the others until one clearly beats Sobol points.
+def _rivals(integrand: AbstractIntegrand, key: PRNGKeyArray) -> list[_Trial]:
+    bridge = Sobol(BrownianBridge()).plan(integrand, key)
+    assert bridge.directions is not None
+    unturned = RotatedPlan(SobolPlan(), Found(np.eye(*bridge.directions.shape)), "")
+    return [_Trial(bridge, integrand, True), _Trial(SobolPlan(), integrand, True, unturned)]
 
-    It returns the reason why they cannot be judged, if there is one.
-    """
-    for trial in trials:
+
+def _most_efficient(trials: list[_Trial]) -> _Trial:
+    """One run gives a variance to within about 40%, so those near the lead run again."""
+    for trial in (each for each in trials if not each.estimates):
         trial.run()
-    rival = min(each.cost for each in trials if each.is_rival)
-    if not all(np.isfinite(each.cost) for each in trials if each.is_rival):
-        return "too few samples of Sobol points pay for a pilot to judge them"
-    if trials[0].cost * _CLEAR > rival:
-        for plan in others:
-            trials.append(_Trial(plan, trials[0].integrand))
-            trials[-1].run()
-    for round in range(1, _ROUNDS):
+    for runs in range(1, _MOST_RUNS):
         least = min(each.cost for each in trials)
-        close = [each for each in trials if each.cost < least * _CLEAR ** (1 / round)]
+        close = [each for each in trials if each.cost < least * _CLEAR ** (1 / runs)]
         for trial in close if len(close) > 1 else []:
             trial.run()
-    return ""
-
-
-def _static_if_count(leaf: Any) -> Any:
-    """A loop's count is part of its work, though not of its compiled code."""
-    is_count = isinstance(leaf, np.ndarray) and leaf.dtype.kind == "i" and not leaf.ndim
-    return int(leaf) if is_count else leaf
-
-
-@by_structure
-def _counted(sampler: Plan, sampled: AbstractIntegrand) -> float:
-    block = replace(probe_block(), size=_BLOCK)
-    program, _ = trace_off_mesh(
-        lambda start: sampler.sample(sampled, replace(block, start=start)), block.start
-    )
-    return work(program) / _BLOCK
+    return min(trials, key=lambda trial: trial.cost)
 
 
 def run_chosen(

@@ -19,6 +19,9 @@ from jaxsdmc.tracing.smoothness import Form
 _MOST_PAYMENTS = 12  # each costs a search and a draw; the survival of more is left to be sampled
 _FEW_PARTS = 4
 
+FEW_LEGS = 8
+"""Exact preintegration traces and compiles each leg apart, which is slow for more than these."""
+
 
 class Parts(NamedTuple):
     """A row for each payment that has conditions of its own, and one for all those with none."""

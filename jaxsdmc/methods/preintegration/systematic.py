@@ -13,6 +13,7 @@ from jaxsdmc.core.jumps import Jumps
 from jaxsdmc.core.method import Method, Plan, Wrapper
 from jaxsdmc.methods.preintegration.line import legs_along
 from jaxsdmc.methods.preintegration.pilot_differences import pilot_differences
+from jaxsdmc.methods.rare_jumps import with_rare_jumps
 from jaxsdmc.methods.rotated import RotatedPlan
 from jaxsdmc.methods.sobol import SobolPlan
 from jaxsdmc.numerics.arrays import matmul
@@ -62,7 +63,8 @@ class Systematic(Method):
         assert isinstance(integrand, Claim)
         direction, basis, spent = pilot_differences(integrand)
         inner = RotatedPlan(SobolPlan(), Found(basis), "Differences")
-        return SystematicPlan(inner, direction, np.array(self.count, np.int32), pilot=spent)
+        plan = SystematicPlan(inner, direction, np.array(self.count, np.int32), pilot=spent)
+        return with_rare_jumps(plan, integrand)
 
 
 class SystematicPlan(Wrapper):

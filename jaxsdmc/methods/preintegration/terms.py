@@ -116,17 +116,17 @@ def affine_legs(claim: Claim) -> list[AffineLeg]:
         return claim.discounted_legs(eqx.tree_at(lambda path: path.values, path, values))
 
     constants, linear = jax.linearize(legs, 0 * ones)
-    forms = path_forms(claim)
+    forms, probes = (
+        path_forms(claim),
+        [linear(ones), linear(jnp.arange(ones.size, dtype=ones.dtype))],
+    )
 
     def terms(part: Callable[[list[Leg]], Array]) -> Terms:
         constant = part(constants)
         if part(forms) == Form.AFFINE:
             return Terms(constant, jax.jacrev(lambda growth: part(linear(growth)))(ones), None)
         # Probing with each entry's own number shows which one is read.
-        weights, numbered = (
-            part(linear(ones)),
-            part(linear(jnp.arange(ones.size, dtype=ones.dtype))),
-        )
+        weights, numbered = map(part, probes)
         entries = jnp.round(numbered / jnp.where(weights == 0, 1.0, weights)).astype(np.int32)
         read = slice(0 if part(forms) == Form.CONSTANT else 1)
         entries = jnp.clip(entries, 0, ones.size - 1)
