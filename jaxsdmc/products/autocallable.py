@@ -15,7 +15,7 @@ from jaxsdmc.core.product import Leg, Product
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.products.bridge import Bridge, monitored, require_variances
 from jaxsdmc.products.option import monitoring_dates, observation_dates
-from jaxsdmc.products.terms import count, flag, shifted, strictly
+from jaxsdmc.products.terms import count, flag, require_prices, shifted, strictly
 
 
 class Autocallable(Product):
@@ -104,6 +104,7 @@ class Autocallable(Product):
         return eqx.tree_at(lambda note: note.initial, self, self.initial.reshape(assets))
 
     def legs(self, path: Path) -> list[Leg]:
+        require_prices(self, path)
         performance = self._performance(path, self.times)
         called = performance >= self.autocall
         not_called = strictly(self.autocall - performance)

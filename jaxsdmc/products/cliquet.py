@@ -12,13 +12,14 @@ from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg, Product
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.products.option import observation_dates
-from jaxsdmc.products.terms import ordered, require_one_asset, shifted
+from jaxsdmc.products.terms import ordered, require_one_asset, require_prices, shifted
 
 
 class Cliquet(Product):
     """Pays, at the last of `times`, the sum of the returns between consecutive times.
 
     Each return `S[k] / S[k−1] − 1` is clipped locally, and their sum globally. The notional is 1.
+    A period that starts from a price of 0 has a return of 0.
 
     Args:
         times: The fixings to come. The first only starts a period, unless there is a `last_fixing`:
@@ -84,11 +85,18 @@ class Cliquet(Product):
         return self
 
     def legs(self, path: Path) -> list[Leg]:
+        require_prices(self, path)
+        parts = (self.past_returns, self._returns(path))
+        total = sum(jnp.clip(part, self.local_floor, self.local_cap).sum() for part in parts)
+        return [Leg(jnp.clip(total, self.global_floor, self.global_cap), paid=self.times[-1])]
+
+    def _returns(self, path: Path) -> Float[Array, " periods"]:
         prices = path.at(self.times)
         if self.last_fixing is None:
             starts, ends = prices[:-1], prices[1:]
         else:
             starts, ends = shifted(prices, first=self.last_fixing), prices
-        parts = (self.past_returns, ends / starts - 1)
-        total = sum(jnp.clip(part, self.local_floor, self.local_cap).sum() for part in parts)
-        return [Leg(jnp.clip(total, self.global_floor, self.global_cap), paid=self.times[-1])]
+        if path.log_growth is not None:  # the price cannot reach 0
+            return ends / starts - 1
+        worthless = starts == 0
+        return jnp.where(worthless, 0.0, ends / jnp.where(worthless, 1.0, starts) - 1)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsdmc.core.checks import Requirement, require_concrete, whole
+from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Product
 from jaxsdmc.numerics.types import Array
 
@@ -32,6 +33,14 @@ def require_one_asset(product: Product, assets: tuple[int, ...]) -> None:
         raise ValueError(
             f"{type(product).__name__} is written on one asset, but the model has a list of "
             f"{assets[0]}: give spot as one number"
+        )
+
+
+def require_prices(product: Product, path: Path) -> None:
+    if path.bond_price is not None:
+        raise ValueError(
+            f"{type(product).__name__} is written on ratios of prices, but this model's path is a "
+            "short rate: use a model of a price, such as BlackScholes"
         )
 
 
