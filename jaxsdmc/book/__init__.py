@@ -4,7 +4,8 @@
     delimited, workbook   file -> cells
     number_formats, formulas, merges
                           what a workbook's values leave out
-    header, brokers       which column is which
+    header, brokers, structured
+                          which column is which
     numbers, dates, words one cell -> one value
     unread                the other columns, which must be harmless
     positions             side, quantity and multiplier -> signed units

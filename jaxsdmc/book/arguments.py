@@ -27,7 +27,8 @@ A book has a header, and then a trade a row:
 
 {textwrap.fill(f"models: {', '.join(MODELS)}", 79, subsequent_indent="  ")}
 {textwrap.fill(f"products: {', '.join(PRODUCTS)}", 79, subsequent_indent="  ")}
-A column lower or upper adds a barrier, and a column exercise early exercise.
+A column lower or upper adds a barrier, except to a range accrual or an
+autocallable, and a column exercise adds early exercise.
 """
 
 

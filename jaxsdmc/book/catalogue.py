@@ -26,6 +26,10 @@ PRODUCTS = {
     "worst_of": sd.WorstOf,
     "zero_coupon_bond": sd.ZeroCouponBond,
     "bond_option": sd.BondOption,
+    "autocallable": sd.Autocallable,
+    "tarf": sd.TARF,
+    "cliquet": sd.Cliquet,
+    "range_accrual": sd.RangeAccrual,
 }
 SCHEMES = {
     "euler": sd.Euler,

@@ -12,7 +12,18 @@ from jaxsdmc.book.dates import read_date, read_tenor, years_until
 from jaxsdmc.book.limits import MAX_ASSETS, MAX_FIXINGS, MAX_STEPS, MAX_YEARS
 from jaxsdmc.book.numbers import is_percentage, read_number
 from jaxsdmc.book.problems import quoted
-from jaxsdmc.book.words import AVERAGES, KINDS, KNOCKS, SIDES, choices, side_of
+from jaxsdmc.book.structured import product_word
+from jaxsdmc.book.words import (
+    AVERAGES,
+    FINALS,
+    FLAGS,
+    KINDS,
+    KNOCKS,
+    SIDES,
+    choices,
+    plain_text,
+    side_of,
+)
 
 
 class Nodes(NamedTuple):
@@ -22,7 +33,8 @@ class Nodes(NamedTuple):
     values: tuple[float, ...]
 
 
-Value = str | int | float | tuple[float, ...] | Nodes  # an int is a count, and times are in years
+# An int is a count, and times are in years.
+Value = str | bool | int | float | tuple[float, ...] | tuple[str, ...] | Nodes
 
 
 @dataclass(frozen=True)
@@ -39,8 +51,9 @@ class Row:
         return value if isinstance(value, float) else default
 
 
-TEXT_COLUMNS = frozenset({"id", "product", "model", "kind", "side", "average", "knock", "scheme"})
-TIME_COLUMNS = frozenset({"maturity", "fixings", "monitoring", "exercise", "bond_maturity"})
+_WORDS = {"id", "product", "model", "kind", "side", "average", "knock", "scheme", "final"}
+TEXT_COLUMNS = _WORDS | {"memory", "knocked_in", "underlyings"}
+TIME_COLUMNS = {"maturity", "fixings", "monitoring", "exercise", "bond_maturity", "knock_in"}
 _NOT_APPLICABLE = {"-", "--", "–", "—", "n/a", "na", "n.a.", "none", "null"}
 _MODEL_SYNONYMS = {
     "bs": "blackscholes",
@@ -54,10 +67,11 @@ _MODEL_SYNONYMS = {
     "shortrate": "cirshortrate",
     "shortratecir": "cirshortrate",
 }
-_CHOICES = {"kind": KINDS, "side": SIDES, "average": AVERAGES, "knock": KNOCKS}
+_CHOICES = {"kind": KINDS, "side": SIDES, "average": AVERAGES, "knock": KNOCKS, "final": FINALS}
 _CONTINUOUS = {"continuous", "continuously", "cont"}
 _AMOUNTS = {"quantity", "multiplier", "spot", "strike", "cash", "face"}
 _AMOUNTS |= {"lower", "upper", "rebate", "running_extreme"}
+_AMOUNTS |= {"initial", "target", "past_gains", "last_fixing"}
 # From this size on, a number has probably lost its percent sign.
 _PLAUSIBLE = {
     "rate": 0.5,
@@ -68,6 +82,10 @@ _PLAUSIBLE = {
     "vol_of_vol": 10.0,
     "log_jump_mean": 3.0,
     "log_jump_std": 3.0,
+    "coupon": 0.25,
+    **dict.fromkeys(("autocall", "coupon_barrier", "protection"), 3.0),
+    **dict.fromkeys(("local_floor", "local_cap", "global_floor", "global_cap"), 1.0),
+    "past_returns": 1.0,
 }
 _PLAUSIBLE_UNDER = {
     # Under CEV and CIR a volatility is not relative to the price, so it may be of any size.
@@ -94,12 +112,24 @@ class Conventions:
         """A cell's value, or None if it is left to the default."""
         if isinstance(cell, Uncalculated):
             raise ValueError(cell.complaint)
+        if column == "final" and squash(str(cell)) == "none":  # a choice here, and no blank
+            return "none"
         # Accountants write a dash for zero, and a side's may be a minus: neither is the default.
         if cell == "" or (is_empty(cell) and column not in ("quantity", "side")):
             return None
-        if column in TEXT_COLUMNS:
+        if column in _WORDS:
             return _word(column, cell)
         match column:
+            case "memory" | "knocked_in":
+                return _flag(cell)
+            case "underlyings":
+                return tuple(map(plain_text, items(cell)))
+            case "knock_in":
+                return self._knock_in(cell)
+            case "past_returns":
+                return _list(cell, partial(self._number, column), MAX_FIXINGS)
+            case "autocall" | "coupon_barrier":
+                return _one_or_list(cell, partial(self._number, column), MAX_FIXINGS)
             case "maturity" | "bond_maturity":
                 return self._time(cell)
             case "fixings":
@@ -113,11 +143,11 @@ class Conventions:
             case "weights":
                 return _list(cell, self._fraction, MAX_ASSETS)
             case "correlation":
-                return _per_asset(cell, self._fraction, MAX_ASSETS**2)
+                return _one_or_list(cell, self._fraction, MAX_ASSETS**2)
             case "rate" | "dividend" | "vol" if ":" in str(cell):
                 return self._curve(cell, partial(self._number, column))
-            case "spot" | "dividend" | "vol":
-                return _per_asset(cell, partial(self._number, column))
+            case "spot" | "dividend" | "vol" | "initial":
+                return _one_or_list(cell, partial(self._number, column))
         return self._number(column, cell)
 
     def _number(self, column: str, cell: Cell) -> float:
@@ -201,6 +231,23 @@ class Conventions:
             )
         return None if style in {"european", "euro", "eu", "e"} else self._schedule(cell)
 
+    def _knock_in(self, cell: Cell) -> Value | None:
+        """When a note's protection is monitored. Term sheets put a level or a flag here too."""
+        style = squash(plain_text(cell))
+        if style in {*_CONTINUOUS, "american"}:
+            return "continuous"
+        if style in {"european", "maturity", "atmaturity", "atexpiry"}:
+            return None
+        try:
+            if plain_text(cell).lower() in FLAGS:
+                raise ValueError(f"{quoted(cell)} gives no dates")
+            return self._schedule(cell)
+        except ValueError as error:
+            raise ValueError(
+                f"{error}; knock_in is continuous, european or the dates that are monitored, with "
+                "the level in protection and a past hit in knocked_in"
+            ) from None
+
     def _curve(self, cell: Cell, entry: Callable[[Cell], float]) -> Nodes:
         nodes = [str(item).rpartition(":") for item in items(cell)]
         if len(nodes) > MAX_FIXINGS or not all(time and value for time, _, value in nodes):
@@ -219,6 +266,8 @@ def is_empty(cell: Cell) -> bool:
 
 
 def _word(column: str, cell: Cell) -> str:
+    if column == "product":
+        return product_word(cell)
     word = squash(str(cell))
     if column == "model":
         word = word.removesuffix("model")
@@ -230,6 +279,12 @@ def _word(column: str, cell: Cell) -> str:
     raise ValueError(f"{quoted(cell)} is not {choices(_CHOICES[column])}")
 
 
+def _flag(cell: Cell) -> bool:
+    if meaning := FLAGS.get(plain_text(cell).lower()):
+        return meaning == "true"
+    raise ValueError(f"{quoted(cell)} is not yes or no")
+
+
 def _list(cell: Cell, entry: Callable[[Cell], float], limit: int) -> tuple[float, ...]:
     entries = items(cell)
     if len(entries) > limit:
@@ -237,6 +292,6 @@ def _list(cell: Cell, entry: Callable[[Cell], float], limit: int) -> tuple[float
     return tuple(map(entry, entries))
 
 
-def _per_asset(cell: Cell, entry: Callable[[Cell], float], limit: int = MAX_ASSETS) -> Value:
+def _one_or_list(cell: Cell, entry: Callable[[Cell], float], limit: int = MAX_ASSETS) -> Value:
     values = _list(cell, entry, limit)
     return values if len(values) > 1 else values[0]

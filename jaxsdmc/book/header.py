@@ -11,6 +11,7 @@ from jaxsdmc.book.cells import Cell, Record, Uncalculated, filled_cells, squash
 from jaxsdmc.book.fields import is_empty
 from jaxsdmc.book.limits import MAX_TITLE_ROWS
 from jaxsdmc.book.problems import BookError, quoted
+from jaxsdmc.book.structured import NOTIONAL, OWN_COLUMNS, PER_NOTIONAL, headings_of, product_word
 
 SYNONYMS = {
     "id": "trade id, deal id, trade ref, trade, ref, reference, name",
@@ -57,6 +58,7 @@ _NAMES = {
 _UNIT = re.compile(r"(?:[(\[]\s*(?:in )?([^()\[\]]*)[)\]]|(?:\bin )?(%))$")
 _ALIKE = 0.82  # `uper` is like `upper`, but `owner` is not like `lower`
 _PERCENT = {"%", "pct", "percent", "% p.a."}
+_ANNUAL_COUPON = re.compile(r"(?i)^coupon[\W_]*(?:p\.?a\b|per annum|annual)|^annual[\W_]*coupon")
 _PLAIN_UNIT = re.compile(r"[A-Z]{3}|[$€£¥]|(?i:y|yrs?|years?|p\.a\.|decimal)")
 
 
@@ -93,7 +95,8 @@ def read_header(
     meanings.
     """
     row, cells = header
-    names = _NAMES | {squash(name): name for name in parameters if squash(name) not in _NAMES}
+    further = (name for name in parameters if name not in OWN_COLUMNS)
+    names = _NAMES | {squash(name): name for name in further if squash(name) not in _NAMES}
     ignored = set(map(squash, ignore))
     headings = {
         index: str(cell)
@@ -107,7 +110,17 @@ def read_header(
         index: [c for c in filled_cells(body, index).values() if c != heading and not is_empty(c)]
         for index, heading in headings.items()
     }
+    products = {
+        product_word(cell)
+        for index, heading in headings.items()
+        if names.get(_split_unit(heading)[0]) == "product"
+        for cell in set(contents[index])
+    }
+    names |= headings_of(products)
     named = _name_columns(headings, contents, names)
+    if products and products <= PER_NOTIONAL and not {"quantity", "multiplier"} & {*named.values()}:
+        notionals = [i for i, each in headings.items() if NOTIONAL.fullmatch(_split_unit(each)[0])]
+        named |= dict.fromkeys(notionals, "quantity")
 
     columns: dict[str, Column] = {}
     extra, faults = [], []
@@ -116,6 +129,11 @@ def read_header(
         place = f"row {row}, column {quoted(heading)}"
         if isinstance(formula := cells[index], Uncalculated):
             faults.append(f"{place}: {formula.complaint}")
+        elif "autocallable" in products and _ANNUAL_COUPON.search(heading):
+            faults.append(
+                f"{place}: a coupon is what one date pays, and not a rate a year; give that in the "
+                f"column coupon, and --ignore {quoted(heading)} if it stays"
+            )
         elif name is None:
             extra.append(heading)
         elif name not in columns:
@@ -137,7 +155,7 @@ def read_header(
         meant = _lookalike(heading, names)
         if squash(heading) in {"barrier", "barrierlevel"} and not {"lower", "upper"} & set(columns):
             meant = "lower or upper"
-        if meant is None or meant == "id":
+        if meant in (None, "id", "underlyings"):
             unrelated.append(heading)
         elif meant in columns:
             notes.append(

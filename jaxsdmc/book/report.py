@@ -22,25 +22,29 @@ def as_table(quotes: Sequence[Quote]) -> str:
     """Aligned plain text, to the digits that are known, with the total beneath."""
     from rich.cells import cell_len
 
-    rows = [["id", "price", "stderr", "quantity", "value", "stderr", *quotes[0].greeks]]
+    further = list(quotes[0].greeks)
+    if further and _are_named(quotes):  # they say whose each entry of a Greek is
+        further.insert(0, "underlyings")
+    rows = [["id", "price", "stderr", "quantity", "value", "stderr", *further]]
     remarks = [""]
     for quote in quotes:
         quantity = quote.trade.quantity
         position = _known_digits(*total([quote]))
         unit = _known_digits(quote.price, quote.stderr)
-        greeks = map(_with_error, quote.greeks.values())
+        cells = {name: _with_error(measured) for name, measured in quote.greeks.items()}
+        cells["underlyings"] = _names(quote)
+        greeks = (cells[name] for name in further)
         rows.append([_inert(quote.trade.id), *unit, f"{quantity:,.12g}", *position, *greeks])
         remarks.append("" if quote.converged else f"NOT CONVERGED: {quote.reason}")
-    rows.append(
-        ["total", "", "", "", *_known_digits(*total(quotes)), *[""] * len(quotes[0].greeks)]
-    )
+    rows.append(["total", "", "", "", *_known_digits(*total(quotes)), *[""] * len(further)])
     remarks.append("" if all(quote.converged for quote in quotes) else "NOT CONVERGED")
 
     widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
     lines = []
     for (id, *numbers), remark in zip(rows, remarks, strict=True):
         padded = id + " " * (widths[0] - cell_len(id))
-        lines.append("  ".join([padded, *map(str.rjust, numbers, widths[1:]), remark]).rstrip())
+        aligned = (" " * (w - cell_len(n)) + n for n, w in zip(numbers, widths[1:], strict=True))
+        lines.append("  ".join([padded, *aligned, remark]).rstrip())
     rule = "  ".join("-" * width for width in widths)
     return "\n".join([lines[0], rule, *lines[1:-1], rule, lines[-1], ""])
 
@@ -48,11 +52,12 @@ def as_table(quotes: Sequence[Quote]) -> str:
 def as_csv(quotes: Sequence[Quote]) -> str:
     """A header and a row for each of at least one trade, in full precision."""
     records = [_record(quote) | {"id": _inert(quote.trade.id)} for quote in quotes]
-    return records_as_csv(records)
+    return records_as_csv(_with_names(records, quotes, _names))
 
 
 def as_json(quotes: Sequence[Quote]) -> str:
-    return records_as_json([_record(quote) for quote in quotes])
+    records = [_record(quote) for quote in quotes]
+    return records_as_json(_with_names(records, quotes, lambda quote: [*quote.trade.underlyings]))
 
 
 def records_as_csv(records: Sequence[Record]) -> str:
@@ -109,6 +114,23 @@ def _record(quote: Quote) -> Record:
         "method": quote.method,
         "samples": quote.samples,
     }
+
+
+def _are_named(quotes: Sequence[Quote]) -> bool:
+    return any(quote.trade.underlyings for quote in quotes)
+
+
+def _names(quote: Quote) -> str:
+    return _inert("|".join(quote.trade.underlyings))
+
+
+def _with_names(
+    records: list[Record], quotes: Sequence[Quote], names: Callable[[Quote], Any]
+) -> list[Record]:
+    """The records with a last field, `underlyings`, if the book names any."""
+    if not _are_named(quotes):
+        return records
+    return [r | {"underlyings": names(quote)} for r, quote in zip(records, quotes, strict=True)]
 
 
 def _inert(id: str) -> str:

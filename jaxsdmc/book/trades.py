@@ -3,7 +3,7 @@
 import hashlib
 import inspect
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any
@@ -16,14 +16,23 @@ from jaxsdmc.book.cells import squash
 from jaxsdmc.book.fields import Nodes, Row
 from jaxsdmc.book.problems import Defect, name_rows, quoted
 
-_IDLE_AT_ZERO = {"dividend", "rebate", "correlation"}  # exports fill these in on every row
+# Exports fill these in on every row.
+_IDLE = {
+    **dict.fromkeys(("dividend", "rebate", "correlation", "leverage", "past_gains"), 0),
+    **dict.fromkeys(("missed_coupons", "past_in_range", "past_out_of_range"), 0),
+    **dict.fromkeys(("memory", "knocked_in"), False),
+    "final": "none",
+}
 
 Arguments = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Trade:
-    """A row, ready to price. Trades on the same terms have the same `fingerprint`."""
+    """A row, ready to price. Trades on the same terms have the same `fingerprint`.
+
+    `underlyings` are labels, and no terms.
+    """
 
     row: int
     id: str
@@ -31,6 +40,7 @@ class Trade:
     model: sd.Model
     product: sd.Product
     fingerprint: bytes
+    underlyings: tuple[str, ...] = ()
 
 
 class _BadRow(ValueError):
@@ -50,16 +60,36 @@ def build_trades(rows: Iterable[Row]) -> tuple[list[Trade], list[Defect]]:
     return trades, problems
 
 
-def remarks(rows: Iterable[Row]) -> list[str]:
+def remarks(rows: Sequence[Row]) -> list[str]:
     """Notes on rows that are valid, but could as well be slips."""
-    asians = [row for row in rows if str(row.values.get("product")).startswith("asian")]
-    floating = [row.number for row in asians if "strike" not in row.values]
-    fixed = [row.number for row in asians if _is_fully_fixed(row.values)]
-    meanings = {
-        "no strike, so the average is the strike": floating,
-        "no fixings to come, so the average is that of past_fixings": fixed,
-    }
-    return [f"{name_rows(numbers)}: {meaning}" for meaning, numbers in meanings.items() if numbers]
+    notes = []
+    for product, holds, meaning in _REMARKS:
+        own = (row for row in rows if str(row.values.get("product")).startswith(product))
+        if numbers := [row.number for row in own if holds(row.values)]:
+            notes.append(f"{name_rows(numbers)}: {meaning}")
+    return notes
+
+
+def _is_fully_fixed(values: Arguments) -> bool:
+    return "past_fixings" in values and "fixings" not in values
+
+
+def _starts_later(values: Arguments) -> bool:
+    fixings = values.get("fixings")
+    return isinstance(fixings, tuple) and fixings[0] > 0 and "last_fixing" not in values
+
+
+_REMARKS: list[tuple[str, Callable[[Arguments], bool], str]] = [
+    ("asian", lambda values: "strike" not in values, "no strike, so the average is the strike"),
+    ("asian", _is_fully_fixed, "no fixings to come, so the average is that of past_fixings"),
+    ("autocallable", lambda values: "protection" not in values, "no protection, so it is 60%"),
+    (
+        "autocallable",
+        lambda values: isinstance(values.get("spot"), tuple) and "correlation" not in values,
+        "no correlation, so the assets are independent",
+    ),
+    ("cliquet", _starts_later, "no last_fixing, so the first period starts at the first fixing"),
+]
 
 
 def refusal(row: int, error: ValueError) -> Defect:
@@ -69,7 +99,7 @@ def refusal(row: int, error: ValueError) -> Defect:
 
 def _build(row: Row) -> Trade:
     values: Arguments = dict(row.values)
-    quantity = values.pop("quantity", 1.0)
+    quantity, names = values.pop("quantity", 1.0), values.pop("underlyings", ())
     models, products = _model_classes(values), _product_classes(values)
     for column in ("fixings", "exercise"):
         if isinstance(values.get(column), tuple):
@@ -79,18 +109,16 @@ def _build(row: Row) -> Trade:
             raise _BadRow(("maturity", "missing, and an Asian with no fixings to come needs it"))
         values["fixings"] = ()
     _check_columns([models[0], *products], values)
-    _expand_schedules(values)
+    _check_names(names, np.size(values.get("spot", 0.0)))
+    _check_schedules(products[0], values)
+    _expand_schedules(products[0], values)
     _fold_correlation(values)
 
     terms = [(cls, _arguments(cls, values)) for cls in models + products]
     model, product = _nested(terms[: len(models)]), _nested(terms[len(models) :])
     # Pricing would refuse a product on the wrong number of assets, but only when its turn came.
     product.prepare(np.shape(values.get("spot", 0.0)))
-    return Trade(row.number, row.id, quantity, model, product, _fingerprint(terms))
-
-
-def _is_fully_fixed(values: Arguments) -> bool:
-    return "past_fixings" in values and "fixings" not in values
+    return Trade(row.number, row.id, quantity, model, product, _fingerprint(terms), names)
 
 
 def _model_classes(values: Arguments) -> list[type]:
@@ -109,7 +137,11 @@ def _product_classes(values: Arguments) -> list[type]:
     word = values.pop("product", None)
     classes = [_class("product", word, PRODUCTS)]
     stem = word.removesuffix("option")
-    if "lower" in values or "upper" in values:
+    levels = [each for each in ("lower", "upper") if each in values.keys() - signature(classes[0])]
+    if levels and classes[0] is sd.Autocallable:
+        cause = "does not apply to Autocallable, whose levels are autocall and protection"
+        raise _BadRow((levels[0], cause))
+    if levels:
         classes.append(sd.Barrier)
     elif stem == "barrier":
         raise _BadRow(("product", "a barrier option needs a level in the column lower or upper"))
@@ -169,25 +201,49 @@ def _check_columns(classes: list[type], values: Arguments) -> None:
     # A value that nothing reads is more likely a wrong product or a lost barrier than noise.
     unused = {
         column: "applies only to a barrier, and this row has no lower or upper"
-        if column in signature(sd.Barrier)
+        if column in signature(sd.Barrier) and not {"lower", "upper"} & values.keys()
         else f"does not apply to {classes[1].__name__} under {classes[0].__name__}; leave it empty"
         for column in values
         if not any(column in signature(cls) for cls in classes)
-        and not (column in _IDLE_AT_ZERO and values[column] == 0)
+        and values[column] != _IDLE.get(column)
+        and not (column == "maturity" and "fixings" in signature(classes[1]))
     }
     if missing or unused:
         raise _BadRow(*missing.items(), *unused.items())
 
 
-def _expand_schedules(values: Arguments) -> None:
-    """Turn counts into dates, equally spaced up to maturity."""
-    for column in ("fixings", "exercise", "monitoring"):
+def _check_names(names: tuple[str, ...], assets: int) -> None:
+    """One name may stand for a whole basket. Several name an asset each."""
+    if len(names) > 1 and len(names) != assets:
+        cause = f"names {len(names)} assets, but spot has {assets}; give a price for each, as a|b|c"
+        raise _BadRow(("underlyings", cause))
+    if "" in names or len(set(names)) < len(names):
+        raise _BadRow(("underlyings", f"{quoted('|'.join(names))} must name each asset once"))
+
+
+def _check_schedules(product: type, values: Arguments) -> None:
+    """Refuse what a product that ends on its last fixing would misread."""
+    is_listed = isinstance(values.get("fixings"), tuple) and "maturity" not in signature(product)
+    if is_listed and not math.isclose(values["maturity"], values["fixings"][-1], abs_tol=1e-9):
+        cause = f"is not the last of fixings, on which {product.__name__} ends; leave it empty"
+        raise _BadRow(("maturity", cause))
+    if isinstance(values.get("knock_in"), int) and "protection" not in values:  # 60 may be a level
+        raise _BadRow(("protection", "missing, and a count of dates in knock_in needs it"))
+
+
+def _expand_schedules(product: type, values: Arguments) -> None:
+    """Turn counts into dates, equally spaced up to maturity. A new cliquet starts today."""
+    is_new = not {"last_fixing", "past_returns"} & values.keys()
+    starts_today = product is sd.Cliquet and is_new and isinstance(values["fixings"], int)
+    for column in ("fixings", "exercise", "monitoring", "knock_in"):
         if isinstance(values.get(column), int):
             if "maturity" not in values:
                 raise _BadRow(("maturity", f"missing, and a count in {column} needs it"))
             # On the day of expiry the dates coincide. Only fixings would then differ by number.
             expires = values["maturity"] == 0 and (column != "fixings" or values[column] == 1)
             values[column] = (0.0,) if expires else sd.grid(values["maturity"], values[column])
+    if starts_today:
+        values["fixings"] = np.union1d(0.0, values["fixings"])
 
 
 def _fold_correlation(values: Arguments) -> None:

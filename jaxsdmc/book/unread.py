@@ -17,7 +17,17 @@ from jaxsdmc.book.header import Column
 from jaxsdmc.book.numbers import read_number
 from jaxsdmc.book.positions import units
 from jaxsdmc.book.problems import BookError, quoted
-from jaxsdmc.book.words import AVERAGES, KINDS, KNOCKS, SIDES, Vocabulary, plain_text, vocabulary
+from jaxsdmc.book.structured import NOTIONAL, PRODUCTS, products_with_term
+from jaxsdmc.book.words import (
+    AVERAGES,
+    FLAGS,
+    KINDS,
+    KNOCKS,
+    SIDES,
+    Vocabulary,
+    plain_text,
+    vocabulary,
+)
 
 # A trader may be called Long, and C, S and KO are tickers.
 _PROPER_NAMES = re.compile(
@@ -41,7 +51,6 @@ _OPTION_SYMBOL = re.compile(
     r"|\d/\d\d ([CP])[\d.]+(?: \w+)?"  # Bloomberg's: AAPL US 01/15/27 P230 Equity
     r")"
 )
-_FLAGS = vocabulary(true="t yes y 1 x", false="f no n 0")
 _FLAG_HEADING = re.compile(r"(?:is|has)?(.{3,}?)(?:flag)?")
 _MULTIPLIER = re.compile(
     r"multipl(?:i|er|y)|mutlipl|multpl|mult$|(?:contract|lot)(?:size|sz)|lotqty|marketlot|"
@@ -76,7 +85,11 @@ _TERMS = [
     _Term(_AVERAGES, "kinds of average", "give them in one column, average"),
     _Term(_KNOCKS, "knock-ins and knock-outs", "give them in one column, knock"),
     _Term(_STYLES, "exercise styles", "give the dates in the column exercise"),
-    _Term(_STATES, "past barrier hits", "enter such a trade as what it has become"),
+    _Term(
+        _STATES,
+        "past barrier hits",
+        "enter such a trade as what it has become, or a note as knocked_in",
+    ),
 ]
 
 
@@ -89,7 +102,9 @@ def check_unread(
 ) -> None:
     """Raise `BookError` for the columns that are neither read nor ignored, and are not harmless."""
     number, headings = header
-    read, ignored = {column.index for column in columns}, set(map(squash, ignore))
+    # Names move no price, so their column is judged like any that is not read.
+    read = {column.index for column in columns if column.name != "underlyings"}
+    ignored = set(map(squash, ignore))
     has_quantity = any(column.name == "quantity" for column in columns)
     faults = []
     for index in range(max((len(cells) for _, cells in body), default=0)):
@@ -98,7 +113,11 @@ def check_unread(
             continue
         cells = {n: cell for n, cell in filled_cells(body, index).items() if not is_empty(cell)}
         word = squash(heading)
-        cause = _other_terms(word, cells, rows) or _other_size(word, cells, rows, has_quantity)
+        cause = (
+            _other_terms(word, cells, rows)
+            or _other_size(word, cells, rows, has_quantity)
+            or _structured_term(heading, cells, rows)
+        )
         if cause and heading:
             name = quoted(heading)
             faults.append(f"row {number}, column {name}: {cause}, or give --ignore {name}")
@@ -136,8 +155,12 @@ def _is_priced_as(row: Row, stated: str) -> bool:
     """Whether a row has a term with the stated value, or would have the same price with it."""
     values, product = row.values, str(row.values.get("product"))
     kind = values.get("kind", "put" if product.startswith("lookback") else "call")
-    has_barrier = "lower" in values or "upper" in values
+    has_barrier = ("lower" in values or "upper" in values) and product != "rangeaccrual"
     match stated:
+        case "hit" if product == "autocallable":
+            return bool(values.get("knocked_in"))
+        case "early" if product == "autocallable":  # said of its knock-in
+            return "knock_in" in values or bool(values.get("knocked_in"))
         case "call" | "put":
             return stated == kind
         case "buy":
@@ -167,9 +190,9 @@ def _meaning(cell: Cell, *, heading: str, words: Vocabulary, shortest: int) -> s
         return None
     if len(word := squash(text)) >= shortest and word in words:
         return words[word]
-    if word in _FLAGS and (flag := _FLAG_HEADING.fullmatch(heading)) and flag[1] in words:
+    if word in FLAGS and (flag := _FLAG_HEADING.fullmatch(heading)) and flag[1] in words:
         (opposite,) = set(words.values()) - {words[flag[1]]}
-        return words[flag[1]] if _FLAGS[word] == "true" else opposite
+        return words[flag[1]] if FLAGS[word] == "true" else opposite
     if words is KINDS and (symbol := _OPTION_SYMBOL.fullmatch(text.upper())):
         return KINDS["".join(symbol.groups("")).lower()]
     phrase = re.findall(r"[^\W_]+", text.lower())
@@ -193,6 +216,25 @@ def _other_size(
             return (
                 f"it looks like a {name}, and row {row.number} would be totalled without its "
                 f"{quoted(cell)}; give it in one column, {name}"
+            )
+    return None
+
+
+def _structured_term(heading: str, cells: Mapping[int, Cell], rows: Sequence[Row]) -> str | None:
+    """How a column seems to state a structured product's term, which would take its default."""
+    products, is_notional = products_with_term(heading), NOTIONAL.search(squash(heading))
+    for row in (row for row in rows if row.number in cells) if products or is_notional else ():
+        product, cell = row.values.get("product"), cells[row.number]
+        if product in products and FLAGS.get(plain_text(cell).lower()) != "false":
+            return (
+                f"it looks like a term of the {product} in row {row.number}, which would be priced "
+                f"without its {quoted(cell)}; give it in the column for that term"
+            )
+        is_size = is_notional and product in PRODUCTS and re.search(r"\d", str(cell))
+        if is_size and not _equals(cell, units(row), -units(row)):
+            return (
+                f"row {row.number} would be totalled on a notional of {abs(units(row)):,.12g}, and "
+                f"not on its {quoted(cell)}; give the notional in the column quantity"
             )
     return None
 

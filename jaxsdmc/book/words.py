@@ -20,6 +20,11 @@ SIDES = vocabulary(
 AVERAGES = vocabulary(arithmetic="a arith", geometric="g geo geom")
 KNOCKS = vocabulary(**{"out": "knockout ko", "in": "knockin ki"})
 
+FINALS = vocabulary(
+    full="fullgain fullpayment", part="partial partgain exact capped", none="no nogain nopayment"
+)
+FLAGS = vocabulary(true="t yes y 1 x", false="f no n 0")
+
 _SIGNS = {"+1": "buy", "1": "buy", "-1": "sell"}
 
 
