@@ -11,7 +11,14 @@ from jaxsdmc.book.cells import Cell, Record, Uncalculated, filled_cells, squash
 from jaxsdmc.book.fields import is_empty
 from jaxsdmc.book.limits import MAX_TITLE_ROWS
 from jaxsdmc.book.problems import BookError, quoted
-from jaxsdmc.book.structured import NOTIONAL, OWN_COLUMNS, PER_NOTIONAL, headings_of, product_word
+from jaxsdmc.book.structured import (
+    NOTIONAL,
+    OWN_COLUMNS,
+    PER_NOTIONAL,
+    headings_of,
+    is_idle,
+    product_word,
+)
 
 SYNONYMS = {
     "id": "trade id, deal id, trade ref, trade, ref, reference, name",
@@ -123,7 +130,7 @@ def read_header(
         named |= dict.fromkeys(notionals, "quantity")
 
     columns: dict[str, Column] = {}
-    extra, faults = [], []
+    extra, unrelated, faults = [], [], []
     for index, heading in headings.items():
         name, percent = named.get(index), _split_unit(heading)[1]
         place = f"row {row}, column {quoted(heading)}"
@@ -134,6 +141,8 @@ def read_header(
                 f"{place}: a coupon is what one date pays, and not a rate a year; give that in the "
                 f"column coupon, and --ignore {quoted(heading)} if it stays"
             )
+        elif name is None and is_idle(_split_unit(heading)[0], contents[index]):
+            unrelated.append(heading)
         elif name is None:
             extra.append(heading)
         elif name not in columns:
@@ -150,7 +159,7 @@ def read_header(
                 f"{quoted(columns[name].heading)}; keep one of them"
             )
 
-    notes, unrelated = [], []
+    notes = []
     for heading in extra:
         meant = _lookalike(heading, names)
         if squash(heading) in {"barrier", "barrierlevel"} and not {"lower", "upper"} & set(columns):

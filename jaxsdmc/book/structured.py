@@ -9,7 +9,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from jaxsdmc.book.cells import Cell, squash
-from jaxsdmc.book.words import vocabulary
+from jaxsdmc.book.words import is_no, vocabulary
 
 
 class _TermSheet(NamedTuple):
@@ -18,11 +18,12 @@ class _TermSheet(NamedTuple):
 
 
 _SCHEDULE = "observations, observation dates, observation times"
+_NAMES = {"underlyings": "underlying, underliers, underlier"}
 _TERM_SHEETS = {
     "autocallable": _TermSheet(
         {
             "fixings": f"{_SCHEDULE}, autocall dates",
-            "underlyings": "underlying, underliers, underlier",
+            **_NAMES,
             "initial": "initials, initial price, initial prices, initial level, initial levels, "
             "initial fixing, initial fixings",
             "coupon": "coupon per period",
@@ -41,6 +42,7 @@ _TERM_SHEETS = {
     "tarf": _TermSheet(
         {
             "fixings": _SCHEDULE,
+            **_NAMES,
             "target": "target level",
             "leverage": "gearing, leverage ratio",
             "final": "final payment",
@@ -51,6 +53,7 @@ _TERM_SHEETS = {
     "cliquet": _TermSheet(
         {
             "fixings": f"{_SCHEDULE}, resets, reset dates",
+            **_NAMES,
             "local_floor": "",
             "local_cap": "",
             "global_floor": "",
@@ -61,7 +64,7 @@ _TERM_SHEETS = {
         "floor cap return returns fixing reset accumulated accrued locked",
     ),
     "rangeaccrual": _TermSheet(
-        {"fixings": _SCHEDULE, "past_in_range": "", "past_out_of_range": ""},
+        {"fixings": _SCHEDULE, **_NAMES, "past_in_range": "", "past_out_of_range": ""},
         "range accumulated accrued fixed coupon barrier",
     ),
 }
@@ -92,6 +95,11 @@ def headings_of(products: Collection[str]) -> dict[str, str]:
         for name, synonyms in sheet.columns.items()
         for spelling in [name, *filter(None, synonyms.split(", "))]
     }
+
+
+def is_idle(word: str, cells: Collection[Cell]) -> bool:
+    """Whether a column is a template's, for a product that is absent, and states nothing."""
+    return word in headings_of(_TERM_SHEETS) and all(map(is_no, cells))
 
 
 def products_with_term(heading: str) -> set[str]:

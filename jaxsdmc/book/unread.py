@@ -25,6 +25,7 @@ from jaxsdmc.book.words import (
     KNOCKS,
     SIDES,
     Vocabulary,
+    is_no,
     plain_text,
     vocabulary,
 )
@@ -225,7 +226,7 @@ def _structured_term(heading: str, cells: Mapping[int, Cell], rows: Sequence[Row
     products, is_notional = products_with_term(heading), NOTIONAL.search(squash(heading))
     for row in (row for row in rows if row.number in cells) if products or is_notional else ():
         product, cell = row.values.get("product"), cells[row.number]
-        if product in products and FLAGS.get(plain_text(cell).lower()) != "false":
+        if product in products and not is_no(cell):
             return (
                 f"it looks like a term of the {product} in row {row.number}, which would be priced "
                 f"without its {quoted(cell)}; give it in the column for that term"

@@ -38,6 +38,10 @@ def side_of(cell: Cell) -> str | None:
     return _SIGNS.get(text) or SIDES.get(squash(text))
 
 
+def is_no(cell: Cell) -> bool:
+    return FLAGS.get(plain_text(cell).lower()) == "false"
+
+
 def plain_text(cell: Cell) -> str:
     """A cell as text, with a whole number the same whether it was saved as `1` or as `1.0`."""
     return f"{cell:.15g}" if isinstance(cell, float) else str(cell).removesuffix(".0")

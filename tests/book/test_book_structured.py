@@ -63,6 +63,12 @@ def test_the_example():
     assert built[0].underlyings == ("AAA", "BBB", "CCC")
 
 
+def test_a_template_needs_no_row_of_every_product(save):
+    header, *lines = EXAMPLE.read_text().splitlines()
+    for line, row in zip(lines, read_book(EXAMPLE).rows, strict=True):
+        assert [each.values for each in read_book(save(f"{header}\n{line}")).rows] == [row.values]
+
+
 @pytest.mark.parametrize(
     ("row", "expected"),
     [
