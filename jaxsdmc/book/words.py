@@ -20,6 +20,11 @@ SIDES = vocabulary(
 AVERAGES = vocabulary(arithmetic="a arith", geometric="g geo geom")
 KNOCKS = vocabulary(**{"out": "knockout ko", "in": "knockin ki"})
 
+FINALS = vocabulary(
+    full="fullgain fullpayment", part="partial partgain exact capped", none="no nogain nopayment"
+)
+FLAGS = vocabulary(true="t yes y 1 x", false="f no n 0")
+
 _SIGNS = {"+1": "buy", "1": "buy", "-1": "sell"}
 
 
@@ -31,6 +36,10 @@ def side_of(cell: Cell) -> str | None:
     """Buy or sell, from a word or from a sign."""
     text = plain_text(cell).replace("−", "-")
     return _SIGNS.get(text) or SIDES.get(squash(text))
+
+
+def is_no(cell: Cell) -> bool:
+    return FLAGS.get(plain_text(cell).lower()) == "false"
 
 
 def plain_text(cell: Cell) -> str:
