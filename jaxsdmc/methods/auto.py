@@ -101,7 +101,7 @@ def candidates(integrand: AbstractIntegrand) -> list[Method]:
     if integrand.dim <= 1 or not isinstance(integrand, Claim) or parts(integrand, Exercisable):
         return [Derived()]
     counts = _COUNTS if log_path_suffices(integrand) else _COUNTS[:1]
-    systematic = [Systematic(count) for count in counts]
+    systematic: list[Method] = [Systematic(count) for count in counts]
     if not _is_practical(integrand):
         return systematic
     return [Derived(), *(systematic if integrand.form > Form.KINKED else [])]

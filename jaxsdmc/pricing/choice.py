@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import equinox as eqx
 import jax
@@ -125,22 +125,23 @@ def run_chosen(
     make_plan: Callable[[Method, AbstractIntegrand, PRNGKeyArray], Plan],
 ) -> Estimate:
     """`run`. If `Auto` chose a plan for its price alone, derivatives come from the derived plan."""
+    sample = partial(run, budget=budget, execution=execution)
     if not isinstance(plan, ChosenPlan):
-        return run(plan, integrand, key, budget, execution)
+        return sample(plan, integrand, key)
     given = (plan.inner, integrand, seed_of(key))
     if plan.is_derived or not is_traced(integrand):
-        estimate = run(*given, budget, execution)
+        estimate = sample(*given)
         return replace(estimate, evaluations=estimate.evaluations + plan.pilot)
     tracers, rest = eqx.partition(given, is_traced)
 
     @jax.custom_jvp
     def chosen(tracers: PyTree) -> Estimate:
-        return as_jax(run(*eqx.combine(tracers, rest), budget, execution))
+        return as_jax(sample(*eqx.combine(tracers, rest)))
 
     def derived(tracers: PyTree) -> list[Array]:
         _, problem, seed = eqx.combine(tracers, rest)
         plan = make_plan(Derived(), problem, seed)
-        return jax.tree.leaves(as_jax(run(plan, problem, seed, budget, execution)))
+        return jax.tree.leaves(as_jax(sample(plan, problem, seed)))
 
     @chosen.defjvp
     def rule(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[Estimate, Estimate]:

@@ -1,4 +1,4 @@
-"""Cumulative sums and extremes as scans. XLA's windowed reductions cost a CPU several times more."""
+"""Cumulative sums and extremes as scans, which a CPU runs faster than windowed reductions."""
 
 from jax import lax
 from jax.extend import core

@@ -43,6 +43,11 @@ def shapes_of(atoms: list[Any]) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
 
 
+def shape_of(atom: Any) -> tuple[int, ...]:
+    """The shape of a variable or a literal. A token has none, and counts as a scalar."""
+    return getattr(atom.aval, "shape", ())
+
+
 def dtype_of(atom: Any) -> Any:
     """The dtype of a variable or a literal. A token has none, and counts as boolean."""
     return getattr(atom.aval, "dtype", bool)

@@ -6,7 +6,7 @@ from typing import Any
 
 from jax.extend import core
 
-from jaxsdmc.tracing.equations import callee, scan_counts
+from jaxsdmc.tracing.equations import callee, scan_counts, shape_of
 from jaxsdmc.tracing.interpreter import Interpreter, pruned
 
 _TRIPS = 4  # of a `while`, whose count the program does not show: a root search takes about so many
@@ -76,11 +76,11 @@ def _primitive(eqn: core.JaxprEqn) -> float:
     name = eqn.primitive.name
     if name == "dot_general":
         (summed, _), _ = eqn.params["dimension_numbers"]
-        length = math.prod(eqn.invars[0].aval.shape[axis] for axis in summed)
+        length = math.prod(shape_of(eqn.invars[0])[axis] for axis in summed)
         return _size(eqn.outvars[0]) * (_CARRIED + _MULTIPLY_ADD * length)
     arrays = eqn.outvars if name in ("gather", "dynamic_slice") else [*eqn.invars, *eqn.outvars]
     return _WEIGHTS.get(name, 1.0) * max(map(_size, arrays))
 
 
 def _size(atom: Any) -> int:
-    return math.prod(getattr(atom.aval, "shape", ()))
+    return math.prod(shape_of(atom))

@@ -14,6 +14,11 @@ from jaxsdmc.tracing.equations import callee, scan_counts, shapes_of
 
 _MOST_STEPS = 64  # of a scan that is unrolled
 
+_SIMPLE: dict[str, Callable[..., Array]] = {
+    "abs": lambda x: jnp.maximum(x, -x),
+    "clamp": lambda low, x, high: jnp.minimum(jnp.maximum(x, low), high),
+}
+
 
 def expansion(eqn: core.JaxprEqn) -> Any:
     """The jaxpr that stands for an equation, or `None` if it is a simple one."""
@@ -31,11 +36,7 @@ def _equivalent(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
         return partial(_unrolled, eqn)
     if name == "cond" and len(params["branches"]) == 2:
         return partial(_both_branches, params["branches"])
-    return {
-        "abs": lambda x: jnp.maximum(x, -x),
-        "clamp": lambda low, x, high: jnp.minimum(jnp.maximum(x, low), high),
-        "expm1": lambda x: jnp.exp(x) - 1,
-    }.get(name)
+    return _SIMPLE.get(name)
 
 
 def _contraction(left_axes: Any, right_axes: Any, left: Array, right: Array) -> Array:
@@ -49,7 +50,8 @@ def _contraction(left_axes: Any, right_axes: Any, left: Array, right: Array) -> 
 def _unrolled(eqn: core.JaxprEqn, *inputs: Array) -> list[Array]:
     body, (fixed, carried) = eqn.params["jaxpr"], scan_counts(eqn)
     order = slice(None, None, -1 if eqn.params["reverse"] else 1)
-    carry, rows = list(inputs[fixed : fixed + carried]), []
+    carry = list(inputs[fixed : fixed + carried])
+    rows: list[list[Array]] = []
     for i in range(eqn.params["length"])[order]:
         given = [*inputs[:fixed], *carry, *(each[i] for each in inputs[fixed + carried :])]
         found = jax.core.eval_jaxpr(body.jaxpr, body.consts, *given)

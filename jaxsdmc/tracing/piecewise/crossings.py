@@ -1,7 +1,7 @@
 """Where a sum of pieces is above a level: in closed form for two terms, else by Newton's method."""
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from jaxsdmc.numerics.normal import FAR
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.tracing.piecewise.pieces import Piece, Shape, joined
+from jaxsdmc.tracing.piecewise.pieces import Exponential, Piece, Shape, joined
 from jaxsdmc.tracing.piecewise.regions import Region
 
 PROBES = np.array([-8.0, -4.5, -3.0, -2.0, -1.25, -0.6, 0.0, 0.6, 1.25, 2.0, 3.0, 4.5, 8.0])
@@ -19,9 +19,6 @@ PROBES = np.array([-8.0, -4.5, -3.0, -2.0, -1.25, -0.6, 0.0, 0.6, 1.25, 2.0, 3.0
 
 _NEWTON_STEPS = 2  # from interpolation between the probes they leave about 1e-6
 _FLAT = 1e-6  # slopes that differ by less count as equal
-
-Exponential = tuple[Array, Array | float, Array | float]
-"""The weight, level and slope of `weight · exp(level + slope · x)`."""
 
 
 def sum_positive(first: Exponential, second: Exponential, strict: Array | bool) -> Region:
@@ -43,14 +40,13 @@ def sum_positive(first: Exponential, second: Exponential, strict: Array | bool) 
 
 def lowest(piece: Piece, shape: Shape, axis: int) -> Region:
     """Where each entry's exponential is the lowest along an axis. The first wins a tie."""
-    weight, level, slope = (jnp.broadcast_to(field[0], shape) for field in piece[1:4])  # type: ignore[index]
+    weight, level, slope = (jnp.broadcast_to(each, shape) for each in piece.exponential)
     place = lax.broadcasted_iota(np.int32, shape, axis)
 
     def not_above(i: int) -> Region:
-        rival = tuple(
-            lax.slice_in_dim(each, i, i + 1, axis=axis) for each in (weight, level, slope)
-        )
-        return sum_positive(rival, (-weight, level, slope), strict=place > i)  # type: ignore[arg-type]
+        entry = partial(lax.slice_in_dim, start_index=i, limit_index=i + 1, axis=axis)
+        rival = entry(weight), entry(level), entry(slope)
+        return sum_positive(rival, (-weight, level, slope), strict=place > i)
 
     return reduce(Region.__and__, map(not_above, range(shape[axis])))
 
@@ -93,17 +89,17 @@ def _implicitly(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tupl
 
 def _value_and_rate(pieces: Sequence[Piece], x: Float[Array, "..."]) -> tuple[Array, Array]:
     """A term at a time, since XLA vectorises that far better than a sum over a short axis."""
+
+    def add(total: tuple[Array, Array], term: Piece) -> tuple[tuple[Array, Array], None]:
+        value, rate = term.at(x)
+        return (total[0] + value, total[1] + rate), None
+
+    def rows(piece: Piece) -> Piece:
+        return piece.map(lambda field: jnp.broadcast_to(field, (piece.terms, *field.shape[1:])))
+
     total = jnp.zeros_like(x), jnp.zeros_like(x)
     for piece in pieces:
-
-        def add(total: tuple[Array, Array], term: Piece) -> tuple[tuple[Array, Array], None]:
-            value, rate = term.at(x)
-            return (total[0] + value, total[1] + rate), None
-
-        rows = piece.map(
-            lambda field, n=piece.terms: jnp.broadcast_to(field, (n, *field.shape[1:]))
-        )  # type: ignore[misc]
-        total, _ = lax.scan(add, total, rows)
+        total, _ = lax.scan(add, total, rows(piece))
     return total
 
 

@@ -11,7 +11,8 @@ from jax.extend import core
 
 from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.tracing.equations import evaluate
+from jaxsdmc.tracing.equations import evaluate, shape_of
+from jaxsdmc.tracing.piecewise.level_sets import LevelSets
 from jaxsdmc.tracing.piecewise.pieces import Piece
 from jaxsdmc.tracing.piecewise.regions import Region
 from jaxsdmc.tracing.piecewise.values import (
@@ -35,15 +36,11 @@ MOVED = {
 # fmt: on
 
 
-def moved(
-    eqn: core.JaxprEqn, inputs: list[Any], above: Callable[[Any, Array, bool], Region]
-) -> list[Varying]:
-    """The results, given a function that finds where an operand is above a level."""
+def moved(sets: LevelSets, eqn: core.JaxprEqn, inputs: list[Any]) -> list[Varying]:
     which = MOVED[eqn.primitive.name]
-    operands, shapes = inputs[which], [atom.aval.shape for atom in eqn.invars[which]]
-    if sum(isinstance(each, Varying) for each in inputs) > sum(
-        isinstance(each, Varying) for each in operands
-    ):
+    operands, shapes = inputs[which], list(map(shape_of, eqn.invars[which]))
+    varying = [each for each in operands if isinstance(each, Varying)]
+    if sum(isinstance(each, Varying) for each in inputs) > len(varying):  # a random index
         raise NotPiecewiseError
 
     def result(out: int) -> Varying:
@@ -58,10 +55,10 @@ def moved(
         def moved_above(level: Array, strict: bool) -> Region:
             levels = _sources(move, shapes, level) if np.ndim(level) else [level] * len(shapes)
             pairs = zip(operands, levels, strict=True)
-            return _moved_regions(move, [above(*pair, strict) for pair in pairs])
+            return _moved_regions(move, [sets.above(*pair, strict) for pair in pairs])
 
-        shape = eqn.outvars[out].aval.shape
-        if all(each.region is not None for each in operands if isinstance(each, Varying)):
+        shape = shape_of(eqn.outvars[out])
+        if all(each.region is not None for each in varying):
             return Varying(shape, region=_moved_regions(move, list(map(region_of, operands))))
         if not all(map(has_pieces, operands)):
             return Varying(shape, above=moved_above)
@@ -82,19 +79,13 @@ def _moved_pieces(
     move: Callable[..., Array], pieces: Sequence[Piece | None], shapes: list[tuple[int, ...]]
 ) -> Piece:
     """One piece from a piece of each operand. An operand that has none is 0."""
+    if any(each is not None and each.constant is None for each in pieces):
+        pieces = [each and _as_exponential(each) for each in pieces]
     given = [each for each in pieces if each is not None]
-    terms = max(each.terms for each in given)
-    if len(pieces) > 1:  # a constant is an exponential of no slope, and so stays a usable divisor
-        grows = any(each.constant is None for each in given)
-        given = [_as_exponential(each) if grows else each for each in given]
-    remaining = iter(given)
+    terms, zero = max(each.terms for each in given), given[0].map(lambda _: jnp.zeros(1))
 
     def full(piece: Piece | None, shape: tuple[int, ...]) -> Piece:
-        piece = (
-            given[0].map(lambda _: jnp.zeros((1,) * (len(shape) + 1)))
-            if piece is None
-            else next(remaining)
-        )
+        piece = piece or zero.map(lambda field: field.reshape((1,) * (len(shape) + 1)))
         padding = [(0, terms - piece.terms)] + [(0, 0)] * len(shape)
         return piece.filled(given, shape).map(lambda field: jnp.pad(field, padding))
 
@@ -102,6 +93,7 @@ def _moved_pieces(
 
 
 def _as_exponential(piece: Piece) -> Piece:
+    """A constant as an exponential of no slope, so that a path joined to its spot can divide."""
     if piece.weight is not None or piece.constant is None:
         return piece
     zero = jnp.zeros_like(piece.constant)

@@ -1,7 +1,7 @@
 """Sums of terms `(constant + weight · exp(level + slope · x)) · 1{low < x < high}`."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,9 @@ from jaxsdmc.tracing.piecewise.regions import Region
 
 Field = Float[Array, "#terms ..."]
 Shape = tuple[int, ...]
+
+Exponential = tuple[Array | float, Array | float, Array | float]
+"""The weight, level and slope of `weight · exp(level + slope · x)`."""
 
 _HUGE = 1e25  # stands for an infinite constant, which would make NaN of an empty interval
 _FEW = 4  # pieces, of which each may become two
@@ -47,6 +50,12 @@ class Piece(NamedTuple):
         """Whether it is one term, on the whole line."""
         return self.low is None and self.terms == 1
 
+    @property
+    def exponential(self) -> Exponential:
+        """That of its first term."""
+        weight, level, slope = (0.0 if field is None else field[0] for field in self[1:4])
+        return weight, level, slope
+
     def map(self, fn: Callable[[Field], Field]) -> "Piece":
         return jax.tree.map(fn, self)
 
@@ -62,7 +71,7 @@ class Piece(NamedTuple):
             )
         )
 
-    def scaled(self, factor: Field) -> "Piece":
+    def scaled(self, factor: Any) -> "Piece":
         constant, weight = jax.tree.map(lambda field: field * factor, (self.constant, self.weight))
         return self._replace(constant=constant, weight=weight)
 
@@ -113,6 +122,10 @@ def added(pieces: Sequence[Piece]) -> list[Piece]:
         first, *others = growing or [Piece()]
         growing = [first._replace(constant=sum(constants[1:], constants[0])), *others]
     return growing + [each for each in pieces if not each.is_whole]
+
+
+def negated(pieces: Sequence[Piece]) -> list[Piece]:
+    return [each.scaled(-1.0) for each in pieces]
 
 
 def restricted(pieces: Sequence[Piece], region: Region, rank: int) -> list[Piece]:

@@ -58,9 +58,13 @@ class Varying:
         return Varying(self.shape, terms, self.region, self.above, probed, depth)
 
 
+def is_literal(value: Any) -> bool:
+    """Whether it is written in the program. Any other constant is a parameter, and may change."""
+    return isinstance(value, np.ndarray | np.generic)
+
+
 def is_known(value: Any, number: float) -> bool:
-    """Whether it is a literal of the program, with every entry equal to the number."""
-    return isinstance(value, np.ndarray) and bool((value == number).all())
+    return is_literal(value) and bool((value == number).all())
 
 
 def is_indicator(value: Any) -> bool:
