@@ -30,7 +30,7 @@ from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.greeks.parameters import ParameterisedClaim, with_fields
 from jaxsdmc.greeks.selection import EstimatorSelection
-from jaxsdmc.methods.auto import Auto, for_derivatives
+from jaxsdmc.methods.auto import Auto
 from jaxsdmc.numerics.random import fold, key_of, seed_of
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.pricing.pipeline import paired_up
@@ -101,7 +101,7 @@ def calibrate(
     """
     instance("model", model, Model, "sd.BlackScholes(50, 0.05, 0.3)")
     products = products if isinstance(products, Sequence) else [products]
-    pairs = [(each, for_derivatives(how)) for each, how in paired_up(products, method)]
+    pairs = paired_up(products, method)
     quotes = _one_for_each("prices", np.atleast_1d(numbers("prices", prices, (0, 1))), REAL, pairs)
     scales = _one_for_each("weights", numbers("weights", weights, (0, 1)), POSITIVE, pairs)
     optional_optimizer(optimizer)

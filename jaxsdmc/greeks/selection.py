@@ -24,6 +24,7 @@ from jaxsdmc.greeks.differences import STEP, Difference, at_one_step, difference
 from jaxsdmc.greeks.dither import DEVIATION, needs_dither
 from jaxsdmc.greeks.likelihood_ratio import has_likelihood_ratio
 from jaxsdmc.greeks.parameters import ParameterisedClaim
+from jaxsdmc.methods.auto import for_derivatives
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import certainly
 from jaxsdmc.numerics.types import Array
@@ -89,7 +90,7 @@ class EstimatorSelection:
         only: str | None = None,
     ) -> Self:
         """Plan and price."""
-        plan, price = evaluate(problem.claim, method, key, budget, execution)
+        plan, price = evaluate(problem.claim, for_derivatives(method), key, budget, execution)
         if isinstance(plan, SteppedPlan):
             problem, plan = problem.stepped(plan.transform), plan.inner
         if (count := price.replicates.shape[-1]) < 2:

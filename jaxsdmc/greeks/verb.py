@@ -23,7 +23,7 @@ from jaxsdmc.greeks.parameters import ParameterisedClaim
 from jaxsdmc.greeks.policy_error import with_policy_error
 from jaxsdmc.greeks.result import NAMES, Greeks
 from jaxsdmc.greeks.selection import EstimatorSelection
-from jaxsdmc.methods.auto import Auto, for_derivatives
+from jaxsdmc.methods.auto import Auto
 from jaxsdmc.models.coefficients import ClockedModel
 from jaxsdmc.numerics.arrays import stop_gradient
 from jaxsdmc.pricing.pipeline import paired_up
@@ -85,7 +85,7 @@ def greeks(
         def rerun(plan: Method, samples: int) -> Greeks:
             return name(begin(plan, key, Budget(samples), execution, only))
 
-        selection = begin(for_derivatives(method), key, budget, execution, only)
+        selection = begin(method, key, budget, execution, only)
         found = with_policy_error(name(selection), selection, name)
         for plan in parts(selection.plan, HasDatabase):
             wider = plan.with_database_variance(found, found.price.samples, rerun)

@@ -5,7 +5,6 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsdmc.core.claim import Claim, path_forms
-from jaxsdmc.core.decomposition import decomposed
 from jaxsdmc.core.exercise import Exercisable
 from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
 from jaxsdmc.core.method import Method, Wrapper
@@ -14,7 +13,7 @@ from jaxsdmc.core.work import sample_work
 from jaxsdmc.methods.derived import Derived
 from jaxsdmc.methods.preintegration.expansion import affine_version, expand
 from jaxsdmc.methods.preintegration.line import affine_normals, log_path_suffices
-from jaxsdmc.methods.preintegration.parts import FEW_LEGS, has_few_parts
+from jaxsdmc.methods.preintegration.parts import FEW_LEGS, has_few_parts, roughest_amount
 from jaxsdmc.methods.preintegration.piecewise import PiecewiseForm
 from jaxsdmc.methods.preintegration.pilot_differences import needs_differences
 from jaxsdmc.methods.preintegration.systematic import Systematic, SystematicMean
@@ -122,8 +121,7 @@ def _is_practical(claim: Claim) -> bool:
         axis = np.eye(1, claim.dim)[0]
         most = SystematicMean(claim, axis, np.array(2 * _COUNTS[-1], np.int32))
         return sample_work(SobolPlan(), PiecewiseForm(claim, axis)) < sample_work(SobolPlan(), most)
-    hidden = any(leg.amount == Form.DISCONTINUOUS for leg in path_forms(decomposed(claim)))
-    return not hidden and has_few_parts(claim)
+    return roughest_amount(claim) < Form.DISCONTINUOUS and has_few_parts(claim)
 
 
 def for_derivatives(method: Method) -> Method:

@@ -21,7 +21,7 @@ from jaxsdmc.methods.preintegration.expansion import affine_version
 from jaxsdmc.methods.preintegration.line import affine_normals
 from jaxsdmc.methods.preintegration.method import Preintegrated, PreintegratedPlan
 from jaxsdmc.methods.preintegration.numerical import NumericalPreintegration
-from jaxsdmc.methods.preintegration.parts import only_kinks
+from jaxsdmc.methods.preintegration.parts import has_few_parts, only_kinks, roughest_amount
 from jaxsdmc.methods.preintegration.pilot_differences import needs_differences, pilot_differences
 from jaxsdmc.methods.preintegration.pilot_gradients import PilotGradients
 from jaxsdmc.methods.quadratic_control import DetrendedSobol
@@ -58,7 +58,7 @@ def _choose(integrand: AbstractIntegrand) -> Method:
         return Preintegrated(inner)
     if needs_differences(integrand) and not extremes(integrand):
         return PreintegratedPiecewise()
-    if has_boundaries(integrand) and (not _stays_kinked(integrand) or _is_rare(integrand, _FEW)):
+    if has_boundaries(integrand) and _repays_a_search(integrand):
         return PreintegratedNumerically()
     if extremes(integrand) and only_kinks(leg_forms(integrand)):
         return MartingaleControl(Sobol(BrownianBridge()))
@@ -83,6 +83,13 @@ def _after_closed_form(claim: Claim) -> Method:
     if claim.dim == 2 or any(leg.weight == Form.DISCONTINUOUS for leg in leg_forms(claim)):
         return DetrendedSobol(np.eye(claim.dim)[affine.argsort(stable=True)])
     return DetrendedSobol()
+
+
+def _repays_a_search(integrand: AbstractIntegrand) -> bool:
+    """It does not if a kink is left inside an amount, or a discontinuity after many searches."""
+    if roughest_amount(integrand) == Form.DISCONTINUOUS and not has_few_parts(integrand):
+        return False
+    return not _stays_kinked(integrand) or _is_rare(integrand, _FEW)
 
 
 def _stays_kinked(integrand: AbstractIntegrand) -> bool:

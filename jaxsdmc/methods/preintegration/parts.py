@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from jaxsdmc.core.claim import Claim, path_forms
 from jaxsdmc.core.decomposition import decomposed
 from jaxsdmc.core.integrand import AbstractIntegrand, leg_forms, normal_like
 from jaxsdmc.core.product import Leg
@@ -50,6 +51,13 @@ def has_few_parts(integrand: AbstractIntegrand) -> bool:
 
     shape = eqx.filter_eval_shape(margins, decomposed(integrand), normal_like(integrand))
     return shape.shape[0] <= _FEW_PARTS
+
+
+def roughest_amount(integrand: AbstractIntegrand) -> Form:
+    """How rough a claim is inside its decomposed legs' amounts, where no condition shows it."""
+    claim = decomposed(integrand)
+    forms = path_forms(claim) if isinstance(claim, Claim) else leg_forms(claim)
+    return max((leg.amount for leg in forms), default=Form.CONSTANT)
 
 
 def only_kinks(forms: list[Leg]) -> bool:

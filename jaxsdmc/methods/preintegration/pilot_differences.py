@@ -8,11 +8,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from jaxsdmc.core.claim import Claim, path_forms
-from jaxsdmc.core.decomposition import decomposed
+from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.pilot import PILOT, pilot_points
-from jaxsdmc.methods.preintegration.parts import has_few_parts
+from jaxsdmc.methods.preintegration.parts import has_few_parts, roughest_amount
 from jaxsdmc.methods.preintegration.piecewise import is_piecewise
 from jaxsdmc.methods.preintegration.tilt import NUDGE, allowed_normals, steered
 from jaxsdmc.numerics import xp
@@ -64,8 +63,7 @@ def needs_differences(integrand: AbstractIntegrand) -> TypeGuard[Claim]:
     """
     if not (isinstance(integrand, Claim) and is_piecewise(integrand)):
         return False
-    hidden = any(leg.amount > Form.SMOOTH for leg in path_forms(decomposed(integrand)))
-    return hidden or not has_few_parts(integrand)
+    return roughest_amount(integrand) > Form.SMOOTH or not has_few_parts(integrand)
 
 
 def _axes(claim: Claim) -> Float[np.ndarray, "axes dim"]:
