@@ -9,13 +9,13 @@ from jax import lax
 from jax.extend import core
 from jaxtyping import Float
 
-from jaxsdmc.core.claim import Claim, forms_beside_path, path_forms, total
-from jaxsdmc.core.integrand import AbstractIntegrand, Transformed, normal_like
+from jaxsdmc.core.claim import Claim, asset_shape, forms_beside_path, path_forms, total
+from jaxsdmc.core.integrand import AbstractIntegrand, Transformed
 from jaxsdmc.core.jumps import Jumps
 from jaxsdmc.methods.preintegration.line import PathLine, affine_normals
 from jaxsdmc.methods.preintegration.parts import only_kinks
 from jaxsdmc.numerics.annotations import continuous, smooth
-from jaxsdmc.numerics.arrays import matmul
+from jaxsdmc.numerics.arrays import float_dtype, matmul
 from jaxsdmc.numerics.derivatives import spoil_past
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.caches import by_structure
@@ -44,8 +44,13 @@ class PiecewiseForm(Transformed):
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
         program = _program(self.base)
         assert program is not None
-        arrays = jax.tree.leaves((eqx.filter(self.base, eqx.is_array), self.direction, z))
-        return jax.core.eval_jaxpr(program.jaxpr, program.consts, *arrays)[0]
+        (_, path, slopes), x = (
+            PathLine.through(self.base, z, self.direction),
+            matmul(z, self.direction),
+        )
+        arrays = jax.tree.leaves(eqx.filter(self.base, eqx.is_array))
+        given = (*arrays, path.log_growth, slopes, x)
+        return path.weight * jax.core.eval_jaxpr(program.jaxpr, program.consts, *given)[0]
 
     def jumps(self) -> Jumps | None:
         found = self.base.jumps()
@@ -63,10 +68,12 @@ def _program(claim: Claim) -> core.ClosedJaxpr | None:
     """`_integrated`, traced once, and without the many forms that its result does not need."""
     if any(jax.tree.leaves(forms_beside_path(claim))):
         return None
-    (arrays, rest), z = eqx.partition(claim, eqx.is_array), normal_like(claim)
+    arrays, rest = eqx.partition(claim, eqx.is_array)
+    path = jax.ShapeDtypeStruct((len(claim.times), *asset_shape(claim.model)), float_dtype())
     try:
         traced, _ = trace_off_mesh(
-            lambda a, *at: _integrated(eqx.combine(a, rest), *at), arrays, z, z
+            lambda arrays, *line: _integrated(eqx.combine(arrays, rest), *line),
+            *(arrays, path, path, jax.ShapeDtypeStruct((), float_dtype())),
         )
     except NotPiecewiseError:
         return None
@@ -75,20 +82,24 @@ def _program(claim: Claim) -> core.ClosedJaxpr | None:
 
 @precisely
 def _integrated(
-    claim: Claim, direction: Float[Array, " dim"], z: Float[Array, " dim"]
+    claim: Claim,
+    log_growth: Float[Array, "steps *assets"],
+    slopes: Float[Array, "steps *assets"],
+    x: Float[Array, ""],
 ) -> Float[Array, ""]:
-    (_, path, slopes), x = PathLine.through(claim, z, direction), matmul(z, direction)
+    """The estimate for a line with these slopes, on which the log path at `x` is `log_growth`."""
+    path = claim.simulate(jnp.zeros(claim.dim))
 
     def paid(values: Float[Array, "steps *assets"]) -> Float[Array, ""]:
-        return path.weight * total(claim.discounted_legs(replace(path, values=values)))
+        return total(claim.discounted_legs(replace(path, values=values)))
 
-    payoff = jax.make_jaxpr(paid)(path.values)
+    payoff, prices = jax.make_jaxpr(paid)(log_growth), path.spot * jnp.exp(log_growth)
     with continuous():
-        pieces, missed = along_line(payoff, path.spot, path.log_growth - slopes * x, slopes)
+        pieces, missed = along_line(payoff, path.spot, log_growth - slopes * x, slopes)
         mean = sum((each.mean().sum() for each in pieces), jnp.zeros_like(x))
     with smooth():
         fast = rewritten(payoff, as_scan)
-        (value,) = jax.core.eval_jaxpr(fast.jaxpr, fast.consts, path.values)
+        (value,) = jax.core.eval_jaxpr(fast.jaxpr, fast.consts, prices)
         terms = [each.at(x)[0] for each in pieces]
         residual = lax.stop_gradient(value - sum(each.sum() for each in terms))
         ends = [end for each in pieces for end in (each.low, each.high) if end is not None]
