@@ -105,5 +105,9 @@ def _integrated(
         ends = [end for each in pieces for end in (each.low, each.high) if end is not None]
         near = jnp.stack([False, *((abs(end - x) < _NEAR).any() for end in ends)]).any()
         differs = abs(residual) > _ROUNDING * sum(abs(each).sum() for each in terms)
+    # Where a boundary is missed the mean may not move at all, so every parameter is spoilt.
+    moved = sum(
+        (each.sum() for each in jax.tree.leaves(eqx.filter(claim, eqx.is_inexact_array))), mean
+    )
     order = int(only_kinks(path_forms(claim)))
-    return (mean + residual) * spoil_past(order, mean, missed | (differs & ~near))
+    return (mean + residual) * spoil_past(order, moved, missed | (differs & ~near))
