@@ -12,7 +12,7 @@ from jaxtyping import Float, UInt32
 
 from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.core.method import Block, Plan
+from jaxsdmc.core.method import REPLICATES, Block, Plan
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.checkpoint import State
 from jaxsdmc.driver.execution import Execution
@@ -78,7 +78,8 @@ def run_eagerly(
     saved = checkpoint.next_run() if checkpoint else None
     if checkpoint and saved and not checkpoint.resumes(saved, problem()):
         saved = None
-    size = saved.block if saved else plan.batch(opening) or block_size(sampled.dim)
+    usual = block_size(sampled.dim, plan.first_round // REPLICATES)
+    size = saved.block if saved else plan.batch(opening) or usual
     probe = _packed([(*seeds[0], 0, 0, 0, opening, 1)])
     kernel = Dispatcher(job, (sampler, sampled, size), probe, hosts)
     state = State({}, size, np.zeros((replicates, *kernel.shapes[0][1:])), 0, 0, opening)

@@ -34,6 +34,7 @@ from jaxsdmc.numerics.linalg import DENSE
 from jaxsdmc.tracing.smoothness import Form
 
 _FEW, _RARE = 16, 4  # pilot points that pay, of 256
+_LONG = 96  # normals; from here on a usual first round costs more than the rest of a call
 
 
 class Auto(Method):
@@ -74,6 +75,8 @@ def _choose(integrand: AbstractIntegrand) -> Method:
 
 def _after_closed_form(claim: Claim) -> Method:
     affine = affine_normals(claim)
+    if is_stepped(claim) and claim.dim >= _LONG and claim.jumps() is None:
+        return DetrendedSobol(expensive=True)
     if affine is None or affine.all() or claim.dim > DENSE:
         return DetrendedSobol()
     # A count of jumps has no gradient, and is best drawn from an early axis of its own.

@@ -12,7 +12,7 @@ from jaxsdmc.methods.rotated import RotatedPlan
 from jaxsdmc.methods.sobol import SobolPlan
 from jaxsdmc.methods.variance_scaling import variance_scaling
 from jaxsdmc.numerics import xp
-from jaxsdmc.numerics.arrays import matmul
+from jaxsdmc.numerics.arrays import certainly, matmul
 from jaxsdmc.numerics.types import Array
 
 _EXPLAINED = 0.9  # the share of the gradients' mean square that the fit must explain
@@ -25,12 +25,18 @@ class DetrendedSobol(Method):
     the function grows without bound. The control `a w + b (w² − 1) / 2` in each coordinate `w` has
     mean 0 and removes that growth. It is fitted to the pilot's gradients, and dropped if it fits
     them badly. The residual is importance sampled, with a larger variance on the first three axes.
+
+    Where the fit is good the integrand hides no rare event, so if its samples are `expensive` the
+    first round is a quarter as long.
     """
 
     directions: Directions
+    expensive: bool = eqx.field(static=True)
 
-    def __init__(self, directions: DirectionsLike = ActiveSubspace()) -> None:
-        self.directions = as_directions(directions)
+    def __init__(
+        self, directions: DirectionsLike = ActiveSubspace(), expensive: bool = False
+    ) -> None:
+        self.directions, self.expensive = as_directions(directions), expensive
 
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
         found = self.directions.search(integrand, key)
@@ -40,7 +46,8 @@ class DetrendedSobol(Method):
         along = rotated.directions.T
         trend = _fit(matmul(points, along), matmul(gradients, along))
         pilot = 0 if isinstance(self.directions, ActiveSubspace) else PILOT  # or else it was shared
-        inner = QuadraticControlPlan(variance_scaling(values), trend, pilot=pilot)
+        short = self.expensive and certainly(trend.any())
+        inner = QuadraticControlPlan(variance_scaling(values), trend, short, pilot=pilot)
         return eqx.tree_at(lambda plan: plan.inner, rotated, inner)
 
 
@@ -62,8 +69,13 @@ class QuadraticResidual(Transformed):
 
 class QuadraticControlPlan(Wrapper):
     trend: Float[Array, "2 count"]
+    short: bool = eqx.field(static=True, default=False)
 
     name = "DetrendedSobol"
+
+    @property
+    def first_round(self) -> int:
+        return self.inner.first_round // (4 if self.short else 1)
 
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
         return QuadraticResidual(integrand, self.trend)

@@ -22,6 +22,7 @@ Options = dict[str, Any]
 
 _AXIS = "devices"
 _CPU_ELEMENTS = 2**14  # a few arrays of this many floats fit a core's second-level cache
+_AMORTISED = 256  # samples in a block; with a quarter as many, a Heston step costs 17% more
 _ACCELERATOR_ELEMENTS = 2**22  # enough to fill one, and to hide the cost of a launch
 
 # A block is too small to split between threads, and XLA's own loops beat its vendor library on it
@@ -50,12 +51,16 @@ def on_cpu() -> bool:
     return getattr(device, "platform", device) == "cpu"
 
 
-def block_size(dim: int) -> int:
-    """A power of two. It sets the speed, and has no effect on the result beyond rounding."""
+def block_size(dim: int, opening: int = _AMORTISED) -> int:
+    """A power of two. It sets the speed, and has no effect on the result beyond rounding.
+
+    `opening` is the size of a replicate in a first round. On a CPU a short one gets short blocks.
+    """
     if on_cpu():
         # Each time step has a fixed overhead, so long paths need enough samples to amortise it.
-        least = np.clip(16 * _CPU_ELEMENTS // max(dim, 1), 32, 256)
+        least = np.clip(16 * _CPU_ELEMENTS // max(dim, 1), 32, _AMORTISED)
         wanted = np.clip(_CPU_ELEMENTS // max(dim, 1), least, 1024)
+        wanted = wanted if opening >= _AMORTISED else min(wanted, max(opening, _AMORTISED // 4))
     else:
         wanted = np.clip(_ACCELERATOR_ELEMENTS // max(dim, 1), 256, 2**18)
     return 1 << (int(wanted).bit_length() - 1)

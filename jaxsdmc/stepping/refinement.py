@@ -14,6 +14,8 @@ from jaxsdmc.core.trees import map_parts, parts
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.types import Array
 
+_FEWEST = 48  # steps; at weak order 2 they have under twice the bias of the usual 64
+
 
 def has_open_steps(integrand: AbstractIntegrand) -> TypeGuard[Claim]:
     """Whether the model leaves `steps` out, so the library chooses them and reports the bias."""
@@ -61,6 +63,19 @@ def thinned(claim: Claim, halvings: int) -> Claim:
     """The claim with its steps joined in pairs, so many times over. It takes fewer normals."""
     stride = 1 << halvings
     return _on(claim, claim.times[stride - 1 :: stride], lambda slots: slots // stride)
+
+
+def first_try(claim: Claim, rtol: float | None) -> Claim:
+    """The claim on half of its steps, if a relative tolerance is loose enough and 48 are left.
+
+    On `n` steps to a last date `T` of a year or more, the relative bias at weak order `p` is taken
+    to be `T / n^p`. For one-year Asians under Heston it was 0.02 to 0.8 of that.
+    """
+    steps = len(claim.times) // 2
+    if rtol is None or steps < _FEWEST or depth(claim) < 3:  # two more halvings measure the bias
+        return claim
+    is_loose = max(float(claim.times[-1]), 1.0) / steps ** weak_order(claim) <= rtol
+    return thinned(claim, 1) if is_loose else claim
 
 
 def _stride(times: Float[Array, " steps"]) -> Int[Array, ""]:

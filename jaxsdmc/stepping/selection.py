@@ -15,7 +15,15 @@ from jaxsdmc.core.method import Method, Plan, Wrapper
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.numerics.arrays import stop_gradient
 from jaxsdmc.stepping.bias import ALLOWED, NEGLIGIBLE, Bias
-from jaxsdmc.stepping.refinement import coarsened, depth, halved, has_open_steps, weak_order
+from jaxsdmc.stepping.refinement import (
+    coarsened,
+    depth,
+    first_try,
+    halved,
+    has_open_steps,
+    thinned,
+    weak_order,
+)
 
 MAX_STEPS = 4096
 """Steps are not refined past so many."""
@@ -34,6 +42,8 @@ class SteppedPlan(Wrapper):
         if not has_open_steps(integrand):
             return integrand
         halvings = math.ceil(math.log2(self.steps / len(integrand.times)))
+        if 2 * self.steps == len(integrand.times) and depth(integrand) > 1:  # see `first_try`
+            return thinned(integrand, 1)
         return halved(integrand, halvings) if halvings > 0 else integrand
 
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
@@ -62,7 +72,12 @@ def select_steps(
         refined = method.transform(claim)
         assert isinstance(refined, Claim)
         claim, method = refined, method.inner
-    plan, most_work = make_plan(method, claim), _MOST_WORK * budget.max_samples * claim.dim
+    most_work, start = _MOST_WORK * budget.max_samples * claim.dim, claim
+    try:
+        claim = first_try(start, budget.rtol) if may_refine else start
+        plan = make_plan(method, claim)
+    except ValueError:  # the method may be tied to the usual normals
+        claim, plan = start, make_plan(method, start)
     while True:
         room = max(MAX_STEPS // len(claim.times), 1).bit_length() - 1 if may_refine else 0
         affordable = budget.capped(max(most_work // claim.dim, plan.first_round))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from jaxsdmc.core.claim import Claim, forms_beside_path, path_forms
@@ -52,7 +53,7 @@ def _has_many_sums(claim: Claim) -> bool:
 
 
 class Expansion(NamedTuple):
-    """A claim's legs, and its log path about `z = 0`."""
+    """A claim's legs, and its log path about `z = 0`. Only the affine normals have loadings."""
 
     legs: list[AffineLeg]
     origin: Float[Array, " entries"]
@@ -62,9 +63,14 @@ class Expansion(NamedTuple):
 @remembered
 @briefly_compiled
 def expand(claim: Claim) -> Expansion:
-    def log_path(z: Float[Array, " dim"]) -> Float[Array, " entries"]:
-        return entries_of(claim.simulate(z).log_growth, steps_read(claim))
+    zero, steps, affine = jnp.zeros(claim.dim), steps_read(claim), affine_normals(claim)
+    assert affine is not None
 
-    origin, along = jax.linearize(log_path, jnp.zeros(claim.dim))
-    loadings = jax.vmap(along)(jnp.eye(claim.dim)) if claim.dim * origin.size <= _LOADINGS else None
+    def slopes(direction: Float[Array, " dim"]) -> Float[Array, " entries"]:
+        return entries_of(claim.model.path_along(zero, claim.times, direction)[1], steps)
+
+    origin, loadings = entries_of(claim.simulate(zero).log_growth, steps), None
+    if claim.dim * origin.size <= _LOADINGS:
+        rows = jax.vmap(slopes)(1.0 * (np.flatnonzero(affine)[:, None] == jnp.arange(claim.dim)))
+        loadings = jnp.where(affine[:, None], rows[np.maximum(affine.cumsum() - 1, 0)], 0.0)
     return Expansion(affine_legs(claim), origin, loadings)
