@@ -1,5 +1,7 @@
 """What the coefficients of affine legs prove of their boundaries, with no sample drawn."""
 
+from __future__ import annotations  # or each call builds its inner functions' array types again
+
 import numpy as np
 from jaxtyping import Bool, Int
 
