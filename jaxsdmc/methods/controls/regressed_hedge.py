@@ -6,12 +6,13 @@ By Clark and Ocone's formula, the part of `f` that step `j` reveals has the grad
 `h · z_j + (z_j · K z_j − trace K) / 2`: a delta hedge and a gamma hedge.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Bool, Float
 
 from jaxsdmc.core.integrand import AbstractIntegrand
@@ -21,19 +22,21 @@ from jaxsdmc.core.timeline import outline
 from jaxsdmc.methods.controls.hedge import Hedge, Underlying, before, running_max
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.annotations import smooth
-from jaxsdmc.numerics.arrays import float_dtype, matmul, running_sum
+from jaxsdmc.numerics.arrays import float_dtype, matmul
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.caches import by_structure
 from jaxsdmc.runtime.compiling import briefly_compiled
 
 Series = Float[Array, "*n steps"]
-Normals = Float[Array, "*n factors steps"]
+Normals = list[Series]  # one for each of a step's normals
+Totals = tuple[Float[Array, ""], Float[Array, ""]]
 
 _FEWEST_STEPS = 8  # over longer steps a payoff is far from quadratic
 _MOST_FACTORS = 6  # normals in a step, and assets; the gamma hedge costs their square
 _KNOTS = 4  # in time, between which coefficients are linear; a pilot of 256 supports no more
 _FITTED_STEPS = 96  # a longer path is regressed on so many of its steps
 _RIDGE = 1e-3
+_LARGEST = 4.0  # a feature, over its typical size
 _PROBES = 16  # further pilot paths, which test that no step reads a later one's normals
 
 
@@ -64,16 +67,19 @@ class Coefficients(NamedTuple):
     delta: Float[Array, "features factors steps"]
     gamma: Float[Array, "curved factors factors steps"]
 
-    def gains(self, features: Features, z: Normals) -> Series:
+    def gains(self, features: Features, shocks: Normals) -> Series:
         """Each step's gain."""
-        pairs = zip(features.delta, self.delta, strict=True)
-        gains = (sum(x[..., None, :] * c for x, c in pairs) * z).sum(axis=-2)
-        if not features.gamma:
-            return gains
-        pairs = zip(features.gamma, self.gamma, strict=True)
-        hermite = z[..., None, :, :] * z[..., None, :] - np.eye(z.shape[-2])[..., None]
-        bends = sum(x[..., None, None, :] * c for x, c in pairs) * hermite
-        return gains + bends.sum(axis=(-2, -3)) / 2
+        gains = 0.0
+        for a, shock in enumerate(shocks):
+            gains += shock * _combined(features.delta, self.delta[:, a])
+            for b in range(a + 1 if features.gamma else 0):
+                weights = (self.gamma[:, a, b] + self.gamma[:, b, a]) / (4 if a == b else 2)
+                gains += (shock * shocks[b] - (a == b)) * _combined(features.gamma, weights)
+        return gains
+
+
+def _combined(features: list[Series], weights: Float[Array, "features steps"]) -> Series:
+    return sum(each * weights[i] for i, each in enumerate(features))
 
 
 class RegressedHedge(Hedge):
@@ -119,7 +125,7 @@ class RegressedHedge(Hedge):
         accrued = xp.cumsum(forecast.gains(first, z), axis=-1)
         size = _inverse(accrued[:, -1].std())
         forecast = Coefficients(forecast.delta * size, forecast.gamma)
-        features = _features(state, xp.concatenate([0 * z[:, 0, :1], size * accrued[:, :-1]], 1))
+        features = _features(state, xp.concatenate([0 * accrued[:, :1], size * accrued[:, :-1]], 1))
         coefficients = _regression(features, z, gradients)
 
         # Gradients say nothing of a discontinuity, so the values decide how much of it is held.
@@ -133,12 +139,19 @@ class RegressedHedge(Hedge):
         return self.layout == _layout(underlying)
 
     def gain(self, underlying: Underlying, path: Path, z: Float[Array, " dim"]) -> Float[Array, ""]:
+        def trade(totals: Totals, row: Any) -> tuple[Totals, None]:
+            (accrued, gain), (shocks, state, centres, scales, forecast, held) = totals, row
+            state = _standardised(state, centres, scales)
+            gain += held.gains(_features(state, accrued), shocks)
+            return (accrued + forecast.gains(_first_features(state), shocks), gain), None
+
         # The derivative of a position is a position, so a kink in one biases no Greek.
         with smooth():
-            z = _by_step(z, len(underlying.times))
-            state = _standardised(_state(underlying, path), self.centres, self.scales)
-            accrued = running_sum(before(0.0, self.forecast.gains(_first_features(state), z)))
-            return self.coefficients.gains(_features(state, accrued), z).sum()
+            given = (_by_step(z, len(underlying.times)), _state(underlying, path))
+            series = (*given, self.centres, self.scales, self.forecast, self.coefficients)
+            rows = jax.tree.map(lambda each: jnp.moveaxis(each, -1, 0).astype(z.dtype), series)
+            # A loop over steps vectorises across paths. One long sum over whole series does not.
+            return lax.scan(trade, (jnp.zeros((), z.dtype),) * 2, rows)[0][1]
 
 
 def _layout(underlying: Underlying) -> tuple[object, ...]:
@@ -150,14 +163,13 @@ def _layout(underlying: Underlying) -> tuple[object, ...]:
 
 @by_structure
 def _state_shape(underlying: Underlying) -> State:
-    z = np.zeros(underlying.model.dim(len(underlying.times)))
-    return eqx.filter_eval_shape(
-        lambda each: _state(each, each.simulate(jnp.asarray(z))), underlying
-    )
+    z = jax.ShapeDtypeStruct((underlying.model.dim(len(underlying.times)),), float_dtype())
+    return eqx.filter_eval_shape(lambda each, z: _state(each, each.simulate(z)), underlying, z)
 
 
 def _by_step(z: Float[Array, "*n dim"], steps: int) -> Normals:
-    return z.reshape(*z.shape[:-1], steps, -1).swapaxes(-1, -2)
+    factors = z.shape[-1] // steps
+    return [z[..., a::factors] for a in range(factors)]
 
 
 def _state(underlying: Underlying, path: Path) -> State:
@@ -234,7 +246,7 @@ def _standardised(state: State, centres: State, scales: State) -> State:
 
 def _volatilities(state: State) -> list[Series]:
     """The root of each hidden state, as of a variance, rounded off at 0."""
-    return [xp.sqrt(xp.sqrt(_squashed(each, 16.0) ** 2 + 1e-3)) for each in state.hidden]
+    return [xp.sqrt(xp.minimum(abs(each), _LARGEST**2) + 0.01) for each in state.hidden]
 
 
 def _first_features(state: State) -> Features:
@@ -244,10 +256,10 @@ def _first_features(state: State) -> Features:
 def _features(state: State, accrued: Series) -> Features:
     one, vols = xp.ones_like(accrued), _volatilities(state)
     vol = sum(vols) / len(vols) if vols else one
-    values, y = [_squashed(each, 4.0) for each in state.values], _squashed(accrued, 1.0)
-    hidden = [_squashed(each, 16.0) for each in state.hidden]
-    distances = [_squashed(each / (vol + 0.1), 1.0) for each in state.returns + state.gaps]
-    shapes = [*values, _squashed(accrued, 4.0), y, y * y, y * y * y]
+    values, y = [_clipped(each) for each in state.values], _squashed(accrued)
+    hidden = [_clipped(each, _LARGEST**2) for each in state.hidden]
+    distances = [_squashed(each, vol) for each in state.returns + state.gaps]
+    shapes = [*values, _clipped(accrued), y, y * y, y * y * y]
     curves = [y, y * y]
     delta = [one, *shapes, *(vol * each for d in distances for each in (d, d * d, d * d * d))]
     gamma = [one, *curves, *values, *(vol * each for d in distances for each in (d, d * d))]
@@ -257,9 +269,13 @@ def _features(state: State, accrued: Series) -> Features:
     return Features(delta, gamma)
 
 
-def _squashed(x: Series, bound: float) -> Series:
-    """About `x` near 0, and never beyond `bound`."""
-    return x / xp.sqrt(1 + (x * (1 / bound)) ** 2)
+def _squashed(x: Series, width: Series | float = 1.0) -> Series:
+    """A sigmoid in `x / width`, from −1 to 1."""
+    return x / xp.sqrt(width * width + x * x)
+
+
+def _clipped(x: Series, bound: float = _LARGEST) -> Series:
+    return xp.clip(x, -bound, bound)
 
 
 def _regression(features: Features, z: Normals, gradients: Normals) -> Coefficients:
@@ -268,20 +284,20 @@ def _regression(features: Features, z: Normals, gradients: Normals) -> Coefficie
     A coefficient is linear in time between knots, times the step's root mean square gradient. That
     carries what changes abruptly: the step's length, and the dates that are still to come.
     """
-    factors, steps = z.shape[1:]
-    sizes = xp.sqrt((gradients**2).mean(axis=(0, 1)))
+    factors, steps, slopes = len(z), z[0].shape[-1], xp.stack(gradients)
+    sizes = xp.sqrt((slopes**2).mean(axis=(0, 1)))
     hats = np.maximum(1 - abs(np.linspace(0, _KNOTS - 1, steps)[:, None] - np.arange(_KNOTS)), 0)
     unit = sizes.max()
-    basis = hats.astype(z.dtype) * (sizes * _inverse(unit))[:, None]
+    basis = hats.astype(float_dtype()) * (sizes * _inverse(unit))[:, None]
 
     # Multiples of the golden ratio keep step with no schedule of dates.
     used = np.sort((np.arange(steps) * 0.6180339887 % 1).argsort()[:_FITTED_STEPS])
-    shocks, fitted = z[..., used], basis[used]
+    shocks, fitted = [each[:, used] for each in z], basis[used]
     columns = [each[:, used] for each in features.delta]
-    columns += [each[:, used] * shocks[:, a] for each in features.gamma for a in range(factors)]
+    columns += [each[:, used] * shock for each in features.gamma for shock in shocks]
     design = xp.stack([each.T for each in columns], axis=1)  # steps, columns, paths
     squares = matmul(design, design.swapaxes(1, 2))
-    products = matmul(design, gradients[..., used].transpose(2, 0, 1) * _inverse(unit))
+    products = matmul(design, slopes[..., used].T * _inverse(unit))
     pairs = fitted[:, :, None] * fitted[:, None]
     gram = xp.tensordot(pairs, squares, (0, 0)).swapaxes(1, 2).reshape(_KNOTS * len(columns), -1)
     ridge = _RIDGE * xp.diagonal(gram) + _RIDGE**2 * xp.trace(gram) / len(gram) + 1e-30
