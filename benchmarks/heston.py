@@ -1,12 +1,13 @@
 """Time to a total error of 0.05% under Heston, against QuantLib's Monte Carlo engines.
 
-Run: python -m benchmarks.heston
+Run: python -m benchmarks.heston [case ...]
 
 QuantLib is given few steps, is charged for no bias, and takes only the samples that its variance
 calls for. Past 100,000 of them, its time is scaled up from a run of that size.
 """
 
 import math
+import sys
 import time
 from functools import partial
 
@@ -30,8 +31,8 @@ def rows(name):
     model, product, truth, accuracy, _ = case(name)
     steps, settings = PEERS[name]
 
-    def ours(seed):
-        estimate = sd.price(model, product, jax.random.key(seed), rtol=RTOL)
+    def ours(seed, method=sd.Auto()):
+        estimate = sd.price(model, product, jax.random.key(seed), method=method, rtol=RTOL)
         error = math.hypot(estimate.stderr, estimate.bias)
         assert estimate.converged
         assert error <= RTOL * truth
@@ -40,13 +41,15 @@ def rows(name):
     began = time.perf_counter()
     ours(9)
     first = time.perf_counter() - began
-    runners, scales = {"jaxsdmc": ours}, {"jaxsdmc": 1.0}
+    plan = sd.plan(model, product, jax.random.key(9), rtol=RTOL)
+    runners = {"jaxsdmc": ours, "jaxsdmc, plan made": partial(ours, method=plan)}
+    scales = dict.fromkeys(runners, 1.0)
     for label, chosen in settings.items():
         peer = partial(quantlib_heston.price, model, product, steps=steps, **chosen)
         needed = math.ceil(10_000 * (peer(9, 10_000)[1] / (RTOL * truth)) ** 2)
         runners[f"QuantLib, {label}"] = partial(peer, samples=min(needed, MOST))
         scales[f"QuantLib, {label}"] = max(needed / MOST, 1.0)
-    seconds, results = race(runners, rounds=3, warm=False)
+    seconds, results = race(runners, rounds=5, warm=False)
     for label, scale in scales.items():
         for value, error in results[label]:
             check(label, value, error, truth, accuracy)
@@ -58,5 +61,5 @@ def rows(name):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    table = [row for name in PEERS for row in rows(name)]
+    table = [row for name in sys.argv[1:] or PEERS for row in rows(name)]
     show(machine(), ["case", "pricer", "error", "seconds", "ratio"], table)

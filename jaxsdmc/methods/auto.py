@@ -59,7 +59,8 @@ def _choose(integrand: AbstractIntegrand) -> Method:
     if has_boundaries(integrand) and (not _stays_kinked(integrand) or _is_rare(integrand, _FEW)):
         return PreintegratedNumerically()
     if extremes(integrand) and only_kinks(leg_forms(integrand)):
-        return MartingaleControl(Sobol(BrownianBridge()))
+        hedged = MartingaleControl(Sobol(BrownianBridge()))
+        return UnlessHeavyTailed(hedged) if is_stepped(integrand) else hedged
     if isinstance(integrand, Claim):
         # The rougher a payoff is, the less a pilot's gradients say of its directions. A decision
         # to exercise is a kink on average, but a discontinuity on each path.

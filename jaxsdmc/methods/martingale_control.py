@@ -6,7 +6,7 @@ No rotation concentrates such a payoff in a few directions. The control is the g
 
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxsdmc.core.claim import Claim
+from jaxsdmc.core.claim import Claim, is_stepped
 from jaxsdmc.core.integrand import AbstractIntegrand, Transformed
 from jaxsdmc.core.method import Method, Plan, Wrapper
 from jaxsdmc.core.pilot import PILOT
@@ -17,9 +17,12 @@ from jaxsdmc.numerics.types import Array
 
 
 def extremes(integrand: AbstractIntegrand) -> tuple[int, ...]:
-    """The extremes of a long lognormal path that a payoff reads: 1 the maximum, −1 the minimum."""
+    """The extremes of a long lognormal or time-stepped path that a payoff reads, if they can be
+    hedged: 1 the maximum, −1 the minimum."""
     underlying = Underlying.of(integrand) if isinstance(integrand, Claim) else None
-    return underlying.sides if underlying is not None and underlying.is_lognormal else ()
+    if underlying is None or not can_hedge(integrand):
+        return ()
+    return underlying.sides if underlying.is_lognormal or is_stepped(integrand) else ()
 
 
 def can_hedge(integrand: AbstractIntegrand) -> bool:
@@ -38,10 +41,11 @@ class MartingaleControl(Method):
     inner: Method
 
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
-        if not can_hedge(integrand):
+        underlying = Underlying.of(integrand)
+        if underlying is None or not RegressedHedge.can_read(underlying):
             return self.inner.plan(integrand, key)
-        is_extreme = isinstance(integrand, Claim) and extremes(integrand)
-        hedge = ExtremeHedge.fit(integrand) if is_extreme else RegressedHedge.fit(integrand)
+        kind = ExtremeHedge if underlying.sides and underlying.is_lognormal else RegressedHedge
+        hedge = kind.fit(integrand, underlying)
         inner = self.inner.plan(LessMartingale(integrand, hedge), key)
         return MartingaleControlPlan(inner, hedge, pilot=PILOT)
 

@@ -37,12 +37,13 @@ class SteppedPlan(Wrapper):
     """Another plan, and the number of steps that it was made for."""
 
     steps: int = eqx.field(static=True)
+    is_thinned: bool = eqx.field(static=True, default=False)  # they are fewer than the model's own
 
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
         if not has_open_steps(integrand):
             return integrand
         halvings = math.ceil(math.log2(self.steps / len(integrand.times)))
-        if 2 * self.steps == len(integrand.times) and depth(integrand) > 1:  # see `first_try`
+        if self.is_thinned and halvings < 0 and depth(integrand) > 1:
             return thinned(integrand, 1)
         return halved(integrand, halvings) if halvings > 0 else integrand
 
@@ -68,6 +69,7 @@ def select_steps(
     Unless it is `adaptive`, no result may decide what is run next, so the steps stay as they are.
     """
     may_refine, runs = adaptive and not isinstance(method, Plan), _Runs(run, adaptive)
+    usual = len(claim.times)
     if isinstance(method, SteppedPlan):
         refined = method.transform(claim)
         assert isinstance(refined, Claim)
@@ -87,7 +89,7 @@ def select_steps(
             assert attempt.estimate is not None
             others = runs.evaluations - attempt.estimate.samples
             estimate = attempt.bias.attached_to(attempt.estimate, attempt.tolerance, others)
-            return SteppedPlan(plan, len(claim.times)), estimate
+            return SteppedPlan(plan, len(claim.times), len(claim.times) < usual), estimate
         finer = halved(claim, halvings)
         try:
             runs.evaluations += plan.evaluations

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxsdmc.core.claim import Claim
+from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.pilot import pilot_points
 from jaxsdmc.methods.controls.hedge import Hedge, Underlying, before, running_max
@@ -34,11 +34,10 @@ class ExtremeHedge(Hedge):
     sides: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
-    def fit(cls, claim: Claim) -> "ExtremeHedge":
+    def fit(cls, integrand: AbstractIntegrand, underlying: Underlying) -> "ExtremeHedge":
         """By least squares on the pilot's values, at each head start."""
-        underlying = Underlying.of(claim)
-        assert underlying is not None
-        values, gains = _pilot(claim, underlying, pilot_points(claim.dim).astype(float_dtype()))
+        points = pilot_points(integrand.dim).astype(float_dtype())
+        values, gains = _pilot(integrand, underlying, points)
         values, gains = values - values.mean(), gains - gains.mean(axis=1, keepdims=True)
         values, gains = (xp.where(xp.isfinite(each), each, 0.0) for each in (values, gains))
         fits = matmul(xp.linalg.pinv(gains), values)
@@ -56,10 +55,10 @@ class ExtremeHedge(Hedge):
 
 @briefly_compiled
 def _pilot(
-    claim: Claim, underlying: Underlying, points: Float[Array, "n dim"]
+    integrand: AbstractIntegrand, underlying: Underlying, points: Float[Array, "n dim"]
 ) -> tuple[Float[Array, " n"], Float[Array, "head_starts n hedges"]]:
     def value_and_gains(z: Array, head_start: Array) -> tuple[Array, Array]:
-        value, path = underlying.value_and_path(claim, z)
+        value, path = underlying.value_and_path(integrand, z)
         return value, _all_gains(underlying, path, head_start)
 
     on_points = jax.vmap(value_and_gains, (0, None))

@@ -14,7 +14,7 @@ from jaxsdmc.core.integrand import AbstractIntegrand, Transformed, normal_like
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.timeline import outline
-from jaxsdmc.methods.preintegration.closed_form import AlongLine
+from jaxsdmc.methods.preintegration.closed_form import AlongLine, ClosedForm
 from jaxsdmc.methods.preintegration.entries import steps_read
 from jaxsdmc.methods.preintegration.line import ModelLine
 from jaxsdmc.numerics.module import Module
@@ -66,7 +66,11 @@ class Underlying(Module):
     def value_and_path(
         self, integrand: AbstractIntegrand, z: Float[Array, " dim"]
     ) -> tuple[Float[Array, ""], Path]:
-        """A claim shares the simulation. Any other integrand runs the model for itself."""
+        """A claim or a closed form shares the simulation. Any other runs the model for itself."""
+        if isinstance(integrand, ClosedForm):
+            section = integrand.line.through(z)
+            assert section.path is not None
+            return integrand.along(section), section.path
         path = self.simulate(z)
         if isinstance(integrand, Claim):
             return path.weight * total(integrand.discounted_legs(path)), path
@@ -87,6 +91,8 @@ class Hedge(Module):
 
 @by_structure
 def _sides(claim: Claim) -> tuple[int, ...]:
+    if len(claim.times) < _MIN_DATES:
+        return ()
     path = eqx.filter_eval_shape(Claim.simulate, claim, normal_like(claim))
     program, *_ = eqx.filter_make_jaxpr(Claim.discounted_legs)(claim, path)
     found = filter(_is_long_extreme, equations(program.jaxpr, skip=is_declared_smooth))

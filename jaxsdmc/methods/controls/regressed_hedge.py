@@ -109,10 +109,8 @@ class RegressedHedge(Hedge):
         return not rest and 0 < factors <= _MOST_FACTORS
 
     @classmethod
-    def fit(cls, integrand: AbstractIntegrand) -> "RegressedHedge":
+    def fit(cls, integrand: AbstractIntegrand, underlying: Underlying) -> "RegressedHedge":
         """On the pilot. The hedge is 0 if the model does not use its normals step by step."""
-        underlying = Underlying.of(integrand)
-        assert underlying is not None
         steps, points = len(underlying.times), pilot_points(integrand.dim).astype(float_dtype())
         values, gradients = on_pilot(integrand)
         z, gradients = _by_step(points, steps), _by_step(gradients, steps)

@@ -14,7 +14,7 @@ from jaxsdmc.methods.preintegration.boundaries import is_known, live_boundaries,
 from jaxsdmc.methods.preintegration.entries import entries_of, steps_read
 from jaxsdmc.methods.preintegration.expansion import DENSE_NORMALS, expand
 from jaxsdmc.methods.preintegration.integral import crosses_once, leg_integral
-from jaxsdmc.methods.preintegration.line import DenseLine, Line, ModelLine, affine_normals
+from jaxsdmc.methods.preintegration.line import DenseLine, Line, ModelLine, Section, affine_normals
 from jaxsdmc.methods.preintegration.terms import AffineLeg, Terms
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.annotations import smooth
@@ -95,7 +95,10 @@ class ClosedForm(AlongLine):
         self.exact = (analytic & once & ~self.misses_boundary) | known
 
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
-        levels, slopes, position, weight = self.line.through(z)
+        return self.along(self.line.through(z))
+
+    def along(self, section: Section) -> Float[Array, ""]:
+        levels, slopes, position, weight, _ = section
 
         def integrated() -> Float[Array, ""]:
             return sum(leg_integral(leg, levels, slopes) for leg in self.affine_legs)

@@ -76,7 +76,7 @@ class FirstPassage(AlongLine):
 
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
         # Date k is a hit from `thresholds[k]` on, with the line turned towards the barrier.
-        levels, slopes, position, _ = self.line.through(z)
+        levels, slopes, position, *_ = self.line.through(z)
         thresholds = (self.limits - levels) * (self.side / slopes)
         nearest = jnp.clip(thresholds.min(), -FAR, FAR)
         x = truncated(nearest, jnp.asarray(FAR), position)

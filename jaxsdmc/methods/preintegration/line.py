@@ -32,6 +32,7 @@ class Section(NamedTuple):
     slopes: Float[Array, " entries"]
     position: Float[Array, ""]  # the `x` of the point itself
     weight: Float[Array, ""] | float = 1.0  # the path's, which is the same all along the line
+    path: Path | None = None  # the point's own, if the model was run
 
 
 class Line(Module):
@@ -75,7 +76,7 @@ class ModelLine(Line):
                 leaning = leaning * lax.rsqrt((leaning * leaning).sum())
             slopes, position = running_sum(leaning * deviations), (leaning * normals).sum()
         log_growth, slopes = (entries_of(each, self.steps) for each in (path.log_growth, slopes))
-        return Section(log_growth - slopes * position, slopes, position, path.weight)
+        return Section(log_growth - slopes * position, slopes, position, path.weight, path)
 
 
 def affine_normals(integrand: AbstractIntegrand) -> Bool[np.ndarray, " dim"] | None:
