@@ -7,8 +7,9 @@ import pytest
 import jaxsdmc as sd
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.stepping import selection
-from jaxsdmc.stepping.refinement import coarsened, depth, halved, thinned
+from jaxsdmc.stepping.refinement import coarsened, depth, first_try, halved, thinned
 from tests.judging import assert_errors_match_spread, assert_matches
+from tests.references import case
 
 FORWARD = sd.Payoff(lambda path: path[-1], [1.0])
 
@@ -85,6 +86,26 @@ def test_a_method_that_is_tied_to_its_normals_keeps_its_steps(key):
     estimate = sd.price(growth(), FORWARD, key, method=sd.Sobol(np.ones(64)), samples=2**12)
     assert estimate.bias == pytest.approx(euler_mean(64) - np.e, rel=0.1)
     assert not estimate.converged
+
+
+def test_a_loose_tolerance_starts_on_fewer_steps_and_samples(key):
+    model, product, value, accuracy, _ = case("heston_asian_ballestra")
+    plan = sd.plan(model, product, key, rtol=2e-3)
+    direct, planned = (
+        sd.price(model, product, key, method=method, rtol=2e-3) for method in (sd.Auto(), plan)
+    )
+    assert (plan.steps, direct.samples) == (48, 1024)
+    assert_matches(direct, value, 0.02, accuracy)
+    assert (planned.value, planned.bias) == (direct.value, direct.bias)
+
+    claim = Claim(model, product)
+    assert [len(first_try(claim, rtol).times) for rtol in (None, 1e-4, 0.1)] == [96, 96, 48]
+    assert len(first_try(Claim(model, sd.European(100, 1)), 0.1).times) == 64
+
+
+def test_a_method_that_is_tied_to_the_usual_steps_gets_them_at_a_loose_tolerance(key):
+    monthly = sd.Payoff(lambda path: path[-1], sd.grid(1.0, 12))
+    assert sd.plan(growth(), monthly, key, method=sd.Sobol(np.ones(96)), rtol=0.1).steps == 96
 
 
 def test_a_traced_call_reports_its_bias(key):
