@@ -22,7 +22,8 @@ def extremes(integrand: AbstractIntegrand) -> tuple[int, ...]:
     underlying = Underlying.of(integrand) if isinstance(integrand, Claim) else None
     if underlying is None or not can_hedge(integrand):
         return ()
-    return underlying.sides if underlying.is_lognormal or is_stepped(integrand) else ()
+    diffuses = is_stepped(integrand) and integrand.jumps() is None  # a jump has no gradient
+    return underlying.sides if underlying.is_lognormal or diffuses else ()
 
 
 def can_hedge(integrand: AbstractIntegrand) -> bool:

@@ -175,7 +175,8 @@ def _state(underlying: Underlying, path: Path) -> State:
     later = path.values.reshape(steps, -1).T
     values = list(map(before, jnp.broadcast_to(path.spot, path.values.shape[1:]).ravel(), later))
     # A path does not hold today's hidden state, so the first step does without.
-    hidden = [] if path.hidden is None else [before(0.0, each) for each in path.hidden.T]
+    states = () if path.hidden is None else path.hidden.reshape(steps, -1).T
+    hidden = [before(0.0, each) for each in states]
     begun, _ = _periods(underlying.dates, steps)
     returns = [each - each[begun] for each in values] if 2 < len(underlying.dates) < steps else []
     gaps = [running_max(side * each) - side * each for side in underlying.sides for each in values]
