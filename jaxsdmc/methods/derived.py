@@ -35,6 +35,7 @@ from jaxsdmc.numerics.linalg import DENSE
 from jaxsdmc.tracing.smoothness import Form
 
 _FEW, _RARE = 16, 4  # pilot points that pay, of 256
+_LONG = 96  # normals; from here on a usual first round costs more than the rest of a call
 
 
 class Derived(Method):
@@ -61,7 +62,8 @@ def _choose(integrand: AbstractIntegrand) -> Method:
     if has_boundaries(integrand) and _repays_a_search(integrand):
         return PreintegratedNumerically()
     if extremes(integrand) and only_kinks(leg_forms(integrand)):
-        return MartingaleControl(Sobol(BrownianBridge()))
+        hedged = MartingaleControl(Sobol(BrownianBridge()))
+        return UnlessHeavyTailed(hedged) if is_stepped(integrand) else hedged
     if isinstance(integrand, Claim):
         # The rougher a payoff is, the less a pilot's gradients say of its directions. A decision
         # to exercise is a kink on average, but a discontinuity on each path.
@@ -77,6 +79,8 @@ def _choose(integrand: AbstractIntegrand) -> Method:
 
 def _after_closed_form(claim: Claim) -> Method:
     affine = affine_normals(claim)
+    if is_stepped(claim) and claim.dim >= _LONG and claim.jumps() is None:
+        return DetrendedSobol(expensive=True)
     if affine is None or affine.all() or claim.dim > DENSE:
         return DetrendedSobol()
     # A count of jumps has no gradient, and is best drawn from an early axis of its own.

@@ -15,7 +15,15 @@ from jaxsdmc.core.method import Method, Plan, Wrapper
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.numerics.arrays import stop_gradient
 from jaxsdmc.stepping.bias import ALLOWED, NEGLIGIBLE, Bias
-from jaxsdmc.stepping.refinement import coarsened, depth, halved, has_open_steps, weak_order
+from jaxsdmc.stepping.refinement import (
+    coarsened,
+    depth,
+    first_try,
+    halved,
+    has_open_steps,
+    thinned,
+    weak_order,
+)
 
 MAX_STEPS = 4096
 """Steps are not refined past so many."""
@@ -29,11 +37,14 @@ class SteppedPlan(Wrapper):
     """Another plan, and the number of steps that it was made for."""
 
     steps: int = eqx.field(static=True)
+    is_thinned: bool = eqx.field(static=True, default=False)  # they are fewer than the model's own
 
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
         if not has_open_steps(integrand):
             return integrand
         halvings = math.ceil(math.log2(self.steps / len(integrand.times)))
+        if self.is_thinned and halvings < 0 and depth(integrand) > 1:
+            return thinned(integrand, 1)
         return halved(integrand, halvings) if halvings > 0 else integrand
 
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
@@ -58,11 +69,17 @@ def select_steps(
     Unless it is `adaptive`, no result may decide what is run next, so the steps stay as they are.
     """
     may_refine, runs = adaptive and not isinstance(method, Plan), _Runs(run, adaptive)
+    usual = len(claim.times)
     if isinstance(method, SteppedPlan):
         refined = method.transform(claim)
         assert isinstance(refined, Claim)
         claim, method = refined, method.inner
-    plan, most_work = make_plan(method, claim), _MOST_WORK * budget.max_samples * claim.dim
+    most_work, start = _MOST_WORK * budget.max_samples * claim.dim, claim
+    try:
+        claim = first_try(start, budget.rtol) if may_refine else start
+        plan = make_plan(method, claim)
+    except ValueError:  # the method may be tied to the usual normals
+        claim, plan = start, make_plan(method, start)
     while True:
         room = max(MAX_STEPS // len(claim.times), 1).bit_length() - 1 if may_refine else 0
         affordable = budget.capped(max(most_work // claim.dim, plan.first_round))
@@ -72,7 +89,7 @@ def select_steps(
             assert attempt.estimate is not None
             others = runs.evaluations - attempt.estimate.samples
             estimate = attempt.bias.attached_to(attempt.estimate, attempt.tolerance, others)
-            return SteppedPlan(plan, len(claim.times)), estimate
+            return SteppedPlan(plan, len(claim.times), len(claim.times) < usual), estimate
         finer = halved(claim, halvings)
         try:
             runs.evaluations += plan.evaluations

@@ -106,9 +106,10 @@ GEOMETRIC = sd.Asian(50, TIMES, average="geometric")
     [
         (GEOMETRIC, False, False),
         (sd.Barrier(GEOMETRIC, TIMES, upper=70), True, False),
-        (sd.Payoff(lambda s: jnp.maximum(s[-1] - 50, 0) * (s > 50).mean(), TIMES), True, True),
+        (sd.Payoff(lambda s: jnp.maximum(s[-1] - 50, 0) * (s > 50).mean(), TIMES), True, False),
+        (sd.Payoff(lambda s: jnp.maximum(s[-1] - 50, 0) * jnp.floor(s[0]), TIMES), True, True),
     ],
-    ids=["one boundary", "many", "a jump inside the amount"],
+    ids=["one boundary", "many", "digitals inside the amount", "a jump with no root"],
 )
 def test_what_is_still_rough_is_known(product, kinks, jumps, key):
     claim = Claim(MODEL, product)

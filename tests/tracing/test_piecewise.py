@@ -68,7 +68,8 @@ PAYOFFS = {
 
 
 def pieces(payoff, levels, slopes=SLOPES):
-    return along_line(jax.make_jaxpr(payoff)(levels), jnp.ones(()), levels, jnp.asarray(slopes))
+    found, sets = along_line(jax.make_jaxpr(payoff)(levels), 1.0, levels, jnp.asarray(slopes))
+    return found, jnp.stack([False, *sets.missed]).any()
 
 
 @pytest.mark.parametrize("name", PAYOFFS)

@@ -27,7 +27,7 @@ from jaxsdmc.tracing.piecewise.rules import along_line
 from jaxsdmc.tracing.piecewise.values import NotPiecewiseError
 
 _ROUNDING = 1e-5  # of the terms' size. The mean of booleans has 32 bits, whatever the precision.
-_NEAR = 0.02  # to a root: where one that was searched for may be on the wrong side of a sample
+_NEAR = 0.5  # to a root that was searched for, which on a rare line is this far out
 
 
 class PiecewiseForm(Transformed):
@@ -95,19 +95,17 @@ def _integrated(
 
     payoff, prices = jax.make_jaxpr(paid)(log_growth), path.spot * jnp.exp(log_growth)
     with continuous():
-        pieces, missed = along_line(payoff, path.spot, log_growth - slopes * x, slopes)
+        pieces, sets = along_line(payoff, path.spot, log_growth - slopes * x, slopes)
         mean = sum((each.mean().sum() for each in pieces), jnp.zeros_like(x))
     with smooth():
         fast = rewritten(payoff, as_scan)
         (value,) = jax.core.eval_jaxpr(fast.jaxpr, fast.consts, prices)
         terms = [each.at(x)[0] for each in pieces]
         residual = lax.stop_gradient(value - sum(each.sum() for each in terms))
-        ends = [end for each in pieces for end in (each.low, each.high) if end is not None]
-        near = jnp.stack([False, *((abs(end - x) < _NEAR).any() for end in ends)]).any()
+        near = jnp.stack([False, *((abs(root - x) < _NEAR).any() for root in sets.searched)]).any()
         differs = abs(residual) > _ROUNDING * sum(abs(each).sum() for each in terms)
+        is_wrong = jnp.stack([differs & ~near, *sets.missed]).any()
     # Where a boundary is missed the mean may not move at all, so every parameter is spoilt.
-    moved = sum(
-        (each.sum() for each in jax.tree.leaves(eqx.filter(claim, eqx.is_inexact_array))), mean
-    )
-    order = int(only_kinks(path_forms(claim)))
-    return (mean + residual) * spoil_past(order, moved, missed | (differs & ~near))
+    parameters = jax.tree.leaves(eqx.filter(claim, eqx.is_inexact_array))
+    moved, order = sum((each.sum() for each in parameters), mean), only_kinks(path_forms(claim))
+    return (mean + residual) * spoil_past(int(order), moved, is_wrong)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxsdmc.numerics.arrays import float_dtype
+from jaxsdmc.numerics.normal import FAR
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.tracing.piecewise.crossings import never_crosses, searched, sum_positive
 from jaxsdmc.tracing.piecewise.pieces import Piece, Shape, added, negated
@@ -25,11 +26,11 @@ class LevelSets:
 
     Attributes:
         missed: For each root, whether its comparison is random but the same all along the line.
-        searches: How many roots had no closed form.
+        searched: The roots that had no closed form, and so are not exact.
     """
 
     missed: list[Bool[Array, ""]] = field(default_factory=list)
-    searches: int = 0
+    searched: list[Float[Array, "..."]] = field(default_factory=list)
 
     def above(self, value: Any, level: Float[Array, "..."], strict: bool) -> Region:
         """Where a value is above a level, or unless `strict` is at it."""
@@ -49,12 +50,13 @@ class LevelSets:
         if is_whole:
             constant = 0.0 if terms[0].constant is None else terms[0].constant[0]
             return sum_positive(terms[0].exponential, (constant - level, 0.0, 0.0), strict)
-        self.searches += 1
-        if self.searches > _MOST_SEARCHES or all(each.weight is None for each in terms):
+        if len(self.searched) == _MOST_SEARCHES or all(each.weight is None for each in terms):
             raise NotPiecewiseError
         level = jnp.asarray(level, float_dtype())
         margins = jax.vmap(lambda probed: probed - level)(value.probed())
-        return searched(terms, level, exceeds(margins, 0), margins)
+        region = searched(terms, level, exceeds(margins, 0), margins)
+        self.searched += [jnp.where(region.low > -FAR, region.low, region.high)]
+        return region
 
     def exceeds(self, shape: Shape, high: Any, low: Any, strict: bool) -> Region:
         """The same for two values, of which either or both may vary."""

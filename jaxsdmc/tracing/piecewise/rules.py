@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxsdmc.numerics.arrays import constant
 from jaxsdmc.numerics.types import Array
@@ -58,11 +58,11 @@ def along_line(
     weight: Float[Array, "..."],
     level: Float[Array, "..."],
     slope: Float[Array, "..."],
-) -> tuple[list[Piece], Bool[Array, ""]]:
+) -> tuple[list[Piece], LevelSets]:
     """The pieces of a scalar function of `weight · exp(level + slope · x)`.
 
-    The second result is true if some comparison is random, but does not change along the line.
-    It raises `NotPiecewiseError` if the function needs an operation that has no rule.
+    The level sets show where they may be wrong. It raises `NotPiecewiseError` if the function
+    needs an operation that has no rule.
     """
     path = Piece(None, *(as_field(each, level.ndim) for each in (weight, level, slope)))
     probes = constant(PROBES).reshape(-1, *[1] * level.ndim)
@@ -71,7 +71,7 @@ def along_line(
         LevelSets(),
     )
     (result,) = _Piecewise(sets).run(pruned(program), [given])
-    return joined(pieces_of(result, 0), ()), jnp.stack([False, *sets.missed]).any()
+    return joined(pieces_of(result, 0), ()), sets
 
 
 @dataclass(frozen=True)
