@@ -4,25 +4,29 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from jaxsdmc.core.claim import Claim, path_forms
+from jaxsdmc.core.claim import Claim, is_stepped, path_forms
 from jaxsdmc.core.exercise import Exercisable
 from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
 from jaxsdmc.core.method import Method, Wrapper
 from jaxsdmc.core.trees import map_parts, parts
 from jaxsdmc.core.work import sample_work
+from jaxsdmc.directions.brownian_bridge import BrownianBridge
 from jaxsdmc.methods.derived import Derived
+from jaxsdmc.methods.martingale_control import MartingaleControl, can_hedge, extremes
+from jaxsdmc.methods.preintegration.entries import steps_read
 from jaxsdmc.methods.preintegration.expansion import affine_version, expand
 from jaxsdmc.methods.preintegration.line import affine_normals, log_path_suffices
 from jaxsdmc.methods.preintegration.parts import FEW_LEGS, has_few_parts, roughest_amount
 from jaxsdmc.methods.preintegration.piecewise import PiecewiseForm
 from jaxsdmc.methods.preintegration.pilot_differences import needs_differences
 from jaxsdmc.methods.preintegration.systematic import Systematic, SystematicMean
-from jaxsdmc.methods.sobol import SobolPlan
+from jaxsdmc.methods.sobol import Sobol, SobolPlan
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.caches import by_structure
 from jaxsdmc.tracing.smoothness import Form
 
 _FEW_SUMS = 4  # whose roots a closed form finds for about the work of the payoff
+_MANY_DATES = 24  # on fewer, rotation leaves little for a hedge to remove
 _COUNTS = (8, 32)  # of systematic points: 8 suit a Phoenix best, and 32 a TARF
 
 
@@ -103,7 +107,16 @@ def candidates(integrand: AbstractIntegrand) -> list[Method]:
     systematic: list[Method] = [Systematic(count) for count in counts]
     if not _is_practical(integrand):
         return systematic
-    return [Derived(), *(systematic if integrand.form > Form.KINKED else [])]
+    if integrand.form > Form.KINKED:
+        return [Derived(), *systematic]
+    return [Derived(), *([MartingaleControl(Sobol(BrownianBridge()))] * _may_hedge(integrand))]
+
+
+def _may_hedge(claim: Claim) -> bool:
+    """Whether a martingale control may pay, and the derived method has none."""
+    if not is_stepped(claim) or len(steps_read(claim)) < _MANY_DATES:
+        return False
+    return can_hedge(claim) and not extremes(claim)
 
 
 def _is_practical(claim: Claim) -> bool:
