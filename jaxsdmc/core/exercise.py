@@ -94,6 +94,8 @@ class ExercisingPlan(Wrapper):
 
     policy: PyTree
 
+    shareable = False
+
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
         return with_policy(integrand, self.policy)
 

@@ -153,6 +153,16 @@ class Plan(Method):
         """
         return estimate
 
+    @property
+    def shareable(self) -> bool:
+        """Whether a list of products may be sampled by it together, under `vmap`."""
+        return False
+
+    def retuned(self, integrand: AbstractIntegrand) -> "Plan":
+        """This plan for a similar integrand, which may be traced. It draws the same paths, and
+        refits only what is cheap and depends on the payoff, such as a control's coefficients."""
+        return self
+
     def _tuning(self) -> dict[str, Any]:
         """What `repr` may show, by name."""
         return vars(self)
@@ -205,6 +215,14 @@ class Wrapper(Delegating):
 
     def conclude(self, estimate: Estimate) -> Estimate:
         return self.inner.conclude(estimate)
+
+    @property
+    def shareable(self) -> bool:
+        return self.inner.shareable
+
+    def retuned(self, integrand: AbstractIntegrand) -> Plan:
+        inner = self.inner.retuned(self.transform(integrand))
+        return eqx.tree_at(lambda plan: plan.inner, self, inner)
 
     @property
     def paired(self) -> bool:

@@ -30,6 +30,11 @@ def pilot_points(dim: int) -> Float[np.ndarray, "points dim"]:
     return _points(dim).copy()  # JAX would remember the precision that a shared array last had
 
 
+def few_pilot_points(dim: int) -> Float[np.ndarray, "points dim"]:
+    """A quarter of the pilot's pairs, for a fit that each product of a list repeats."""
+    return _points(dim)[::4].copy()
+
+
 @lru_cache(maxsize=32)
 def _points(dim: int) -> Float[np.ndarray, "points dim"]:
     half = PILOT // 2

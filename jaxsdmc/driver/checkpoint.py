@@ -25,6 +25,7 @@ FORMAT, VERSION = "jaxsdmc checkpoint", 1
 _LEAST_SECONDS = 1.0  # between two saves within a run
 _PATIENCE = 50  # and at least this many times what a save takes
 _PRODUCT = "integrand.product"
+_MODEL = "integrand.rows[0].model"  # of claims that are sampled together
 _STATED = ("precision", "platform", "key", "budget", "integrand")  # by the caller, and not derived
 
 
@@ -75,6 +76,8 @@ class Checkpoint:
         is_foreign = json.loads(self._lines[self._run]).get("release") != _release()
         if is_foreign and "Standard" in saved.problem.values():  # what `padded` returned in 0.1.0
             problem = {k: mark for k, mark in problem.items() if not k.startswith(_PRODUCT)}
+        if is_foreign and saved.problem.get("integrand") == "Claim" and _MODEL in problem:
+            problem = _as_one_claim(problem)
         stated = {name: mark for name, mark in problem.items() if name.startswith(_STATED)}
         called = difference(stated, saved.problem) if self._run == 0 else None
         found = difference(_without_names(problem) if is_foreign else problem, saved.problem)
@@ -155,6 +158,14 @@ class Checkpoint:
             f"checkpoint {str(self._path)!r} {complaint}. It is left as it was; to start afresh, "
             "name another file"
         )
+
+
+def _as_one_claim(problem: Fingerprint) -> Fingerprint:
+    """A release may have sampled a list's claims one by one. Their model shows the call to be the
+    same, and the plan's mark that its samples are not."""
+    renamed = {name.replace(_MODEL, "integrand.model"): mark for name, mark in problem.items()}
+    del renamed["integrand"], renamed["integrand.dim"]
+    return renamed | {"plan": "shared by a list"}
 
 
 def _without_names(problem: Fingerprint) -> Fingerprint:

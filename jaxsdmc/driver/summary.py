@@ -15,7 +15,7 @@ UNSEEN = 1.5
 """The least error beside a discontinuity, in samples' worth: a 95% interval allows for three."""
 
 _FEW_PAIRS = 4  # that carry the variance, by Satterthwaite's count
-_FEW_JUMPS = 16  # in a whole run
+FEW_JUMPS = 16  # in a whole run
 
 
 def summarise(plan: Plan, integrand: AbstractIntegrand, sums: Sums, points: int) -> Estimate:
@@ -107,7 +107,7 @@ def _missed_jumps(integrand: AbstractIntegrand, samples: int) -> Float[Array, ""
     if (jumps := integrand.jumps()) is None:
         return 0.0
     chance = jumps.chances.sum()
-    rare = (chance > 0) & (chance * float(samples) < _FEW_JUMPS)
+    rare = (chance > 0) & (chance * float(samples) < FEW_JUMPS)
     if not possibly(rare):
         return 0.0
     share = chance * xp.minimum(chance, 1 / samples)

@@ -15,6 +15,8 @@ from jaxsdmc.numerics.types import Array
 
 
 class LatinHypercubePlan(PowerOfTwoPlan):
+    shareable = True
+
     def sample(self, integrand: AbstractIntegrand, block: Block) -> Float[Array, "size ..."]:
         # The first round is one hypercube. Each later doubling of the points is another.
         doubling = np.uint32(2**31) >> lax.clz(block.counters | np.uint32(1))

@@ -16,7 +16,7 @@ class Plain(Method):
 
 
 class PlainPlan(Plan):
-    paired = True
+    paired = shareable = True
 
     def sample(self, integrand: AbstractIntegrand, block: Block) -> Float[Array, "size ..."]:
         return jax.vmap(integrand)(block.normals(integrand.dim))

@@ -1,12 +1,14 @@
 """Sobol points with a quadratic control variate along each axis."""
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxsdmc.core.directions import Directions, DirectionsLike, as_directions
 from jaxsdmc.core.integrand import AbstractIntegrand, Transformed
 from jaxsdmc.core.method import Method, Plan, Wrapper
-from jaxsdmc.core.pilot import PILOT, on_pilot, pilot_points
+from jaxsdmc.core.pilot import PILOT, few_pilot_points, on_pilot, pilot_points
 from jaxsdmc.directions.active_subspace import ActiveSubspace
 from jaxsdmc.methods.rotated import RotatedPlan
 from jaxsdmc.methods.sobol import SobolPlan
@@ -16,6 +18,7 @@ from jaxsdmc.numerics.arrays import matmul
 from jaxsdmc.numerics.types import Array
 
 _EXPLAINED = 0.9  # the share of the gradients' mean square that the fit must explain
+_REFITTED = 8  # axes: on Heston calls, four gave the error of all 128
 
 
 class DetrendedSobol(Method):
@@ -67,3 +70,13 @@ class QuadraticControlPlan(Wrapper):
 
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
         return QuadraticResidual(integrand, self.trend)
+
+    def retuned(self, integrand: AbstractIntegrand) -> Plan:
+        """The leading axes alone, in forward mode, so that products share the path's derivative."""
+        count = min(_REFITTED, self.trend.shape[1])
+        points = jnp.asarray(few_pilot_points(integrand.dim))
+        derivative = jax.jacfwd(lambda w, rest: integrand(jnp.append(w, rest)))
+        slopes = jax.vmap(derivative)(points[:, :count], points[:, count:])
+        trend = _fit(points[:, :count], jnp.where(jnp.isfinite(slopes), slopes, 0.0))
+        inner = self.inner.retuned(QuadraticResidual(integrand, trend))
+        return QuadraticControlPlan(inner, trend, pilot=self.pilot)

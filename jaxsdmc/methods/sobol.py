@@ -25,6 +25,8 @@ class PowerOfTwoPlan(Plan):
 
 
 class SobolPlan(PowerOfTwoPlan):
+    shareable = True
+
     def sample(self, integrand: AbstractIntegrand, block: Block) -> Float[Array, "size ..."]:
         z = sobol_normals(block.seed, block.start, block.size, integrand.dim)
         return jax.vmap(integrand)(z)

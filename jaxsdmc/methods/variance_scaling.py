@@ -1,11 +1,14 @@
 """Variance scaling: importance sampling with a larger variance on the first few axes."""
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jaxsdmc.core.integrand import AbstractIntegrand, Transformed
-from jaxsdmc.core.method import Wrapper
+from jaxsdmc.core.method import Plan, Wrapper
+from jaxsdmc.core.pilot import few_pilot_points
 from jaxsdmc.methods.sobol import SobolPlan
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import float_dtype, matmul
@@ -39,6 +42,11 @@ class VarianceScalingPlan(Wrapper):
 
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
         return VarianceScaled(integrand, self.centre, self.scale)
+
+    def retuned(self, integrand: AbstractIntegrand) -> Plan:
+        values = jax.vmap(integrand)(jnp.asarray(few_pilot_points(integrand.dim)))
+        centre = jnp.where(jnp.isfinite(values), values, 0.0).mean()
+        return eqx.tree_at(lambda plan: plan.centre, self, centre)
 
     @property
     def name(self) -> str:

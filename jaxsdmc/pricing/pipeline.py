@@ -7,6 +7,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxsdmc.core import exercise
 from jaxsdmc.core.checks import instance
+from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import PLANNING, TRAINING, Method, Plan
@@ -30,9 +31,18 @@ def evaluate(
     key: PRNGKeyArray,
     budget: Budget,
     execution: Execution = Execution(),
+    made: Plan | None = None,
 ) -> tuple[Plan, Estimate]:
-    """Plan, sample and summarise: once, or on finer time steps for as long as their bias shows."""
-    planner, sampler = partial(make_plan, key=key), partial(run, key=key, execution=execution)
+    """Plan, sample and summarise: once, or on finer time steps for as long as their bias shows.
+
+    `made` is the method's plan for the integrand as it is given, if the caller has that already.
+    """
+
+    def planner(method: Method, problem: AbstractIntegrand) -> Plan:
+        is_made = made is not None and problem is integrand
+        return made if is_made else make_plan(method, problem, key)  # type: ignore[return-value]
+
+    sampler = partial(run, key=key, execution=execution)
     with execution.on_platform():
         if has_open_steps(integrand):
             adaptive = not is_traced(integrand, method, key)
@@ -66,6 +76,12 @@ def plan_only(
         return evaluate(integrand, method, key, budget)[0]
     plan = make_plan(method, integrand, key)
     return plan if isinstance(plan, SteppedPlan) else SteppedPlan(plan, len(integrand.times))
+
+
+def can_share(claim: Claim, method: Method, key: PRNGKeyArray) -> bool:
+    """Whether a claim may join others of its list. A pilot's result decides which do, so a traced
+    one cannot. Nor can one that needs an exercise policy of its own."""
+    return not is_traced(claim, method, key) and exercise.undecided_claim(claim) is None
 
 
 def paired_up(

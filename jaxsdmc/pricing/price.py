@@ -16,6 +16,7 @@ from jaxsdmc.driver.budget import MAX_SAMPLES, Budget
 from jaxsdmc.driver.checkpoint import Filename
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.methods.auto import Auto
+from jaxsdmc.pricing.lists import plan_list, price_list
 from jaxsdmc.pricing.pipeline import evaluate, paired_up, plan_only
 from jaxsdmc.runtime.hosts import Devices
 
@@ -41,8 +42,9 @@ def price(
 
     Args:
         model: The model.
-        product: A product, or a list of them, which gives the estimate a leading axis. Each is
-            planned apart and has the whole budget.
+        product: A product, or a list of them, which gives the estimate a leading axis. Each has
+            the whole budget. Those that differ only in numbers and dates share their planning
+            and their paths, where a pilot shows that to cost little accuracy.
         key: A JAX key. The same key and arguments give the same result.
         method: A method or a plan; for a list of products, also a list with one for each.
         samples: The budget over all replicates. A method may round it down.
@@ -59,9 +61,7 @@ def price(
     if not isinstance(product, Sequence):
         how = instance("method", method, Method, "sd.Plain()")
         return as_jax(evaluate(Claim(model, product), how, key, budget, execution)[1])
-    pairs = paired_up(product, method)
-    runs = [evaluate(Claim(model, each), how, key, budget, execution) for each, how in pairs]
-    return stack([estimate for _, estimate in runs])
+    return stack(price_list(model, paired_up(product, method), key, budget, execution))
 
 
 def expectation(
@@ -111,7 +111,6 @@ def plan(
     budget = Budget(samples, tol, rtol, max_samples)
     if isinstance(product, list | tuple):
         single = instance("model", model, Model, "sd.BlackScholes(50, 0.05, 0.3)")
-        pairs = paired_up(product, method)
-        return [plan_only(Claim(single, each), how, key, budget) for each, how in pairs]
+        return plan_list(single, paired_up(product, method), key, budget)
     integrand, (given,) = integrand_and_rest(model, product, key)
     return plan_only(integrand, method, given, budget)

@@ -31,10 +31,12 @@ class Bias(NamedTuple):
 
     value: Float[Array, "*shape"]
     noise: Float[Array, "*shape"]
-    ratio: float
+    ratio: Float[Array, "*#shape"] | float
 
     @classmethod
-    def between(cls, fine: Estimate, coarse: Estimate, ratio: float, halvings: int = 1) -> "Bias":
+    def between(
+        cls, fine: Estimate, coarse: Estimate, ratio: Array | float, halvings: int = 1
+    ) -> "Bias":
         """`(coarse − fine) / (ratio^halvings − 1)`, from two runs with one plan and key."""
         excess = ratio**halvings - 1
         fine, coarse = stop_gradient((fine, coarse))

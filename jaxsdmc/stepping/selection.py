@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Method, Plan, Wrapper
+from jaxsdmc.core.trees import map_parts, parts
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.numerics.arrays import stop_gradient
+from jaxsdmc.numerics.types import Array
 from jaxsdmc.stepping.bias import ALLOWED, NEGLIGIBLE, Bias
 from jaxsdmc.stepping.refinement import coarsened, depth, halved, has_open_steps, weak_order
 
@@ -57,17 +59,17 @@ def select_steps(
 
     Unless it is `adaptive`, no result may decide what is run next, so the steps stay as they are.
     """
-    may_refine, runs = adaptive and not isinstance(method, Plan), _Runs(run, adaptive)
+    may_refine, runs = adaptive and not isinstance(method, Plan), Runs(run, adaptive)
     if isinstance(method, SteppedPlan):
         refined = method.transform(claim)
         assert isinstance(refined, Claim)
         claim, method = refined, method.inner
-    plan, most_work = make_plan(method, claim), _MOST_WORK * budget.max_samples * claim.dim
+    plan, first_dim = make_plan(method, claim), claim.dim
     while True:
-        room = max(MAX_STEPS // len(claim.times), 1).bit_length() - 1 if may_refine else 0
-        affordable = budget.capped(max(most_work // claim.dim, plan.first_round))
-        attempt = runs.attempt(claim, plan, affordable, may_stop_early=room > 0)
-        halvings = min(attempt.halvings(budget), room) if room else 0
+        room = room_to_halve(claim) if may_refine else 0
+        capped = affordable(budget, plan, first_dim, claim.dim)
+        attempt = runs.attempt(claim, plan, capped, may_stop_early=room > 0)
+        halvings = min(int(attempt.halvings(budget)), room) if room else 0
         if not halvings:
             assert attempt.estimate is not None
             others = runs.evaluations - attempt.estimate.samples
@@ -85,69 +87,108 @@ class Attempt(NamedTuple):
     """What one choice of steps gave. Where a pilot showed too much bias, there is no estimate."""
 
     bias: Bias
-    stderr: float
-    tolerance: float
+    stderr: Float[Array, "*shape"]
+    tolerance: Float[Array, "*shape"]
     estimate: Estimate | None = None
 
-    def halvings(self, budget: Budget) -> int:
+    def halvings(self, budget: Budget) -> Int[np.ndarray, "*shape"]:
         """How often to halve the steps next: 0 if they will do, or if more would not help."""
         bias, size = self.bias, abs(self.bias.value)
         matters = bias.is_significant(self.stderr) & ~bias.fits(self.stderr, self.tolerance)
-        if not (matters and np.isfinite(size) and self.stderr > 0):
-            return 0
+        matters = matters & np.isfinite(size) & (self.stderr > 0)
         # The default budget fixes the work, so more steps also mean fewer paths and a larger error.
         fixed_work = budget.samples is None and not budget.has_tolerance
         gain = self.bias.ratio * (2**0.5 if fixed_work else 1)
-        return max(math.ceil(math.log(size / (_AIM * max(self.stderr, self.tolerance)), gain)), 1)
+        with np.errstate(all="ignore"):
+            wanted = np.log(size / (_AIM * np.maximum(self.stderr, self.tolerance))) / np.log(gain)
+        return np.where(matters, np.maximum(np.ceil(wanted), 1), 0).astype(int)
 
 
-class _Runs:
-    """Runs of one call, which share its key, and a count of their evaluations."""
+class Runs:
+    """Runs of one call, which share its key, and a count of their evaluations.
 
-    def __init__(self, run: Callable[..., Estimate], adaptive: bool) -> None:
-        self.run, self.adaptive, self.evaluations = run, adaptive, 0
+    The integrand is a claim, or holds several of one structure and has a value for each. With no
+    tolerance, counting the bias may make an error bar `widening` times the sampling error.
+    """
 
-    def attempt(self, claim: Claim, plan: Plan, budget: Budget, may_stop_early: bool) -> Attempt:
+    def __init__(self, run: Callable[..., Estimate], adaptive: bool, widening: float = 0.0) -> None:
+        self.run, self.adaptive, self.widening, self.evaluations = run, adaptive, widening, 0
+
+    def attempt(
+        self, claims: AbstractIntegrand, plan: Plan, budget: Budget, may_stop_early: bool
+    ) -> Attempt:
         """Spend the budget on these steps, unless a pilot shows that to be a waste."""
-        samples, bias = math.prod(budget.opening(plan, claim.dim)), None
+        samples, bias = math.prod(budget.opening(plan, claims.dim)), None
         worthwhile = budget.has_tolerance or samples >= _PILOT_THRESHOLD * plan.first_round
         if worthwhile and self.adaptive:
-            pilot = self._run(claim, plan, Budget(max(min(plan.first_round, samples), 2)))
+            pilot = self._run(claims, plan, Budget(max(min(plan.first_round, samples), 2)))
             budget.refuse_rounding(pilot, abs(pilot.value))
             expected = _expected_stderr(pilot, budget, samples)
-            bias, allowed = self._bias(claim, plan, pilot, expected), tolerance(pilot, budget)
-            if budget.has_tolerance and budget.judged(pilot).converged:
-                return Attempt(bias, expected, allowed, pilot)
-            early = Attempt(bias, expected, allowed)
-            if may_stop_early and bias.lower > ALLOWED * expected and early.halvings(budget):
+            bias = self._bias(claims, plan, pilot, expected)
+            early = Attempt(bias, expected, self._tolerance(pilot, expected, budget))
+            if budget.has_tolerance and budget.judged(pilot).converged.all():
+                return early._replace(estimate=pilot)
+            too_long = (bias.lower > ALLOWED * expected) & (early.halvings(budget) > 0)
+            # Claims that run to a tolerance together are refined together.
+            if may_stop_early and (too_long.any() if budget.has_tolerance else too_long.all()):
                 return early
-        estimate = self._run(claim, plan, budget)
-        if bias is None or not bias.upper <= ALLOWED * estimate.stderr:
-            bias = self._bias(claim, plan, estimate, estimate.stderr)
-        return Attempt(bias, estimate.stderr, tolerance(estimate, budget), estimate)
+        estimate = self._run(claims, plan, budget)
+        if bias is None:
+            bias = self._bias(claims, plan, estimate, estimate.stderr)
+        elif (unsure := ~(bias.upper <= ALLOWED * estimate.stderr)).any():
+            wanted = np.where(unsure, estimate.stderr, np.inf)
+            bias = _where(unsure, self._bias(claims, plan, estimate, wanted), bias)
+        allowed = self._tolerance(estimate, estimate.stderr, budget)
+        return Attempt(bias, estimate.stderr, allowed, estimate)
 
-    def _bias(self, claim: Claim, plan: Plan, fine: Estimate, stderr: float) -> Bias:
+    def _tolerance(self, estimate: Estimate, stderr: Array, budget: Budget) -> Array:
+        allowed = tolerance(estimate, budget)
+        if budget.has_tolerance or not self.widening:
+            return allowed
+        return np.maximum(allowed, self.widening * stderr)
+
+    def _bias(self, claims: AbstractIntegrand, plan: Plan, fine: Estimate, stderr: Array) -> Bias:
         """Compare with steps four times as long if the dates allow: that has the least noise."""
-        claim, same, ratio = stop_gradient(claim), Budget(fine.samples), 2.0 ** weak_order(claim)
-        halvings = min(depth(claim), 2)
-        coarse = self._run(coarsened(claim, halvings), plan, same)
+        claims = stop_gradient(claims)
+        first = parts(claims, Claim)[0]
+        ratio, halvings = 2.0 ** weak_order(first), min(depth(first), 2)
+
+        def coarser(halvings: int) -> Estimate:
+            joined = map_parts(lambda claim: coarsened(claim, halvings), Claim, claims)
+            return self._run(joined, plan, Budget(fine.samples))
+
+        coarse = coarser(halvings)
         bias, at_order_one = (Bias.between(fine, coarse, r, halvings) for r in (ratio, 2.0))
         if ratio == 2 or halvings == 1 or not self.adaptive:
             return bias
         # A path at a boundary can lower the order. Where that matters, a third run measures it.
-        if at_order_one.lower > 0 and abs(at_order_one.value) > ALLOWED * stderr:
-            middle = self._run(coarsened(claim), plan, same)
-            late, early = Bias.between(fine, middle, 2.0), Bias.between(middle, coarse, 2.0)
-            if late.lower > 0:
-                measured = float(np.clip(early.value / late.value, 2, ratio))
-                seen = Bias.between(fine, middle, measured)
-                return max(bias, seen, key=lambda each: abs(each.value))
-        return bias
+        doubtful = (at_order_one.lower > 0) & (abs(at_order_one.value) > ALLOWED * stderr)
+        if not doubtful.any():
+            return bias
+        middle = coarser(1)
+        late, early = Bias.between(fine, middle, 2.0), Bias.between(middle, coarse, 2.0)
+        with np.errstate(all="ignore"):
+            seen = Bias.between(fine, middle, np.clip(early.value / late.value, 2, ratio))
+        return _where(doubtful & (late.lower > 0) & (abs(seen.value) > abs(bias.value)), seen, bias)
 
-    def _run(self, claim: Claim, plan: Plan, budget: Budget) -> Estimate:
-        estimate = self.run(plan, claim, budget=budget)
+    def _run(self, claims: AbstractIntegrand, plan: Plan, budget: Budget) -> Estimate:
+        estimate = self.run(plan, claims, budget=budget)
         self.evaluations += estimate.samples
         return estimate
+
+
+def _where(chosen: Bool[Array, "*shape"], bias: Bias, other: Bias) -> Bias:
+    return Bias(*(np.where(chosen, *pair) for pair in zip(bias, other, strict=True)))
+
+
+def room_to_halve(claim: Claim) -> int:
+    """How often the steps can be halved within `MAX_STEPS`."""
+    return max(MAX_STEPS // len(claim.times), 1).bit_length() - 1
+
+
+def affordable(budget: Budget, plan: Plan, first_dim: int, dim: int) -> Budget:
+    """The budget on `dim` normals, for a search that began on `first_dim`."""
+    return budget.capped(max(_MOST_WORK * budget.max_samples * first_dim // dim, plan.first_round))
 
 
 def tolerance(estimate: Estimate, budget: Budget) -> Any:
@@ -157,10 +198,10 @@ def tolerance(estimate: Estimate, budget: Budget) -> Any:
     return max(budget.bias_rtol, NEGLIGIBLE) * abs(stop_gradient(estimate.value))
 
 
-def _expected_stderr(pilot: Estimate, budget: Budget, samples: int) -> float:
+def _expected_stderr(pilot: Estimate, budget: Budget, samples: int) -> Float[Array, "*shape"]:
     """About the largest standard error that a full run, of `samples` at first, will end with."""
-    stderr = float(pilot.stderr)
+    stderr = np.asarray(pilot.stderr, np.float64)
     if not budget.has_tolerance:
         return stderr * (pilot.samples / samples) ** 0.5
-    within_reach = max(stderr * pilot.samples / budget.max_samples, float(pilot.fixed_stderr))
-    return min(stderr, max(float(budget.target(pilot)), within_reach))
+    within_reach = np.maximum(stderr * pilot.samples / budget.max_samples, pilot.fixed_stderr)
+    return np.minimum(stderr, np.maximum(budget.target(pilot), within_reach))

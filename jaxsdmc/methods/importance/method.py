@@ -92,6 +92,8 @@ class ImportanceSamplingPlan(Wrapper):
 
     law: ShiftedNormals  # the proposal, under its public name
 
+    shareable = False  # the paths go where one payoff is earned
+
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
         return Shifted(integrand, self.law)
 
