@@ -1,6 +1,7 @@
 """A model and a product bound together, as an integrand."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self, TypeGuard
 
@@ -91,6 +92,20 @@ class Claim(AbstractIntegrand):
 
     def jumps(self) -> Jumps | None:
         return Jumps.of(self, self.model, self.times)
+
+
+def claims_of(model: Model, products: Sequence[Product]) -> list[Claim]:
+    """`Claim(model, product)` for each. Those that differ in numbers alone are laid out once."""
+    claims = [Claim(model, products[0])]
+    assets, like = asset_shape(claims[0].model), {}
+    for product in products[1:]:
+        instance("product", product, Product, "sd.European(50, 1)")
+        leaves, prepared = jax.tree.flatten(as_arrays(product).prepare(assets))
+        if (terms := (jax.tree.structure(product), prepared)) not in like:
+            like[terms] = Claim(model, product)
+        placed = jax.tree.unflatten(jax.tree.structure(like[terms].product), leaves)
+        claims.append(like[terms].replaced(product=placed))
+    return claims
 
 
 @briefly_compiled

@@ -32,6 +32,7 @@ class SharedPlan(Wrapper):
     """One claim's copy of a plan that several share. They differ only in the leaves at `own`."""
 
     own: tuple[int, ...] = eqx.field(static=True)
+    timelines: int = eqx.field(static=True)  # how many the claims have between them
 
     def plan(self, integrand: AbstractIntegrand, key: Any) -> Plan:
         self.inner.plan(integrand, key)
@@ -92,6 +93,7 @@ class ClaimArray(AbstractIntegrand):
     """Claims under one model. Each row is a claim whose product's numbers have a leading axis."""
 
     rows: tuple[Claim, ...]
+    width: int = eqx.field(static=True)
 
     def __init__(self, claims: dict[int, Claim], layout: Layout) -> None:
         self.rows = tuple(
@@ -99,8 +101,6 @@ class ClaimArray(AbstractIntegrand):
             for row in layout.cells
         )
         self.dim, self.width = self.rows[0].dim, layout.width
-
-    width: int = eqx.field(static=True)
 
     def mapped(self, fn: Callable[[Claim, PyTree], PyTree], own: PyTree = None) -> PyTree:
         """`fn` of each claim and its entry of `own`, with rows and columns as the leading axes."""

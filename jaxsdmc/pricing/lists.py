@@ -14,7 +14,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxsdmc.core.claim import Claim
+from jaxsdmc.core.claim import Claim, claims_of
 from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.method import Method, Plan
 from jaxsdmc.core.model import Model
@@ -32,6 +32,7 @@ from jaxsdmc.stepping.selection import Runs, SteppedPlan, affordable, room_to_ha
 
 # Halving the steps at the default budget made Heston calls' errors 1.7 to 2 times as large.
 _WIDENING = 2.0
+_FEW_TIMELINES = 2
 
 
 class Entry(NamedTuple):
@@ -75,7 +76,9 @@ def plan_list(
 
 
 def _bound(model: Model, pairs: Sequence[tuple[Product, Method]]) -> Entries:
-    return {n: Entry(Claim(model, product), method) for n, (product, method) in enumerate(pairs)}
+    claims = claims_of(model, [product for product, _ in pairs])
+    claims[0].model.check()
+    return {n: Entry(claims[n], method) for n, (_, method) in enumerate(pairs)}
 
 
 def _planned(entries: Entries, key: PRNGKeyArray, execution: Execution) -> Entries:
@@ -85,7 +88,7 @@ def _planned(entries: Entries, key: PRNGKeyArray, execution: Execution) -> Entri
     for n, (claim, method, _) in entries.items():
         if not (claim.dim and can_share(claim, method, key)):
             continue
-        claim.check()
+        claim.product.check()
         if isinstance(method, SteppedPlan) and isinstance(method.inner, SharedPlan):
             claim, method = cast(Claim, method.transform(claim)), method.inner
         if isinstance(method, SharedPlan):
@@ -151,7 +154,9 @@ def _together(
 
     given = any(isinstance(entry.method, Plan) for entry in entries.values())
     room, runs = 0 if given else room_to_halve(first), Runs(sampler, True, _WIDENING)
-    attempt = runs.attempt(claims, plan, budget, may_stop_early=room > 0)
+    is_long = plans[min(plans)].timelines > _FEW_TIMELINES
+    spent_here = _halved_default(budget, plan, claims.dim) if is_long else budget
+    attempt = runs.attempt(claims, plan, spent_here, may_stop_early=room > 0)
     halvings = np.minimum(attempt.halvings(budget), room)
     if budget.has_tolerance:
         halvings[:] = halvings.max()
@@ -173,3 +178,11 @@ def _together(
         for n, (final, estimate) in again.items():
             results[n] = final, replace(estimate, evaluations=estimate.evaluations + spent)
     return results
+
+
+def _halved_default(budget: Budget, plan: Plan, dim: int) -> Budget:
+    """The default budget is an amount of work, and measuring bias triples that of each timeline."""
+    if budget.samples is not None or budget.has_tolerance:
+        return budget
+    usual = math.prod(budget.opening(plan, dim))
+    return replace(budget, max_samples=min(max(usual // 2, plan.first_round), budget.max_samples))

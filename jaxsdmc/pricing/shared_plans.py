@@ -22,7 +22,7 @@ from jaxsdmc.runtime.compiling import briefly_compiled
 FEWEST = 4
 """Fewer claims gain nothing by sharing, since two of them are planned alone anyway."""
 
-_PILOT = Budget(2**10)
+_PILOT_SAMPLES = 2**10
 _KEY = np.array([0x6C697374, 0x73000000], np.uint32)  # the same for every call, as the pilot is
 _LOSS = 2.0  # in standard error: 2.7 deviations of a ratio of two errors from 16 replicates each
 _MOST_PASSES = 3
@@ -45,14 +45,15 @@ def share_plan(
     local = Execution(False, execution.hosts.local)
 
     def pilot(plan: Plan, integrand: AbstractIntegrand) -> Estimate:
-        return run(plan, integrand, _KEY, _PILOT, local)
+        return run(plan, integrand, _KEY, Budget(_PILOT_SAMPLES), local)
 
     shared: dict[int, SharedPlan] = {}
     errors, ranks, unreliable = {}, {}, []
+    timelines = len({np.asarray(claim.times).tobytes() for claim in claims.values()})
     for layout in layouts(claims):
         array = ClaimArray(claims, layout)
         own, deviations = _retuned(plan, array)
-        template = SharedPlan(plan, tuple(own), pilot=_PILOT.samples)
+        template = SharedPlan(plan, tuple(own), timelines, pilot=_PILOT_SAMPLES)
         for n, place in layout.places.items():
             shared[n] = with_leaves(template, {i: leaf[place] for i, leaf in own.items()})
         found = pilot(ArrayPlan.of(shared, layout, array.dim), array)

@@ -27,11 +27,13 @@ class Bias(NamedTuple):
         value: The estimate's mean less the continuous model's.
         noise: The standard error of `value`.
         ratio: The factor by which halving the steps divides the bias: `2^p` at weak order `p`.
+        doubt: Its size at weak order 1, where the order was left unmeasured.
     """
 
     value: Float[Array, "*shape"]
     noise: Float[Array, "*shape"]
     ratio: Float[Array, "*#shape"] | float
+    doubt: Float[Array, "*#shape"] | float = 0.0
 
     @classmethod
     def between(
@@ -55,7 +57,7 @@ class Bias(NamedTuple):
 
     @property
     def upper(self) -> Float[Array, "*shape"]:
-        return abs(self.value) + _SIGNIFICANT * self.noise
+        return xp.maximum(abs(self.value) + _SIGNIFICANT * self.noise, self.doubt)
 
     @property
     def reported(self) -> Float[Array, "*shape"]:
@@ -79,7 +81,7 @@ class Bias(NamedTuple):
         exceeds its standard error.
         """
         sampled = stop_gradient(estimate.stderr)
-        may_matter = self.is_significant(sampled) | (self.noise > sampled)
+        may_matter = self.is_significant(sampled) | (self.noise > sampled) | (self.doubt > 0)
         counted = may_matter & self.fits(sampled, tolerance)
         stderr, fixed = (
             xp.where(counted, xp.hypot(stop_gradient(each), self.upper), each)

@@ -124,7 +124,7 @@ class Runs:
             pilot = self._run(claims, plan, Budget(max(min(plan.first_round, samples), 2)))
             budget.refuse_rounding(pilot, abs(pilot.value))
             expected = _expected_stderr(pilot, budget, samples)
-            bias = self._bias(claims, plan, pilot, expected)
+            bias = self._bias(claims, plan, pilot, expected, budget)
             early = Attempt(bias, expected, self._tolerance(pilot, expected, budget))
             if budget.has_tolerance and budget.judged(pilot).converged.all():
                 return early._replace(estimate=pilot)
@@ -134,10 +134,10 @@ class Runs:
                 return early
         estimate = self._run(claims, plan, budget)
         if bias is None:
-            bias = self._bias(claims, plan, estimate, estimate.stderr)
+            bias = self._bias(claims, plan, estimate, estimate.stderr, budget)
         elif (unsure := ~(bias.upper <= ALLOWED * estimate.stderr)).any():
             wanted = np.where(unsure, estimate.stderr, np.inf)
-            bias = _where(unsure, self._bias(claims, plan, estimate, wanted), bias)
+            bias = _where(unsure, self._bias(claims, plan, estimate, wanted, budget), bias)
         allowed = self._tolerance(estimate, estimate.stderr, budget)
         return Attempt(bias, estimate.stderr, allowed, estimate)
 
@@ -147,7 +147,9 @@ class Runs:
             return allowed
         return np.maximum(allowed, self.widening * stderr)
 
-    def _bias(self, claims: AbstractIntegrand, plan: Plan, fine: Estimate, stderr: Array) -> Bias:
+    def _bias(
+        self, claims: AbstractIntegrand, plan: Plan, fine: Estimate, stderr: Array, budget: Budget
+    ) -> Bias:
         """Compare with steps four times as long if the dates allow: that has the least noise."""
         claims = stop_gradient(claims)
         first = parts(claims, Claim)[0]
@@ -163,6 +165,10 @@ class Runs:
             return bias
         # A path at a boundary can lower the order. Where that matters, a third run measures it.
         doubtful = (at_order_one.lower > 0) & (abs(at_order_one.value) > ALLOWED * stderr)
+        if self.widening:  # among many claims one always is, so a small doubt is counted instead
+            unmeasured = bias._replace(doubt=abs(at_order_one.value))
+            counted = doubtful & unmeasured.fits(stderr, self._tolerance(fine, stderr, budget))
+            bias, doubtful = _where(counted, unmeasured, bias), doubtful & ~counted
         if not doubtful.any():
             return bias
         middle = coarser(1)
