@@ -4,10 +4,11 @@ Each claim is sampled by its own plan, under `vmap`. What is not mapped is compu
 normals and their rotation for all the claims, and the model's path for all those on one timeline.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -24,8 +25,11 @@ from jaxsdmc.runtime.caches import remembered
 from jaxsdmc.runtime.compiling import block_size, briefly_compiled
 from jaxsdmc.runtime.dispatch import batches
 
+T = TypeVar("T")
+
 _MOST_ROWS, _MOST_COLUMNS = 8, 64  # so that a block's arrays stay small
 _LEAST_BLOCK = 64
+_PATH = 16  # a path's cost in payoffs: about 50 for a Heston call, and 1 where roots are searched
 
 
 class SharedPlan(Wrapper):
@@ -48,7 +52,7 @@ class SharedPlan(Wrapper):
         return self.inner.name
 
 
-def with_leaves(plan: Plan, new: dict[int, Array]) -> Plan:
+def with_leaves(plan: T, new: dict[int, Array]) -> T:
     leaves, structure = jax.tree.flatten(plan)
     return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
 
@@ -64,7 +68,7 @@ class Layout(NamedTuple):
 
     @property
     def cells(self) -> list[list[int]]:
-        return [row + row[-1:] * (self.width - len(row)) for row in self.rows]
+        return [_filled(row, self.width) for row in self.rows]
 
     @property
     def places(self) -> dict[int, tuple[int, int]]:
@@ -74,19 +78,31 @@ class Layout(NamedTuple):
         return {n: jax.tree.map(itemgetter(place), estimate) for n, place in self.places.items()}
 
 
-def layouts(claims: dict[int, Claim]) -> list[Layout]:
-    """Arrays for claims of one structure, in which no row is more than half filling."""
-    timelines = defaultdict(list)
+def by_timeline(claims: dict[int, Claim]) -> list[list[int]]:
+    found = defaultdict(list)
     for number, claim in claims.items():
-        timelines[np.asarray(claim.times).tobytes()].append(number)
-    rows = [row for numbers in timelines.values() for row in batches(numbers, _MOST_COLUMNS)]
-    found: list[Layout] = []
-    for row in sorted(rows, key=len, reverse=True):
-        if found and len(found[-1].rows) < _MOST_ROWS and 2 * len(row) >= found[-1].width:
-            found[-1].rows.append(row)
-        else:
-            found.append(Layout([row], len(row)))
-    return found
+        found[np.asarray(claim.times).tobytes()].append(number)
+    return list(found.values())
+
+
+def layouts(claims: dict[int, Claim], most_rows: int = _MOST_ROWS) -> list[Layout]:
+    """Arrays for claims of one structure. They have one shape, and so compile once.
+
+    The width is that of the least work: a wide array has more filling, and a narrow one more paths.
+    """
+    timelines = by_timeline(claims)
+
+    def work(width: int) -> int:
+        return sum(math.ceil(len(each) / width) for each in timelines) * (_PATH + width)
+
+    width = min(range(1, _MOST_COLUMNS + 1), key=work)
+    rows = [row for each in timelines for row in batches(each, width)]
+    height = math.ceil(len(rows) / math.ceil(len(rows) / most_rows))
+    return [Layout(_filled(each, height), width) for each in batches(rows, height)]
+
+
+def _filled(items: list[T], length: int) -> list[T]:
+    return items + items[-1:] * (length - len(items))
 
 
 class ClaimArray(AbstractIntegrand):

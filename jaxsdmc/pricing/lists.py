@@ -25,7 +25,7 @@ from jaxsdmc.driver.run import run
 from jaxsdmc.driver.summary import FEW_JUMPS
 from jaxsdmc.pricing.claim_array import ArrayPlan, ClaimArray, Layout, SharedPlan, layouts
 from jaxsdmc.pricing.pipeline import can_share, evaluate, make_plan, plan_only
-from jaxsdmc.pricing.shared_plans import FEWEST, share_plan
+from jaxsdmc.pricing.shared_plans import is_worth_sharing, share_plan
 from jaxsdmc.runtime.caches import structure_of
 from jaxsdmc.stepping.refinement import halved, has_open_steps
 from jaxsdmc.stepping.selection import Runs, SteppedPlan, affordable, room_to_halve
@@ -96,7 +96,7 @@ def _planned(entries: Entries, key: PRNGKeyArray, execution: Execution) -> Entri
         elif not isinstance(method, Plan):
             families[id(method), structure_of(claim)][n] = claim
     for claims in families.values():
-        if len(claims) >= FEWEST:
+        if is_worth_sharing(claims.values()):
             planner = partial(make_plan, entries[min(claims)].method, key=key)
             plans = share_plan(claims, planner, execution)
             planned |= {n: entries[n]._replace(plan=plan) for n, plan in plans.items()}
@@ -128,10 +128,8 @@ def _arrays(entries: Entries, budget: Budget) -> list[Layout]:
             if claims is None:
                 alike.append((plan, claims := {}))
             claims[n] = claim
-    found = [each for alike in groups.values() for _, claims in alike for each in layouts(claims)]
-    if not budget.has_tolerance:
-        return found
-    return [Layout([row], layout.width) for layout in found for row in layout.rows]
+    arranged = partial(layouts, most_rows=1) if budget.has_tolerance else layouts
+    return [each for alike in groups.values() for _, claims in alike for each in arranged(claims)]
 
 
 def _may_miss_jumps(claim: Claim, plan: Plan, budget: Budget) -> bool:

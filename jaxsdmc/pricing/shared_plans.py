@@ -1,31 +1,45 @@
 """One plan for claims of one structure, and the pilot that shows which of them it serves."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from functools import cache, partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jaxsdmc.core.claim import Claim
-from jaxsdmc.core.estimate import Estimate
-from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.core.estimate import Estimate, Status
 from jaxsdmc.core.method import Plan
 from jaxsdmc.core.pilot import few_pilot_points
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.driver.run import run
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.pricing.claim_array import ArrayPlan, ClaimArray, SharedPlan, layouts, with_leaves
+from jaxsdmc.pricing.claim_array import (
+    ArrayPlan,
+    ClaimArray,
+    SharedPlan,
+    by_timeline,
+    layouts,
+    with_leaves,
+)
 from jaxsdmc.runtime.compiling import briefly_compiled
 
-FEWEST = 4
-"""Fewer claims gain nothing by sharing, since two of them are planned alone anyway."""
+# Sharing compiles as much again as one claim does, and plans two or three alone. Twelve Asians on
+# 12 dates gained nothing by it, and twelve Heston calls on 24 steps a factor of 3.
+_FEWEST, _LEAST_NORMALS = 6, 512
 
 _PILOT_SAMPLES = 2**10
 _KEY = np.array([0x6C697374, 0x73000000], np.uint32)  # the same for every call, as the pilot is
 _LOSS = 2.0  # in standard error: 2.7 deviations of a ratio of two errors from 16 replicates each
 _MOST_PASSES = 3
+
+
+def is_worth_sharing(claims: Collection[Claim]) -> bool:
+    return len(claims) >= _FEWEST and sum(claim.dim for claim in claims) >= _LEAST_NORMALS
 
 
 def share_plan(
@@ -34,59 +48,82 @@ def share_plan(
     """A `SharedPlan` for each claim that the central claim's plan serves, and the plans that were
     made for the others on the way.
 
-    A pilot ranks the claims by their standard error over their payoff's standard deviation. From
-    the worst on, each is planned alone, and keeps that plan if it is much better. The search ends
-    at the first that gains little, or after up to three in a row if some have gained.
+    Claims are planned alone, the most suspect first, and keep that plan if its pilot is much
+    better. A search ends at the first that gains little, or at up to three in a row if some have
+    gained. One search takes them by their pilot's error over their payoff's size. Where several of
+    their numbers differ, as a basket's weights may, another takes them by distance from the centre.
     """
-    centre = _central(claims)
+    distances, varying = _distances(claims)
+    centre = min(claims, key=distances.__getitem__)
     plan = make_plan(claims[centre])
     if not plan.shareable:
         return {centre: plan}
     local = Execution(False, execution.hosts.local)
+    pilot = partial(run, key=_KEY, budget=Budget(_PILOT_SAMPLES), execution=local)
+    trials = _tried(plan, claims, pilot)
+    alone: dict[int, Plan] = {}
 
-    def pilot(plan: Plan, integrand: AbstractIntegrand) -> Estimate:
-        return run(plan, integrand, _KEY, Budget(_PILOT_SAMPLES), local)
+    @cache
+    def is_served(n: int) -> bool:
+        its_own = plan if n == centre else make_plan(claims[n])
+        if trials[n].stderr > _LOSS * pilot(its_own, claims[n]).stderr:
+            alone[n] = its_own
+        return n not in alone
 
-    shared: dict[int, SharedPlan] = {}
-    errors, ranks, unreliable = {}, {}, []
-    timelines = len({np.asarray(claim.times).tobytes() for claim in claims.values()})
+    suspicions = [lambda n: trials[n].relative] + [distances.__getitem__] * (varying > 1)
+    for suspicion in suspicions:
+        passes = 0
+        for n in sorted(trials, key=suspicion, reverse=True):
+            passes = passes + (n != centre) if is_served(n) else 0
+            if passes >= min(len(alone) + 1, _MOST_PASSES):
+                break
+    served = {n: trial.plan for n, trial in trials.items() if n not in alone}
+    return {centre: plan} | alone | (served if len(served) >= _FEWEST else {})
+
+
+class _Trial(NamedTuple):
+    """A claim's pilot on the shared plan."""
+
+    plan: SharedPlan
+    stderr: float
+    relative: float  # to the payoff's mean and standard deviation together
+
+
+def _tried(
+    plan: Plan, claims: dict[int, Claim], pilot: Callable[..., Estimate]
+) -> dict[int, _Trial]:
+    """The claims whose pilot converged. The others may need importance sampling."""
+    trials, timelines = {}, len(by_timeline(claims))
     for layout in layouts(claims):
         array = ClaimArray(claims, layout)
         own, deviations = _retuned(plan, array)
         template = SharedPlan(plan, tuple(own), timelines, pilot=_PILOT_SAMPLES)
-        for n, place in layout.places.items():
-            shared[n] = with_leaves(template, {i: leaf[place] for i, leaf in own.items()})
-        found = pilot(ArrayPlan.of(shared, layout, array.dim), array)
+        plans = {
+            n: with_leaves(template, {i: leaf[place] for i, leaf in own.items()})
+            for n, place in layout.places.items()
+        }
+        found = pilot(ArrayPlan.of(plans, layout, array.dim), array)
         with np.errstate(all="ignore"):
-            relative = found.stderr / (deviations + abs(found.value))
+            relative = np.nan_to_num(found.stderr / (deviations + abs(found.value)))
         for n, place in layout.places.items():
-            errors[n], ranks[n] = found.stderr[place], np.nan_to_num(relative[place])
-            unreliable += [] if found.converged[place] else [n]
-
-    alone, passes = {}, 0
-    for n in sorted(claims.keys() - unreliable, key=ranks.__getitem__, reverse=True):
-        its_own = plan if n == centre else make_plan(claims[n])
-        if errors[n] > _LOSS * pilot(its_own, claims[n]).stderr:
-            alone[n], passes = its_own, 0
-        elif n != centre and (passes := passes + 1) >= min(len(alone) + 1, _MOST_PASSES):
-            break
-    served = {n: each for n, each in shared.items() if n not in alone and n not in unreliable}
-    return alone | (served if len(served) >= FEWEST else {centre: plan})
+            if found.status[place] == Status.CONVERGED:
+                trials[n] = _Trial(plans[n], found.stderr[place], relative[place])
+    return trials
 
 
-def _central(claims: dict[int, Claim]) -> int:
-    """The claim whose numbers and last time are nearest their medians, in standard deviations."""
+def _distances(claims: dict[int, Claim]) -> tuple[dict[int, float], int]:
+    """How far each claim's last time and numbers are from their medians, in standard deviations,
+    and how many of the numbers vary."""
     numbers = np.array([_numbers(claim) for claim in claims.values()], np.float64)
-    spread = numbers.std(axis=0)
-    distances = (abs(numbers - np.median(numbers, axis=0)) / np.where(spread, spread, 1)).sum(
-        axis=1
-    )
-    return list(claims)[distances.round(6).argmin()]
+    varying = (numbers != numbers[0]).any(axis=0)
+    gaps = abs(numbers - np.median(numbers, axis=0))[:, varying] / numbers.std(axis=0)[varying]
+    return dict(zip(claims, gaps.sum(axis=1).round(6), strict=True)), varying[1:].sum()
 
 
 def _numbers(claim: Claim) -> Float[np.ndarray, " n"]:
     leaves = filter(eqx.is_inexact_array, jax.tree.leaves(claim.product))
-    return np.nan_to_num(np.concatenate([claim.times[-1:], *map(np.ravel, leaves)]), False, 0, 0, 0)
+    numbers = np.concatenate([claim.times[-1:], *map(np.ravel, leaves)])
+    return np.where(np.isfinite(numbers), numbers, 0.0)
 
 
 @briefly_compiled
@@ -97,7 +134,7 @@ def _retuned(
 
     def one(claim: Claim, _: None) -> tuple[dict[int, Array], Float[Array, ""]]:
         pairs = zip(*map(jax.tree.leaves, (plan, plan.retuned(claim))), strict=True)
-        payoffs = jax.vmap(claim)(jax.numpy.asarray(few_pilot_points(claim.dim)))
+        payoffs = jax.vmap(claim)(jnp.asarray(few_pilot_points(claim.dim)))
         return {i: new for i, (old, new) in enumerate(pairs) if new is not old}, payoffs.std()
 
     return claims.mapped(one)
