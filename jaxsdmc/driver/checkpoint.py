@@ -161,11 +161,13 @@ class Checkpoint:
 
 
 def _as_one_claim(problem: Fingerprint) -> Fingerprint:
-    """A release may have sampled a list's claims one by one. Their model shows the call to be the
-    same, and the plan's mark that its samples are not."""
-    renamed = {name.replace(_MODEL, "integrand.model"): mark for name, mark in problem.items()}
-    del renamed["integrand"], renamed["integrand.dim"]
-    return renamed | {"plan": "shared by a list"}
+    """A release may have sampled a list's claims one by one. The key and the model show the call
+    to be the same, and the plan's mark that its samples are not."""
+    return {
+        name.replace(_MODEL, "integrand.model"): mark
+        for name, mark in problem.items()
+        if name.startswith(("precision", "platform", "key", _MODEL))
+    } | {"plan": "shared by a list"}
 
 
 def _without_names(problem: Fingerprint) -> Fingerprint:

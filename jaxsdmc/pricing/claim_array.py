@@ -27,7 +27,7 @@ from jaxsdmc.runtime.dispatch import batches
 
 T = TypeVar("T")
 
-_MOST_ROWS, _MOST_COLUMNS = 8, 64  # so that a block's arrays stay small
+_MOST_ROWS, _MOST_COLUMNS = 8, 32  # so that a block's arrays stay small
 _LEAST_BLOCK = 64
 _PATH = 16  # a path's cost in payoffs: about 50 for a Heston call, and 1 where roots are searched
 
@@ -85,7 +85,7 @@ def by_timeline(claims: dict[int, Claim]) -> list[list[int]]:
     return list(found.values())
 
 
-def layouts(claims: dict[int, Claim], most_rows: int = _MOST_ROWS) -> list[Layout]:
+def layouts(claims: dict[int, Claim]) -> list[Layout]:
     """Arrays for claims of one structure. They have one shape, and so compile once.
 
     The width is that of the least work: a wide array has more filling, and a narrow one more paths.
@@ -97,8 +97,14 @@ def layouts(claims: dict[int, Claim], most_rows: int = _MOST_ROWS) -> list[Layou
 
     width = min(range(1, _MOST_COLUMNS + 1), key=work)
     rows = [row for each in timelines for row in batches(each, width)]
-    height = math.ceil(len(rows) / math.ceil(len(rows) / most_rows))
+    height = math.ceil(len(rows) / math.ceil(len(rows) / _MOST_ROWS))
     return [Layout(_filled(each, height), width) for each in batches(rows, height)]
+
+
+def single_rows(claims: dict[int, Claim]) -> list[Layout]:
+    """Arrays of one row. Which claims share one does not depend on the other timelines."""
+    rows = [row for each in by_timeline(claims) for row in batches(each, _MOST_COLUMNS)]
+    return [Layout([row], max(map(len, rows))) for row in rows]
 
 
 def _filled(items: list[T], length: int) -> list[T]:

@@ -23,7 +23,14 @@ from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.driver.run import run
 from jaxsdmc.driver.summary import FEW_JUMPS
-from jaxsdmc.pricing.claim_array import ArrayPlan, ClaimArray, Layout, SharedPlan, layouts
+from jaxsdmc.pricing.claim_array import (
+    ArrayPlan,
+    ClaimArray,
+    Layout,
+    SharedPlan,
+    layouts,
+    single_rows,
+)
 from jaxsdmc.pricing.pipeline import can_share, evaluate, make_plan, plan_only
 from jaxsdmc.pricing.shared_plans import is_worth_sharing, share_plan
 from jaxsdmc.runtime.caches import structure_of
@@ -128,7 +135,7 @@ def _arrays(entries: Entries, budget: Budget) -> list[Layout]:
             if claims is None:
                 alike.append((plan, claims := {}))
             claims[n] = claim
-    arranged = partial(layouts, most_rows=1) if budget.has_tolerance else layouts
+    arranged = single_rows if budget.has_tolerance else layouts
     return [each for alike in groups.values() for _, claims in alike for each in arranged(claims)]
 
 
@@ -169,12 +176,19 @@ def _together(
         for n, entry in entries.items()
         if (count := halvings[layout.places[n]])
     }
-    if finer:
-        capped = affordable(budget, plan, first.dim, max(e.claim.dim for e in finer.values()))
-        spent = runs.evaluations + plan.evaluations
-        again = _evaluated(_planned(finer, key, execution), key, capped, execution)
-        for n, (final, estimate) in again.items():
-            results[n] = final, replace(estimate, evaluations=estimate.evaluations + spent)
+    if not finer:
+        return results
+    n, (claim, method, _) = next(iter(finer.items()))
+    try:
+        finer[n] = Entry(claim, method, make_plan(method, claim, key))
+    except ValueError:  # the method is tied to these normals, by given directions
+        kept = {n: Entry(entry.claim, plans[n], plans[n]) for n, entry in entries.items()}
+        return results or _together(kept, layout, key, budget, execution)
+    capped = affordable(budget, plan, first.dim, max(entry.claim.dim for entry in finer.values()))
+    spent = runs.evaluations + plan.evaluations
+    again = _evaluated(_planned(finer, key, execution), key, capped, execution)
+    for n, (final, estimate) in again.items():
+        results[n] = final, replace(estimate, evaluations=estimate.evaluations + spent)
     return results
 
 

@@ -117,7 +117,7 @@ def _distances(claims: dict[int, Claim]) -> tuple[dict[int, float], int]:
     numbers = np.array([_numbers(claim) for claim in claims.values()], np.float64)
     varying = (numbers != numbers[0]).any(axis=0)
     gaps = abs(numbers - np.median(numbers, axis=0))[:, varying] / numbers.std(axis=0)[varying]
-    return dict(zip(claims, gaps.sum(axis=1).round(6), strict=True)), varying[1:].sum()
+    return dict(zip(claims, gaps.sum(axis=1).round(6), strict=True)), int(varying[1:].sum())
 
 
 def _numbers(claim: Claim) -> Float[np.ndarray, " n"]:
