@@ -24,6 +24,20 @@ def evaluate(eqn: core.JaxprEqn, *inputs: Array) -> list[Array]:
     return list(found) if eqn.primitive.multiple_results else [found]
 
 
+def scan_counts(eqn: core.JaxprEqn) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many are carried.
+
+    They are counted by rank, since releases of JAX name a scan's own counts differently.
+    """
+
+    def unscanned(outside: list[Any], inside: list[Any]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outside, inside, strict=True))
+
+    body = eqn.params["jaxpr"].jaxpr
+    carried = unscanned(eqn.outvars, body.outvars)
+    return unscanned(eqn.invars, body.invars) - carried, carried
+
+
 def shapes_of(atoms: list[Any]) -> list[jax.ShapeDtypeStruct]:
     avals = (atom.aval for atom in atoms)
     return [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]

@@ -11,6 +11,7 @@ from typing import Any, Generic, TypeVar
 
 import jax
 from jax.extend import core
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.tracing.equations import shapes_of
@@ -39,6 +40,12 @@ def live_equations(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
             live.update(variables(eqn.invars))
             kept.append(eqn)
     return kept[::-1]
+
+
+def pruned(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
+    """The same program without its dead code, at any depth."""
+    jaxpr, _ = dce_jaxpr(program.jaxpr, [True] * len(program.out_avals), instantiate=True)
+    return core.ClosedJaxpr(jaxpr, program.consts)
 
 
 def variables(atoms: Iterable[Any]) -> list[core.Var]:
