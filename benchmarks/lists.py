@@ -1,6 +1,6 @@
 """The time of forty Heston calls on four maturities over that of one, and their error bars.
 
-Run: python -m benchmarks.lists [warm] [first_call] [errors]
+Run: python -m benchmarks.lists [warm] [first_call] [errors] [coverage]
 
 The one call is at the money and has a year to run. Both are given the same arguments.
 """
@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 import jaxsdmc as sd
+from benchmarks.closed_forms import Market, heston
 from benchmarks.harness import process, race, run_parts, show
 
 BUDGETS = ({"samples": 2**14}, {}, {"rtol": 1e-3}, {"tol": 1e-2}, {"tol": 2e-3})
@@ -71,5 +72,17 @@ def errors():
     show("Error in the list over error alone", ["steps", "budget", "median", "largest"], rows)
 
 
+def coverage(keys=100):
+    markets = [Market(100.0, 0.03, 0.2, 0.0, float(each.maturity)) for each in FORTY]
+    pairs = zip(markets, FORTY, strict=True)
+    truth = np.array([heston(m, float(c.strike), 1, 1.5, 0.04, 0.5, -0.7) for m, c in pairs], float)
+    rows = []
+    for budget in {"samples": 2**14}, {"rtol": 1e-3}:
+        low, high = np.stack([price(FORTY, None, budget, k).interval() for k in range(keys)], 1)
+        shares = ((low <= truth) & (truth <= high)).mean(axis=0)
+        rows.append(_row(None, budget, float(shares.mean()), float(shares.min())))
+    show(f"95% intervals over {keys} keys", ["steps", "budget", "mean", "least"], rows)
+
+
 if __name__ == "__main__":
-    run_parts(warm, first_call, errors)
+    run_parts(warm, first_call, errors, coverage)

@@ -1,6 +1,7 @@
 """One plan for claims of one structure, and the pilot that shows which of them it serves."""
 
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -12,7 +13,8 @@ from jaxtyping import Float
 
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.estimate import Estimate, Status
-from jaxsdmc.core.method import Plan
+from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.core.method import Plan, probe_block
 from jaxsdmc.core.pilot import few_pilot_points
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.execution import Execution
@@ -26,11 +28,17 @@ from jaxsdmc.pricing.claim_array import (
     layouts,
     with_leaves,
 )
+from jaxsdmc.runtime.caches import by_structure
 from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.meshes import trace_off_mesh
+from jaxsdmc.tracing.work import work
 
 # Sharing compiles as much again as one claim does, and plans two or three alone. Twelve Asians on
 # 12 dates gained nothing by it, and twelve Heston calls on 24 steps a factor of 3.
 _FEWEST, _LEAST_NORMALS = 6, 512
+
+_MOST_WORK = 1 / 2  # of sampling the claims apart, since a shared plan's errors are a little larger
+_BLOCK = 64  # samples over which work is counted
 
 _PILOT_SAMPLES = 2**10
 _KEY = np.array([0x6C697374, 0x73000000], np.uint32)  # the same for every call, as the pilot is
@@ -56,7 +64,7 @@ def share_plan(
     distances, varying = _distances(claims)
     centre = min(claims, key=distances.__getitem__)
     plan = make_plan(claims[centre])
-    if not plan.shareable:
+    if not (plan.shareable and _saves_work(plan, claims)):
         return {centre: plan}
     local = Execution(False, execution.hosts.local)
     pilot = partial(run, key=_KEY, budget=Budget(_PILOT_SAMPLES), execution=local)
@@ -79,6 +87,27 @@ def share_plan(
                 break
     served = {n: trial.plan for n, trial in trials.items() if n not in alone}
     return {centre: plan} | alone | (served if len(served) >= _FEWEST else {})
+
+
+def _saves_work(plan: Plan, claims: dict[int, Claim]) -> bool:
+    """It does not where most of a sample's work is the payoff's, as in a search for its roots."""
+    arrays = layouts(claims)
+    together = _work(ArrayPlan(plan, {}, _BLOCK), ClaimArray(claims, arrays[0]))
+    return len(arrays) * together <= _MOST_WORK * len(claims) * _work(plan, claims[min(claims)])
+
+
+@by_structure
+def _work(plan: Plan, integrand: AbstractIntegrand) -> float:
+    """It is counted with the numbers abstract, as they are where the claims are sampled."""
+
+    def count(plan: Plan, integrand: AbstractIntegrand) -> float:
+        block = replace(probe_block(), size=_BLOCK)
+        program, _ = trace_off_mesh(
+            lambda start: plan.sample(integrand, replace(block, start=start)), block.start
+        )
+        return work(program)
+
+    return eqx.filter_eval_shape(count, plan, integrand)
 
 
 class _Trial(NamedTuple):
