@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -41,7 +41,9 @@ _MOST_WORK = 1 / 2  # of sampling the claims apart, since a shared plan's errors
 _BLOCK = 64  # samples over which work is counted
 
 _PILOT_SAMPLES = 2**10
-_KEY = np.array([0x6C697374, 0x73000000], np.uint32)  # the same for every call, as the pilot is
+_SEED: Any = np.array(
+    [0x6C697374, 0x73000000], np.uint32
+)  # the same for every call, as the pilot is
 _LOSS = 2.0  # in standard error: 2.7 deviations of a ratio of two errors from 16 replicates each
 _MOST_PASSES = 3
 
@@ -67,7 +69,7 @@ def share_plan(
     if not (plan.shareable and _saves_work(plan, claims)):
         return {centre: plan}
     local = Execution(False, execution.hosts.local)
-    pilot = partial(run, key=_KEY, budget=Budget(_PILOT_SAMPLES), execution=local)
+    pilot = partial(run, key=_SEED, budget=Budget(_PILOT_SAMPLES), execution=local)
     trials = _tried(plan, claims, pilot)
     alone: dict[int, Plan] = {}
 

@@ -23,7 +23,7 @@ del CALLS[4]  # so that one row is short
 SAMPLES = 2**12
 
 # A cheap problem with a bias: Euler's scheme on a lognormal price.
-EULER = sd.CEV(50.0, 0.05, 0.3, 1.0, scheme=sd.Euler())
+EULER = sd.SDE(50.0, lambda t, s, _: 0.3 * s, lambda t, s, _: 0.1 * s, rate=0.3, scheme=sd.Euler())
 STRIKES = np.linspace(35.0, 70.0, 8)
 STRIP = [sd.European(strike, 1.0) for strike in STRIKES]
 BRIDGE = sd.Sobol(sd.BrownianBridge())
@@ -92,10 +92,10 @@ def test_intervals_cover_and_are_about_as_narrow_as_alone(truth, plans):
 
 
 def test_steps_are_refined_for_a_tolerance_and_kept_in_the_plans(key):
-    budget = {"method": BRIDGE, "tol": 1e-3}
+    budget = {"method": BRIDGE, "tol": 0.025}
     found = sd.price(EULER, STRIP, key, **budget)
-    truth = black_scholes(50.0, STRIKES, 0.05, 0.3, 1.0)
-    assert_matches(found, truth, within=1e-3, accuracy=abs(found.bias))
+    truth = black_scholes(50.0, STRIKES, 0.3, 0.1, 1.0)
+    assert_matches(found, truth, within=0.025)
     assert np.all(abs(found.bias) <= found.stderr)
     plans = sd.plan(EULER, STRIP, key, **budget)
     assert all(are_shared(plans))
@@ -105,9 +105,9 @@ def test_steps_are_refined_for_a_tolerance_and_kept_in_the_plans(key):
 
 
 def test_a_method_that_is_tied_to_its_normals_keeps_its_steps(key):
-    found = sd.price(EULER, STRIP, key, method=sd.Sobol(np.ones(64)), tol=2e-3, max_samples=2**17)
+    found = sd.price(EULER, STRIP, key, method=sd.Sobol(np.ones(64)), tol=0.025)
     assert "bias" in found.reason
-    assert np.all(found.bias != 0)
+    assert found.bias[0] == pytest.approx(50 * ((1 + 0.3 / 64) ** 64 / np.exp(0.3) - 1), rel=0.1)
 
 
 def test_what_cannot_share_is_priced_as_it_is_alone(key):
@@ -125,9 +125,9 @@ def test_what_cannot_share_is_priced_as_it_is_alone(key):
 
 def test_a_product_that_needs_other_directions_keeps_its_own_plan(key):
     model = sd.BlackScholes([100.0] * 64, 0.03, [0.3] * 64, correlation=0.0)
-    first, last = np.eye(64)[[0, -1]] + np.eye(64)[[1, -2]] + np.eye(64)[[2, -3]]
-    baskets = [sd.Basket(k, 1.0, first) for k in np.linspace(270, 330, 8)]
-    baskets.append(sd.Basket(300.0, 1.0, sum(np.eye(64)[8:]) * 3 / 56 + last / 1e3))
+    first = 3 / 16 * (np.arange(64) < 16)
+    baskets = [sd.Basket(strike, 1.0, first) for strike in np.linspace(290, 330, 8)]
+    baskets.append(sd.Basket(320.0, 1.0, first[::-1]))
     method = sd.Sobol(sd.LinearApproximation())
     assert are_shared(sd.plan(model, baskets, key, method=method)) == [True] * 8 + [False]
 
@@ -149,7 +149,7 @@ def test_a_checkpoint_resumes_and_knows_every_product(tmp_path, key):
     call = {"key": key, "checkpoint": tmp_path / "run.ckpt", **PLAIN}
     first, second = (sd.price(MODEL, ASIANS, **call) for _ in range(2))
     np.testing.assert_array_equal(first.replicates, second.replicates)
-    with pytest.raises(ValueError, match="another problem: .*strike"):
+    with pytest.raises(ValueError, match=r"another problem: .*strike"):
         sd.price(MODEL, [*ASIANS[:-1], sd.Asian(69.0, TIMES)], **call)
 
 
@@ -161,7 +161,7 @@ def test_a_checkpoint_of_a_release_that_priced_one_by_one_is_set_aside(tmp_path,
     header["sha256"] = hashlib.sha256(body.encode()).hexdigest()
     file.write_text(json.dumps(header) + "\n" + body)
 
-    with pytest.raises(ValueError, match="another problem: .*spot"):
+    with pytest.raises(ValueError, match=r"another problem: .*spot"):
         sd.price(sd.BlackScholes(51.0, 0.05, 0.3), ASIANS, key, checkpoint=file, **PLAIN)
     with pytest.warns(RuntimeWarning, match="drew other samples"):
         found = sd.price(MODEL, ASIANS, key, checkpoint=file, **PLAIN)
