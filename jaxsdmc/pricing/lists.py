@@ -37,9 +37,10 @@ from jaxsdmc.runtime.caches import structure_of
 from jaxsdmc.stepping.refinement import halved, has_open_steps
 from jaxsdmc.stepping.selection import Runs, SteppedPlan, affordable, room_to_halve
 
-# Halving the steps at the default budget made Heston calls' errors 1.7 to 2 times as large.
-_WIDENING = 2.0
-_FEW_TIMELINES = 2
+# How far a counted bias may widen an error bar. Halving the steps at the default budget doubles it
+# anyway. At 2, noise alone sent some of forty Heston calls to finer steps on one key in six.
+_WIDENING = 2.5
+_FEW_TIMELINES = 2  # past which a set with a bias to measure takes half of the default samples
 
 
 class Entry(NamedTuple):

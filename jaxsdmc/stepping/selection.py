@@ -165,7 +165,7 @@ class Runs:
             return bias
         # A path at a boundary can lower the order. Where that matters, a third run measures it.
         doubtful = (at_order_one.lower > 0) & (abs(at_order_one.value) > ALLOWED * stderr)
-        if self.widening:  # among many claims one always is, so a small doubt is counted instead
+        if self.widening:  # one of many claims is always in doubt, so a small doubt is counted
             unmeasured = bias._replace(doubt=abs(at_order_one.value))
             counted = doubtful & unmeasured.fits(stderr, self._tolerance(fine, stderr, budget))
             bias, doubtful = _where(counted, unmeasured, bias), doubtful & ~counted
