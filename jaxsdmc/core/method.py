@@ -86,6 +86,10 @@ class Method(Module):
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> "Plan":
         """Look at the integrand, whose parameters may be traced, and fix the tuning."""
 
+    def for_derivatives(self) -> "Method":
+        """The method to differentiate in its place, if it was chosen for the price alone."""
+        return self
+
 
 def checked_inner(inner: Any) -> Method:
     return instance("inner", inner, Method, "sd.Sobol()")
@@ -162,6 +166,16 @@ class Plan(Method):
         """
         return estimate
 
+    @property
+    def shareable(self) -> bool:
+        """Whether a list of products may be sampled by it together, under `vmap`."""
+        return False
+
+    def retuned(self, integrand: AbstractIntegrand) -> "Plan":
+        """This plan for a similar integrand, which may be traced. It draws the same paths, and
+        refits only what is cheap and depends on the payoff, such as a control's coefficients."""
+        return self
+
     def _tuning(self) -> dict[str, Any]:
         """What `repr` may show, by name."""
         return vars(self)
@@ -214,6 +228,14 @@ class Wrapper(Delegating):
 
     def conclude(self, estimate: Estimate) -> Estimate:
         return self.inner.conclude(estimate)
+
+    @property
+    def shareable(self) -> bool:
+        return self.inner.shareable
+
+    def retuned(self, integrand: AbstractIntegrand) -> Plan:
+        inner = self.inner.retuned(self.transform(integrand))
+        return eqx.tree_at(lambda plan: plan.inner, self, inner)
 
     @property
     def paired(self) -> bool:

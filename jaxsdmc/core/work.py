@@ -12,7 +12,8 @@ from jaxsdmc.runtime.caches import by_structure
 from jaxsdmc.runtime.meshes import trace_off_mesh
 from jaxsdmc.tracing.work import work
 
-_BLOCK = 64  # samples, among which the work that a block does once is shared
+BLOCK = 64
+"""The samples over which work is counted, and what a block does once is shared."""
 
 
 def sample_work(plan: Plan, integrand: AbstractIntegrand) -> float:
@@ -28,8 +29,8 @@ def _static_if_count(leaf: Any) -> Any:
 
 @by_structure
 def _counted(sampler: Plan, sampled: AbstractIntegrand) -> float:
-    block = replace(probe_block(), size=_BLOCK)
+    block = replace(probe_block(), size=BLOCK)
     program, _ = trace_off_mesh(
         lambda start: sampler.sample(sampled, replace(block, start=start)), block.start
     )
-    return work(program) / _BLOCK
+    return work(program) / BLOCK

@@ -25,6 +25,7 @@ FORMAT, VERSION = "jaxsdmc checkpoint", 1
 _LEAST_SECONDS = 1.0  # between two saves within a run
 _PATIENCE = 50  # and at least this many times what a save takes
 _PRODUCT = "integrand.product"
+_MODEL = "integrand.rows[0].model"  # of claims that are sampled together
 _STATED = ("precision", "platform", "key", "budget", "integrand")  # by the caller, and not derived
 
 
@@ -75,7 +76,11 @@ class Checkpoint:
         is_foreign = json.loads(self._lines[self._run]).get("release") != _release()
         if is_foreign and "Standard" in saved.problem.values():  # what `padded` returned in 0.1.0
             problem = {k: mark for k, mark in problem.items() if not k.startswith(_PRODUCT)}
+        if is_foreign and saved.problem.get("integrand") == "Claim" and _MODEL in problem:
+            problem = _as_one_claim(problem)
         stated = {name: mark for name, mark in problem.items() if name.startswith(_STATED)}
+        if is_foreign and "steps" in problem:  # each release lays out and pilots them its own way
+            stated = {name: mark for name, mark in stated.items() if not _is_of_steps(name)}
         called = difference(stated, saved.problem) if self._run == 0 else None
         found = difference(_without_names(problem) if is_foreign else problem, saved.problem)
         if called or (found and not is_foreign):
@@ -155,6 +160,22 @@ class Checkpoint:
             f"checkpoint {str(self._path)!r} {complaint}. It is left as it was; to start afresh, "
             "name another file"
         )
+
+
+def _is_of_steps(name: str) -> bool:
+    """Whether a mark is of the timeline, of the dates' places on it, or of the run's budget."""
+    is_slots = name.startswith(_PRODUCT) and name.endswith(".values")
+    return is_slots or name.startswith("budget") or name in ("integrand.dim", "integrand.times")
+
+
+def _as_one_claim(problem: Fingerprint) -> Fingerprint:
+    """A release may have sampled a list's claims one by one. The key and the model show the call
+    to be the same, and the plan's mark that its samples are not."""
+    return {
+        name.replace(_MODEL, "integrand.model"): mark
+        for name, mark in problem.items()
+        if name.startswith(("precision", "platform", "key", _MODEL))
+    } | {"plan": "shared by a list"}
 
 
 def _without_names(problem: Fingerprint) -> Fingerprint:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float, UInt32
 
+from jaxsdmc.core.claim import has_open_steps
 from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import REPLICATES, Block, Plan
@@ -66,6 +67,7 @@ def run_eagerly(
             "precision": str(float_dtype()),
             "platform": hosts.local[0].platform,
             "method": plan.name,
+            **({"steps": "left out"} if has_open_steps(integrand) else {}),
             **fingerprint("key", seed),
             **fingerprint("budget", budget),
             **fingerprint("integrand", integrand),

@@ -8,8 +8,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from jaxsdmc.core.checks import domains_of
-from jaxsdmc.core.claim import Claim
+from jaxsdmc.core.checks import domains_of, instance
+from jaxsdmc.core.claim import Claim, has_open_steps
 from jaxsdmc.core.dates import Continuously
 from jaxsdmc.core.estimate import Estimate, rounding_error
 from jaxsdmc.core.method import Method, Plan
@@ -24,12 +24,11 @@ from jaxsdmc.greeks.differences import STEP, Difference, at_one_step, difference
 from jaxsdmc.greeks.dither import DEVIATION, needs_dither
 from jaxsdmc.greeks.likelihood_ratio import has_likelihood_ratio
 from jaxsdmc.greeks.parameters import ParameterisedClaim
-from jaxsdmc.methods.auto import for_derivatives
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import certainly
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.pricing.pipeline import evaluate
-from jaxsdmc.stepping.refinement import coarsened, has_open_steps
+from jaxsdmc.stepping.refinement import coarsened
 from jaxsdmc.stepping.selection import SteppedPlan, tolerance
 
 DIFFERENCES = "finite difference"
@@ -90,7 +89,8 @@ class EstimatorSelection:
         only: str | None = None,
     ) -> Self:
         """Plan and price."""
-        plan, price = evaluate(problem.claim, for_derivatives(method), key, budget, execution)
+        method = instance("method", method, Method, "sd.Plain()").for_derivatives()
+        plan, price = evaluate(problem.claim, method, key, budget, execution)
         if isinstance(plan, SteppedPlan):
             problem, plan = problem.stepped(plan.transform), plan.inner
         if (count := price.replicates.shape[-1]) < 2:

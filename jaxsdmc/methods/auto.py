@@ -8,7 +8,7 @@ from jaxsdmc.core.claim import Claim, is_stepped, path_forms
 from jaxsdmc.core.exercise import Exercisable
 from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
 from jaxsdmc.core.method import Method, Wrapper
-from jaxsdmc.core.trees import map_parts, parts
+from jaxsdmc.core.trees import parts
 from jaxsdmc.core.work import sample_work
 from jaxsdmc.directions.brownian_bridge import BrownianBridge
 from jaxsdmc.methods.derived import Derived
@@ -41,6 +41,9 @@ class Auto(Derived):
     one, and so do derivatives, since they need its smoothness.
     """
 
+    def for_derivatives(self) -> Method:
+        return Derived()
+
 
 class ChosenPlan(Wrapper):
     """The plan that `Auto` chose, and the evidence.
@@ -60,6 +63,9 @@ class ChosenPlan(Wrapper):
     @property
     def name(self) -> str:
         return self.inner.name
+
+    def for_derivatives(self) -> Method:
+        return self.inner if self.is_derived else Derived()
 
     def _tuning(self) -> dict[str, object]:
         rows = zip(self.candidates, () if self.scores is None else self.scores, strict=True)
@@ -135,14 +141,3 @@ def _is_practical(claim: Claim) -> bool:
         most = SystematicMean(claim, axis, np.array(2 * _COUNTS[-1], np.int32))
         return sample_work(SobolPlan(), PiecewiseForm(claim, axis)) < sample_work(SobolPlan(), most)
     return roughest_amount(claim) < Form.DISCONTINUOUS and has_few_parts(claim)
-
-
-def for_derivatives(method: Method) -> Method:
-    """The method or plan, with the derived method wherever `Auto` would choose or has chosen."""
-
-    def derived(plan: ChosenPlan) -> Method:
-        return plan.inner if plan.is_derived else Derived()
-
-    if type(method) is Auto:
-        return Derived()
-    return map_parts(derived, ChosenPlan, method) if parts(method, ChosenPlan) else method

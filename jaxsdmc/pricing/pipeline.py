@@ -1,27 +1,32 @@
 """The pipeline that every verb shares: from a bound integrand and a method to an estimate."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
-from jaxtyping import PRNGKeyArray
+import equinox as eqx
+import jax
+from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxsdmc.core import exercise
 from jaxsdmc.core.checks import instance
-from jaxsdmc.core.estimate import Estimate
+from jaxsdmc.core.claim import Claim, has_open_steps
+from jaxsdmc.core.estimate import Estimate, as_jax
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import PLANNING, TRAINING, Method, Plan
 from jaxsdmc.core.product import Product
 from jaxsdmc.core.trees import parts
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.execution import Execution
-from jaxsdmc.methods.auto import Auto
+from jaxsdmc.driver.run import run
+from jaxsdmc.methods.auto import Auto, ChosenPlan
 from jaxsdmc.numerics.arrays import stop_gradient
 from jaxsdmc.numerics.random import fold, key_of, seed_of
 from jaxsdmc.numerics.tracers import is_traced, on_host
-from jaxsdmc.pricing.choice import choose, run_chosen
+from jaxsdmc.numerics.types import Array
+from jaxsdmc.pricing.choice import choose
 from jaxsdmc.runtime.blas import one_blas_thread
 from jaxsdmc.runtime.meshes import auto_sharded
-from jaxsdmc.stepping.refinement import has_open_steps
 from jaxsdmc.stepping.selection import SteppedPlan, select_steps
 
 
@@ -31,12 +36,18 @@ def evaluate(
     key: PRNGKeyArray,
     budget: Budget,
     execution: Execution = Execution(),
+    made: Plan | None = None,
 ) -> tuple[Plan, Estimate]:
-    """Plan, sample and summarise: once, or on finer time steps for as long as their bias shows."""
-    planner, sampler = (
-        partial(make_plan, key=key),
-        partial(run_chosen, key=key, execution=execution, make_plan=make_plan),
-    )
+    """Plan, sample and summarise: once, or on finer time steps for as long as their bias shows.
+
+    `made` is the method's plan for the integrand as it is given, if the caller has that already.
+    """
+
+    def planner(method: Method, problem: AbstractIntegrand) -> Plan:
+        is_made = made is not None and problem is integrand
+        return made if is_made else make_plan(method, problem, key)  # type: ignore[return-value]
+
+    sampler = partial(_sample, key=key, execution=execution)
     with execution.on_platform():
         if has_open_steps(integrand):
             adaptive = not is_traced(integrand, method, key)
@@ -61,6 +72,42 @@ def make_plan(method: Method, integrand: AbstractIntegrand, key: PRNGKeyArray) -
     return stop_gradient(fit(stop_gradient(integrand), pilot_key))
 
 
+def _sample(
+    plan: Plan,
+    integrand: AbstractIntegrand,
+    key: PRNGKeyArray,
+    budget: Budget,
+    execution: Execution,
+) -> Estimate:
+    """`run`. If a plan was chosen for its price alone, derivatives come from a smoother one."""
+    smoother, spent = plan.for_derivatives(), 0
+    if isinstance(plan, ChosenPlan):  # it is only a record, which a checkpoint need not match
+        plan, spent = plan.inner, plan.pilot
+
+    def sampled(plan: Plan, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Estimate:
+        estimate = run(plan, integrand, key, budget, execution)
+        return replace(estimate, evaluations=estimate.evaluations + spent) if spent else estimate
+
+    if isinstance(smoother, Plan) or not is_traced(integrand):
+        return sampled(plan, integrand, key)
+    tracers, rest = eqx.partition((plan, integrand, seed_of(key)), is_traced)
+
+    @jax.custom_jvp
+    def chosen(tracers: PyTree) -> Estimate:
+        return as_jax(sampled(*eqx.combine(tracers, rest)))
+
+    def smooth(tracers: PyTree) -> list[Array]:
+        _, problem, seed = eqx.combine(tracers, rest)
+        return jax.tree.leaves(as_jax(sampled(make_plan(smoother, problem, seed), problem, seed)))
+
+    @chosen.defjvp
+    def rule(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[Estimate, Estimate]:
+        estimate, (_, changes) = chosen(*primals), jax.jvp(smooth, primals, tangents)
+        return estimate, jax.tree.unflatten(jax.tree.structure(estimate), changes)
+
+    return chosen(tracers)
+
+
 def plan_only(
     integrand: AbstractIntegrand, method: Method, key: PRNGKeyArray, budget: Budget
 ) -> Plan:
@@ -71,6 +118,12 @@ def plan_only(
         return evaluate(integrand, method, key, budget)[0]
     plan = make_plan(method, integrand, key)
     return plan if isinstance(plan, SteppedPlan) else SteppedPlan(plan, len(integrand.times))
+
+
+def can_share(claim: Claim, method: Method, key: PRNGKeyArray) -> bool:
+    """Whether a claim may join others of its list. A pilot's result decides which do, so a traced
+    one cannot. Nor can one that needs an exercise policy of its own."""
+    return not is_traced(claim, method, key) and exercise.undecided_claim(claim) is None
 
 
 def paired_up(

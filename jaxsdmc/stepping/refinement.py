@@ -2,25 +2,18 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeGuard
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsdmc.core.claim import Claim, is_stepped
+from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.dates import Continuously, Slots
-from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.trees import map_parts, parts
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.types import Array
 
 _FEWEST = 48  # steps; at weak order 2 they have under twice the bias of the usual 64
-
-
-def has_open_steps(integrand: AbstractIntegrand) -> TypeGuard[Claim]:
-    """Whether the model leaves `steps` out, so the library chooses them and reports the bias."""
-    stepping = integrand.model.stepping if is_stepped(integrand) else None
-    return stepping is not None and not stepping.fixed
 
 
 def weak_order(claim: Claim) -> int:

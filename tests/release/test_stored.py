@@ -5,8 +5,10 @@ import json
 import os
 import runpy
 import shutil
+from functools import partial
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -64,6 +66,19 @@ def test_an_unfinished_checkpoint_resumes(name, saves, tmp_path):
     saves.clear()
     call.run(checkpoint=tmp_path / "afresh.ckpt")
     assert min(saves) <= done  # from scratch, it draws what the stored file had spared
+
+
+def test_a_checkpoint_of_other_time_steps_is_set_aside_and_not_refused(key, tmp_path):
+    """Release 0.1.0 wrote the file by this call. It took 96 steps, and a first try now has 48."""
+    model, option = sd.Heston(100, 0.03, 0.04, 1.5, 0.04, 0.3, -0.7), sd.Asian(100, sd.grid(1, 12))
+    call = partial(sd.price, model, option, method=sd.Sobol(), rtol=1e-2)
+    stored = shutil.copy(STORED / "heston.ckpt", tmp_path)
+    with pytest.raises(ValueError, match="another problem: key"):
+        call(jax.random.key(1), checkpoint=stored)
+    with pytest.warns(RuntimeWarning, match="drew other samples"):
+        assert call(key, checkpoint=stored).value == call(key).value
+    (kept,) = tmp_path.glob("heston.ckpt.*")
+    assert kept.read_bytes() == (STORED / "heston.ckpt").read_bytes()
 
 
 def test_a_database_prices(key):
