@@ -82,7 +82,7 @@ def _sample(
     """`run`. If a plan was chosen for its price alone, derivatives come from a smoother one."""
     smoother, spent = plan.for_derivatives(), 0
     if isinstance(plan, ChosenPlan):  # it is only a record, which a checkpoint need not match
-        plan, spent = plan.inner, plan.pilot
+        spent, plan = plan.pilot, plan.inner
 
     def sampled(plan: Plan, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Estimate:
         estimate = run(plan, integrand, key, budget, execution)
