@@ -1,5 +1,7 @@
 """The default method: its candidates, and the plan that records its choice among them."""
 
+from collections.abc import Iterator
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
@@ -16,7 +18,12 @@ from jaxsdmc.methods.martingale_control import MartingaleControl, can_hedge, ext
 from jaxsdmc.methods.preintegration.entries import steps_read
 from jaxsdmc.methods.preintegration.expansion import affine_version, expand
 from jaxsdmc.methods.preintegration.line import affine_normals, log_path_suffices
-from jaxsdmc.methods.preintegration.parts import FEW_LEGS, has_few_parts, roughest_amount
+from jaxsdmc.methods.preintegration.parts import (
+    FEW_LEGS,
+    has_few_parts,
+    only_kinks,
+    roughest_amount,
+)
 from jaxsdmc.methods.preintegration.piecewise import PiecewiseForm
 from jaxsdmc.methods.preintegration.pilot_differences import needs_differences
 from jaxsdmc.methods.preintegration.systematic import Systematic, SystematicMean
@@ -105,17 +112,18 @@ def _is_cheap_and_smooth(claim: Claim) -> bool:
     return bool(is_smooth) and sums <= _FEW_SUMS
 
 
-def candidates(integrand: AbstractIntegrand) -> list[Method]:
+def candidates(integrand: AbstractIntegrand) -> Iterator[Method]:
     """What to set against Sobol points. A call that runs no pilot takes the first."""
-    if integrand.dim <= 1 or not isinstance(integrand, Claim) or parts(integrand, Exercisable):
-        return [Derived()]
-    counts = _COUNTS if log_path_suffices(integrand) else _COUNTS[:1]
-    systematic: list[Method] = [Systematic(count) for count in counts]
-    if not _is_practical(integrand):
-        return systematic
-    if integrand.form > Form.KINKED:
-        return [Derived(), *systematic]
-    return [Derived(), *([MartingaleControl(Sobol(BrownianBridge()))] * _may_hedge(integrand))]
+    is_open = integrand.dim > 1 and not parts(integrand, Exercisable)
+    if not (is_open and isinstance(integrand, Claim)):
+        yield Derived()
+        return
+    if is_practical := _is_practical(integrand):
+        yield Derived()
+    if not (is_practical and only_kinks(path_forms(integrand))):
+        yield from map(Systematic, _COUNTS if log_path_suffices(integrand) else _COUNTS[:1])
+    elif _may_hedge(integrand):
+        yield MartingaleControl(Sobol(BrownianBridge()))
 
 
 def _may_hedge(claim: Claim) -> bool:
@@ -125,6 +133,7 @@ def _may_hedge(claim: Claim) -> bool:
     return can_hedge(claim) and not extremes(claim)
 
 
+@by_structure
 def _is_practical(claim: Claim) -> bool:
     """Whether exact preintegration is worth compiling.
 
@@ -134,7 +143,7 @@ def _is_practical(claim: Claim) -> bool:
     """
     if len(path_forms(claim)) > FEW_LEGS:
         return False
-    if affine_version(claim) is not None:
+    if affine_version(claim) is not None or only_kinks(path_forms(claim)):
         return True
     if needs_differences(claim):
         axis = np.eye(1, claim.dim)[0]

@@ -57,7 +57,7 @@ def _choose(integrand: AbstractIntegrand) -> Method:
     if (claim := affine_version(integrand)) is not None:
         inner = Sobol() if claim.dim == 1 else UnlessHeavyTailed(_after_closed_form(claim))
         return Preintegrated(inner)
-    if needs_differences(integrand) and not extremes(integrand):
+    if not _is_continuous(integrand) and needs_differences(integrand):
         return PreintegratedPiecewise()
     if has_boundaries(integrand) and _repays_a_search(integrand):
         return PreintegratedNumerically()

@@ -66,8 +66,8 @@ class _Entrant:
 def choose(integrand: AbstractIntegrand, key: PRNGKeyArray) -> ChosenPlan:
     """The most efficient of `Auto`'s candidates and Sobol points, with and without the bridge."""
     methods = candidates(integrand)
-    plans = (method.plan(integrand, key) for method in methods)
-    first, is_derived = next(plans), isinstance(methods[0], Derived)
+    method = next(methods)
+    first, is_derived = method.plan(integrand, key), isinstance(method, Derived)
     reason = "a traced call can run no pilot" if is_traced(integrand, first) else settled(integrand)
     if reason:
         return ChosenPlan(first, is_derived, reason)
@@ -81,7 +81,9 @@ def choose(integrand: AbstractIntegrand, key: PRNGKeyArray) -> ChosenPlan:
     best, reason = entrants[0], "too few of the Sobol points pay for a pilot to judge them"
     if all(np.isfinite(each.variance) for each in rivals):
         if best.cost * _CLEAR > min(each.cost for each in rivals) or not is_derived:
-            entrants = entrants + [_Entrant(plan, integrand) for plan in plans]
+            entrants = entrants + [
+                _Entrant(each.plan(integrand, key), integrand) for each in methods
+            ]
         best, reason = _most_efficient(entrants), "it had the least variance times work in a pilot"
     return ChosenPlan(
         best.plan,

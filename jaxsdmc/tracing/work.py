@@ -11,24 +11,25 @@ from jaxsdmc.tracing.interpreter import Interpreter, pruned
 
 _TRIPS = 4  # of a `while`, whose count the program does not show: a root search takes about so many
 
-# The work for each entry of an equation's largest array, where one addition is 1. Fitted to the
-# sampling times of `benchmarks/notes.py`'s tuning problems on a CPU in 64 bits.
+# The work for each entry of an equation's largest array, where one fused addition is 1. They are
+# a least-squares fit to the times of 49 kernels on a CPU in 64 bits, which they give to about 30%.
+# Those of division, sorting and loops, which the fit left open, are estimates.
 # fmt: off
 _WEIGHTS = {
     **dict.fromkeys(("broadcast_in_dim", "convert_element_type", "copy", "iota", "reshape",
                      "slice", "squeeze", "stop_gradient", "bitcast_convert_type"), 0.0),
-    **dict.fromkeys(("div", "sqrt", "rsqrt"), 4.0),
-    **dict.fromkeys(("exp", "exp2", "expm1", "logistic", "tanh"), 12.0),
-    **dict.fromkeys(("log", "log1p", "pow", "erf", "erfc", "erf_inv", "sin", "cos"), 40.0),
+    **dict.fromkeys(("div", "sqrt", "rsqrt"), 8.0),
+    **dict.fromkeys(("exp", "exp2", "expm1", "logistic", "tanh"), 90.0),
+    **dict.fromkeys(("log", "log1p", "pow", "erf", "erfc", "erf_inv", "sin", "cos"), 380.0),
     **dict.fromkeys(("reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or",
-                     "reduce_prod", "argmax", "argmin"), 6.0),
-    **dict.fromkeys(("concatenate", "gather", "pad", "scatter", "transpose", "stack"), 6.0),
-    **dict.fromkeys(("cumsum", "cumprod", "cummax", "cummin"), 50.0),
-    "sort": 200.0,
+                     "reduce_prod", "argmax", "argmin"), 18.0),
+    **dict.fromkeys(("concatenate", "gather", "pad", "scatter", "transpose", "stack"), 28.0),
+    **dict.fromkeys(("cumsum", "cumprod", "cummax", "cummin"), 200.0),
+    "sort": 1000.0,
 }
 # fmt: on
-_MULTIPLY_ADD = 0.5  # in a matrix product
-_CARRIED = 6.0  # for each entry that a loop reads or writes in a step
+_MULTIPLY_ADD = 2.7  # in a matrix product
+_STORED = 2.0  # for each entry that a matrix product, or a step of a loop, writes to memory
 
 
 def work(program: core.ClosedJaxpr) -> float:
@@ -67,7 +68,7 @@ class _Work(Interpreter[bool]):
 
 
 def _step(body: core.ClosedJaxpr, constants: list[bool]) -> float:
-    count = _Work(_CARRIED * sum(map(_size, body.jaxpr.outvars)))
+    count = _Work(_STORED * sum(map(_size, body.jaxpr.outvars)))
     count.run(body, constants + [True] * (len(body.in_avals) - len(constants)))
     return count.total
 
@@ -77,7 +78,7 @@ def _primitive(eqn: core.JaxprEqn) -> float:
     if name == "dot_general":
         (summed, _), _ = eqn.params["dimension_numbers"]
         length = math.prod(shape_of(eqn.invars[0])[axis] for axis in summed)
-        return _size(eqn.outvars[0]) * (_CARRIED + _MULTIPLY_ADD * length)
+        return _size(eqn.outvars[0]) * (_STORED + _MULTIPLY_ADD * length)
     arrays = eqn.outvars if name in ("gather", "dynamic_slice") else [*eqn.invars, *eqn.outvars]
     return _WEIGHTS.get(name, 1.0) * max(map(_size, arrays))
 
