@@ -20,6 +20,7 @@ from benchmarks.harness import machine
 from jaxsdmc.core.estimate import rounding_error, stack
 from jaxsdmc.runtime.compiling import compiled
 from tests.methods.problems import TIMES, asian_price, model
+from tests.products.notes import NOTES
 from tests.references import case
 
 LA = sd.LinearApproximation()
@@ -57,6 +58,13 @@ def stepped(method):
     return *problem, float(truth.value), float(truth.stderr)
 
 
+def note(name, way):
+    """Its reference value is too coarse to judge the default by, so its truth is a long run."""
+    market, *_, ways = NOTES[name]
+    truth = sd.price(market, ways["built in"], jax.random.key(1), samples=2**22, progress=False)
+    return market, ways[way], float(truth.value), float(truth.stderr)
+
+
 PROBLEMS = {
     "asian": lambda: asian(50.0, 0.3),
     "rare": lambda: asian(85.0, 0.3),  # about one path in 100 pays
@@ -65,6 +73,12 @@ PROBLEMS = {
     "digital": lambda: case("digital_k105")[:4],
     "jumps": lambda: case("merton_dhalluin_put")[:4],
     "continuous": lambda: case("barrier_down_in_call_k100")[:4],
+    "accrual": lambda: note("range accrual", "built in"),
+    "accrual_legs": lambda: note("range accrual", "126 legs"),
+    "phoenix": lambda: note("Phoenix", "built in"),
+    "phoenix_argmax": lambda: note("Phoenix", "argmax"),
+    "tarf": lambda: note("TARF", "built in"),
+    "tarf_scan": lambda: note("TARF", "scan"),
     "stepped": stepped,
 }
 
@@ -135,14 +149,14 @@ def main():
     count, failures = len(options.bits) * len(pairs) * len(options.budgets), 0
 
     print(machine())
-    print(f"{'bits':6}{'method':20}{'problem':11}{'budget':10}  covered  warned   bias")
+    print(f"{'bits':6}{'method':20}{'problem':16}{'budget':10}  covered  warned   bias")
     for bits, (method, name) in itertools.product(options.bits, pairs):
         jax.config.update("jax_enable_x64", bits == 64)
         problem = stepped(method) if name == "stepped" else PROBLEMS[name]()
         cells = measure(METHODS[method], problem, options.budgets, options.keys)
         for budget, cell in zip(options.budgets, cells, strict=True):
             failures += cell.verdict(count) == "LOW"
-            print(f"{bits:<6}{method:20}{name:11}{budget:10}{cell.text(count)}", flush=True)
+            print(f"{bits:<6}{method:20}{name:16}{budget:10}{cell.text(count)}", flush=True)
     print(f"{failures} of {count} cells cover too little")
     return failures
 

@@ -22,9 +22,10 @@ from jaxsdmc.methods.sobol import Sobol, SobolPlan
 from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.runtime.hosts import Hosts
 
-_SAMPLES, _MOST_RUNS = 2**13, 4  # of a pilot run, and the most runs of one candidate
+_SAMPLES = (2**13, 2**14, 2**15)  # of a candidate's runs: the ranking at 2^13 alone often misleads
 _SEED = 0x63686F69  # the same for every key, as every pilot is
-_CLEAR = 4.0  # a ratio of efficiencies that one pilot run settles, and that ends the search
+_CLEAR = 4.0  # a ratio of efficiencies that one run settles, since it gives a variance to about 40%
+_ENOUGH = 2.0  # a gain of the derived method at which no alternative is worth compiling
 _MARGIN = 1.2  # by which Sobol points must be beaten, since counted work is a rough measure
 
 
@@ -39,9 +40,9 @@ class _Entrant:
     estimates: list[Estimate] = field(default_factory=list)
 
     def run(self) -> None:
-        seed = np.array([_SEED, len(self.estimates)], np.uint32)
-        here, plan = Execution(False, Hosts().local[0]), self.runs_as or self.plan
-        self.estimates.append(run_eagerly(plan, self.integrand, seed, Budget(_SAMPLES), here))
+        done, here = len(self.estimates), Execution(False, Hosts().local[0])
+        plan, seed = self.runs_as or self.plan, np.array([_SEED, done], np.uint32)
+        self.estimates.append(run_eagerly(plan, self.integrand, seed, Budget(_SAMPLES[done]), here))
 
     @property
     def variance(self) -> float:
@@ -73,17 +74,13 @@ def choose(integrand: AbstractIntegrand, key: PRNGKeyArray) -> ChosenPlan:
         return ChosenPlan(first, is_derived, reason)
 
     rivals = _rivals(integrand, key)
-    entrants = (
-        rivals if first.name == rivals[0].plan.name else [_Entrant(first, integrand), *rivals]
-    )
+    entrants = [_Entrant(first, integrand)] * (first.name != rivals[0].plan.name) + rivals
     for entrant in entrants:
         entrant.run()
     best, reason = entrants[0], "too few of the Sobol points pay for a pilot to judge them"
     if all(np.isfinite(each.variance) for each in rivals):
-        if best.cost * _CLEAR > min(each.cost for each in rivals) or not is_derived:
-            entrants = entrants + [
-                _Entrant(each.plan(integrand, key), integrand) for each in methods
-            ]
+        if not is_derived or best.cost * _ENOUGH > min(each.cost for each in rivals):
+            entrants += [_Entrant(each.plan(integrand, key), integrand) for each in methods]
         best, reason = _most_efficient(entrants), "it had the least variance times work in a pilot"
     return ChosenPlan(
         best.plan,
@@ -103,12 +100,12 @@ def _rivals(integrand: AbstractIntegrand, key: PRNGKeyArray) -> list[_Entrant]:
 
 
 def _most_efficient(entrants: list[_Entrant]) -> _Entrant:
-    """One run gives a variance to within about 40%, so those near the lead run again."""
+    """Those near the lead run again, each time on more samples."""
     for entrant in (each for each in entrants if not each.estimates):
         entrant.run()
-    for runs in range(1, _MOST_RUNS):
-        least = min(each.cost for each in entrants)
-        close = [each for each in entrants if each.cost < least * _CLEAR ** (1 / runs)]
-        for entrant in close if len(close) > 1 else []:
+    for runs in range(1, len(_SAMPLES)):
+        bound = min(each.cost for each in entrants) * _CLEAR ** (1 / runs)
+        entrants = [each for each in entrants if each.cost <= bound]
+        for entrant in entrants if len(entrants) > 1 else []:
             entrant.run()
     return min(entrants, key=lambda entrant: entrant.cost)

@@ -12,7 +12,7 @@ from jax.extend import core
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.tracing.equations import callee, scan_counts, shapes_of
 
-_MOST_STEPS = 64  # of a scan that is unrolled
+_MOST_STEPS = 32  # of a scan that is unrolled
 
 _SIMPLE: dict[str, Callable[..., Array]] = {
     "abs": lambda x: jnp.maximum(x, -x),

@@ -12,8 +12,8 @@ from jaxsdmc.numerics.types import Array
 from jaxsdmc.tracing.piecewise.pieces import Piece, Shape, restricted
 from jaxsdmc.tracing.piecewise.regions import Region
 
-MOST_PIECES = 600
-"""Of one array. Each is traced apart."""
+MOST_PIECES = 64
+"""Of one array. Each is traced and compiled apart."""
 
 _DEEPEST = 160  # `above` and `probed` recurse through the chain, and Python limits that
 
