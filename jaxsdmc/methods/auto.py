@@ -97,9 +97,8 @@ def settled(integrand: AbstractIntegrand) -> str:
 def _is_array(integrand: AbstractIntegrand) -> bool:
     if isinstance(integrand, Claim):
         return False
-    return bool(
-        eqx.filter_eval_shape(type(integrand).__call__, integrand, normal_like(integrand)).shape
-    )
+    value = eqx.filter_eval_shape(type(integrand).__call__, integrand, normal_like(integrand))
+    return value.ndim > 0
 
 
 def _is_cheap_and_smooth(claim: Claim) -> bool:

@@ -113,8 +113,7 @@ class PreintegratedPiecewise(Method):
 
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
         assert isinstance(integrand, Claim)
-        direction, basis, spent = pilot_differences(integrand)
-        inner = RotatedPlan(SobolPlan(), Found(basis), "Differences")
+        direction, inner, spent = pilot_differences(integrand)
         return PreintegratedPlan(inner, direction, pilot=spent)
 
 

@@ -31,13 +31,16 @@ _MARGIN = 1.2  # by which Sobol points must be beaten, since counted work is a r
 
 @dataclass
 class _Entrant:
-    """A candidate, and what its pilot runs have shown so far."""
+    """A candidate, and what its pilot runs have shown. It makes the first at once."""
 
     plan: Plan
     integrand: AbstractIntegrand
     is_rival: bool = False  # whether it is plain Sobol points, with or without the bridge
     runs_as: Plan | None = None  # another plan with the same samples, whose kernel is compiled
     estimates: list[Estimate] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.run()
 
     def run(self) -> None:
         done, here = len(self.estimates), Execution(False, Hosts().local[0])
@@ -74,18 +77,20 @@ def choose(integrand: AbstractIntegrand, key: PRNGKeyArray) -> ChosenPlan:
         return ChosenPlan(first, is_derived, reason)
 
     rivals = _rivals(integrand, key)
-    entrants = [_Entrant(first, integrand)] * (first.name != rivals[0].plan.name) + rivals
-    for entrant in entrants:
-        entrant.run()
-    best, reason = entrants[0], "too few of the Sobol points pay for a pilot to judge them"
-    if all(np.isfinite(each.variance) for each in rivals):
-        if not is_derived or best.cost * _ENOUGH > min(each.cost for each in rivals):
-            entrants += [_Entrant(each.plan(integrand, key), integrand) for each in methods]
-        best, reason = _most_efficient(entrants), "it had the least variance times work in a pilot"
+    if not all(np.isfinite(each.variance) for each in rivals):
+        reason = "too few of the Sobol points pay for a pilot to judge them"
+        derived = first if is_derived else Derived().plan(integrand, key)
+        return ChosenPlan(derived, True, reason, pilot=sum(each.evaluations for each in rivals))
+
+    is_bridge = first.name == rivals[0].plan.name
+    entrants = [*([] if is_bridge else [_Entrant(first, integrand)]), *rivals]
+    if not is_derived or entrants[0].cost * _ENOUGH > min(each.cost for each in rivals):
+        entrants += [_Entrant(each.plan(integrand, key), integrand) for each in methods]
+    best = _most_efficient(entrants)
     return ChosenPlan(
         best.plan,
         is_derived and best is entrants[0],
-        reason,
+        "it had the least variance times work in a pilot",
         tuple(each.plan.name for each in entrants),
         np.array([(each.variance, each.work) for each in entrants]),
         pilot=sum(each.evaluations for each in entrants) - best.plan.evaluations,
@@ -101,8 +106,6 @@ def _rivals(integrand: AbstractIntegrand, key: PRNGKeyArray) -> list[_Entrant]:
 
 def _most_efficient(entrants: list[_Entrant]) -> _Entrant:
     """Those near the lead run again, each time on more samples."""
-    for entrant in (each for each in entrants if not each.estimates):
-        entrant.run()
     for runs in range(1, len(_SAMPLES)):
         bound = min(each.cost for each in entrants) * _CLEAR ** (1 / runs)
         entrants = [each for each in entrants if each.cost <= bound]

@@ -108,6 +108,18 @@ def test_sobol_points_are_chosen_where_nothing_repays_its_work(key):
     assert sd.plan(market(), cliquet, key).name == "Sobol"
 
 
+def test_a_rare_payoff_keeps_the_derived_method(key):
+    class Far(sd.Product):
+        dates: sd.Dates
+
+        def legs(self, path):
+            return [sd.Leg(1 / 9, path.at(self.dates)[-1] - 400) for _ in range(9)]
+
+    found = sd.price(market(), Far(sd.Dates([0.5, 1.0])), key, samples=2**13)
+    truth = np.exp(-0.03) * stats.norm.cdf((np.log(1 / 4) + 0.03) / 0.25 - 0.125)
+    assert_matches(found, truth, within=0.01 * truth)
+
+
 def test_a_plan_that_was_chosen_for_its_price_takes_derivatives_from_the_derived_method(key):
     class Digitals(sd.Product):
         dates: sd.Dates

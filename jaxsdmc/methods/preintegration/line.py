@@ -13,7 +13,8 @@ from jax import lax
 from jaxtyping import Bool, Float
 
 from jaxsdmc.core.claim import Claim
-from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
+from jaxsdmc.core.integrand import AbstractIntegrand, Transformed, normal_like
+from jaxsdmc.core.jumps import Jumps
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg
@@ -90,6 +91,16 @@ def affine_normals(integrand: AbstractIntegrand) -> Bool[np.ndarray, " dim"] | N
 def _affine_normals(model: Model, steps: int) -> Bool[np.ndarray, " dim"] | None:
     affine = model.affine_normals(steps)
     return affine if affine is not None and affine.any() else None
+
+
+class LineMean(Transformed):
+    """An estimate of `base`'s mean on the line through `z` in a unit direction."""
+
+    direction: Float[Array, " dim"]
+
+    def jumps(self) -> Jumps | None:
+        found = self.base.jumps()
+        return found and found._replace(integrand=self)
 
 
 class PathLine(NamedTuple):

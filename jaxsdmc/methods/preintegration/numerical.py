@@ -11,9 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
-from jaxsdmc.core.integrand import Transformed, leg_forms
-from jaxsdmc.core.jumps import Jumps
-from jaxsdmc.methods.preintegration.line import affine_normals, legs_along
+from jaxsdmc.core.integrand import leg_forms
+from jaxsdmc.methods.preintegration.line import LineMean, affine_normals, legs_along
 from jaxsdmc.methods.preintegration.parts import Parts, as_parts, only_kinks
 from jaxsdmc.numerics.annotations import continuous, smooth
 from jaxsdmc.numerics.arrays import matmul
@@ -34,7 +33,7 @@ class Bounds(NamedTuple):
     high: Float[Array, " parts"]
 
 
-class NumericalPreintegration(Transformed):
+class NumericalPreintegration(LineMean):
     """An integrand's mean along one direction, estimated between the roots of its conditions.
 
     Each leg is integrated over its interval by three-point quadrature, and one draw from the
@@ -44,8 +43,6 @@ class NumericalPreintegration(Transformed):
     The draw moves with the interval's ends, which makes derivatives right. A sample that shows a
     boundary anywhere else makes those that it would spoil NaN.
     """
-
-    direction: Float[Array, " dim"]
 
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, "..."]:
         x = matmul(z, self.direction)
@@ -78,10 +75,6 @@ class NumericalPreintegration(Transformed):
 
     def may_be_discontinuous(self) -> Bool[Array, ""]:
         return np.bool_(self.form > Form.KINKED)
-
-    def jumps(self) -> Jumps | None:
-        found = self.base.jumps()
-        return found and found._replace(integrand=self)
 
     @property
     def _follows_roots(self) -> bool:

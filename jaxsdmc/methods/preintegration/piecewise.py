@@ -10,9 +10,8 @@ from jax.extend import core
 from jaxtyping import Float
 
 from jaxsdmc.core.claim import Claim, asset_shape, forms_beside_path, path_forms, total
-from jaxsdmc.core.integrand import AbstractIntegrand, Transformed
-from jaxsdmc.core.jumps import Jumps
-from jaxsdmc.methods.preintegration.line import PathLine, affine_normals
+from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.methods.preintegration.line import LineMean, PathLine, affine_normals
 from jaxsdmc.methods.preintegration.parts import only_kinks
 from jaxsdmc.numerics.annotations import continuous, smooth
 from jaxsdmc.numerics.arrays import float_dtype, matmul
@@ -30,7 +29,7 @@ _ROUNDING = 1e-5  # of the terms' size. The mean of booleans has 32 bits, whatev
 _NEAR = 0.5  # to a root that was searched for, which on a rare line is this far out
 
 
-class PiecewiseForm(Transformed):
+class PiecewiseForm(LineMean):
     """A claim's mean along one direction, where its payoff is a sum of exponentials on intervals.
 
     The mean of that sum is one of normal probabilities. The payoff's difference from the sum is
@@ -39,22 +38,14 @@ class PiecewiseForm(Transformed):
     """
 
     base: Claim
-    direction: Float[Array, " dim"]
 
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
         program = _program(self.base)
         assert program is not None
-        (_, path, slopes), x = (
-            PathLine.through(self.base, z, self.direction),
-            matmul(z, self.direction),
-        )
+        _, path, slopes = PathLine.through(self.base, z, self.direction)
         arrays = jax.tree.leaves(eqx.filter(self.base, eqx.is_array))
-        given = (*arrays, path.log_growth, slopes, x)
+        given = (*arrays, path.log_growth, slopes, matmul(z, self.direction))
         return path.weight * jax.core.eval_jaxpr(program.jaxpr, program.consts, *given)[0]
-
-    def jumps(self) -> Jumps | None:
-        found = self.base.jumps()
-        return found and found._replace(integrand=self)
 
 
 def is_piecewise(integrand: AbstractIntegrand) -> bool:

@@ -9,11 +9,15 @@ from jax import lax
 from jaxtyping import Float
 
 from jaxsdmc.core.claim import Claim
+from jaxsdmc.core.directions import Found
 from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.core.method import Plan
 from jaxsdmc.core.pilot import PILOT, pilot_points
 from jaxsdmc.methods.preintegration.parts import has_few_parts, roughest_amount
 from jaxsdmc.methods.preintegration.piecewise import is_piecewise
 from jaxsdmc.methods.preintegration.tilt import NUDGE, allowed_normals, steered
+from jaxsdmc.methods.rotated import RotatedPlan
+from jaxsdmc.methods.sobol import SobolPlan
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import float_dtype, matmul
 from jaxsdmc.numerics.linalg import orthonormal, principal_directions, unit
@@ -32,12 +36,12 @@ class PilotDifferences(NamedTuple):
 
     Attributes:
         direction: The mean size of the change on each axis, steered so that every price rises.
-        basis: The axes across it on which the claim changes most, and last the direction itself.
+        sampler: Sobol points along the principal components across it, and last along itself.
         evaluations: How many the differences took.
     """
 
     direction: Float[Array, " dim"]
-    basis: Float[Array, "axes dim"]
+    sampler: Plan
     evaluations: int
 
 
@@ -53,7 +57,8 @@ def pilot_differences(claim: Claim) -> PilotDifferences:
     along = steered(wanted, unit(rises.T * allowed), wanted[None])
     ranked = principal_directions(changes - matmul(changes, along)[:, None] * along, len(axes))
     rows = matmul(orthonormal(xp.concatenate([along[None], ranked[:-1]])), axes)
-    return PilotDifferences(rows[0], xp.concatenate([rows[1:], rows[:1]]), 2 * PILOT * len(axes))
+    sampler = RotatedPlan(SobolPlan(), Found(xp.concatenate([rows[1:], rows[:1]])), "Differences")
+    return PilotDifferences(rows[0], sampler, 2 * PILOT * len(axes))
 
 
 def needs_differences(integrand: AbstractIntegrand) -> TypeGuard[Claim]:

@@ -7,15 +7,12 @@ from jax import lax
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxsdmc.core.claim import Claim, total
-from jaxsdmc.core.directions import Found
-from jaxsdmc.core.integrand import AbstractIntegrand, Transformed
-from jaxsdmc.core.jumps import Jumps
+from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Method, Plan, Wrapper
-from jaxsdmc.methods.preintegration.line import legs_along
+from jaxsdmc.methods.preintegration.line import LineMean, legs_along
 from jaxsdmc.methods.preintegration.pilot_differences import pilot_differences
+from jaxsdmc.methods.preintegration.tilt import confined
 from jaxsdmc.methods.rare_jumps import with_rare_jumps
-from jaxsdmc.methods.rotated import RotatedPlan
-from jaxsdmc.methods.sobol import SobolPlan
 from jaxsdmc.numerics.arrays import matmul
 from jaxsdmc.numerics.normal import cdf, normal_from_bits
 from jaxsdmc.numerics.types import Array
@@ -23,7 +20,7 @@ from jaxsdmc.tracing.cumulative import as_scan
 from jaxsdmc.tracing.interpreter import rewritten
 
 
-class SystematicMean(Transformed):
+class SystematicMean(LineMean):
     """The mean of `f(y + x · direction)` over `x = Φ⁻¹((m + u) / count)`, for `m` below `count`.
 
     `y` is the part of `z` across the direction, and `u` is Φ of the part along it. A discontinuity
@@ -31,14 +28,11 @@ class SystematicMean(Transformed):
     the line, so each further point costs only a payoff.
     """
 
-    direction: Float[Array, " dim"]
     count: Int[Array, ""]  # a power of two above 1
 
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
-        position, width = (
-            matmul(z, self.direction),
-            jnp.uint32(2**31) // jnp.uint32(self.count // 2),
-        )
+        position = matmul(z, self.direction)
+        width = jnp.uint32(2**31) // jnp.uint32(self.count // 2)  # of a stratum, in 32-bit words
         legs = legs_along(self.base, z, self.direction)
         program = rewritten(jax.make_jaxpr(lambda x: total(legs(x)))(position), as_scan)
         offset = jnp.minimum((cdf(position) * width).astype(np.uint32), width - 1)
@@ -49,10 +43,6 @@ class SystematicMean(Transformed):
 
         return lax.fori_loop(0, self.count, add, jnp.zeros_like(position)) / self.count
 
-    def jumps(self) -> Jumps | None:
-        found = self.base.jumps()
-        return found and found._replace(integrand=self)
-
 
 class Systematic(Method):
     """So many points on each line, and Sobol points across, both guided by central differences."""
@@ -61,8 +51,7 @@ class Systematic(Method):
 
     def plan(self, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan:
         assert isinstance(integrand, Claim)
-        direction, basis, spent = pilot_differences(integrand)
-        inner = RotatedPlan(SobolPlan(), Found(basis), "Differences")
+        direction, inner, spent = pilot_differences(integrand)
         plan = SystematicPlan(inner, direction, np.array(self.count, np.int32), pilot=spent)
         return with_rare_jumps(plan, integrand)
 
@@ -72,4 +61,6 @@ class SystematicPlan(Wrapper):
     count: Int[Array, ""]
 
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
-        return SystematicMean(integrand, self.direction, self.count)
+        if not isinstance(integrand, Claim):  # the plan was carried to a bare function
+            return integrand
+        return SystematicMean(integrand, confined(integrand, self.direction), self.count)
