@@ -18,17 +18,17 @@ BLOCK = 64
 
 def sample_work(plan: Plan, integrand: AbstractIntegrand) -> float:
     """In additions. It depends on the structure and on counts, but on no other number."""
-    return _counted(*jax.tree.map(_static_if_count, plan.resolve(integrand)))
+    resolved = plan.resolve(integrand)
+    return _counted(*resolved, [int(leaf) for leaf in jax.tree.leaves(resolved) if _is_count(leaf)])
 
 
-def _static_if_count(leaf: Any) -> Any:
-    """A loop's count is part of its work, though not of its compiled code."""
-    is_count = isinstance(leaf, np.ndarray) and leaf.dtype.kind == "i" and not leaf.ndim
-    return int(leaf) if is_count else leaf
+def _is_count(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray) and leaf.dtype.kind == "i" and not leaf.ndim
 
 
 @by_structure
-def _counted(sampler: Plan, sampled: AbstractIntegrand) -> float:
+def _counted(sampler: Plan, sampled: AbstractIntegrand, counts: list[int]) -> float:
+    """The counts are in the cache's key, since one may be the length of a loop."""
     block = replace(probe_block(), size=BLOCK)
     program, _ = trace_off_mesh(
         lambda start: sampler.sample(sampled, replace(block, start=start)), block.start
