@@ -70,7 +70,7 @@ def test_an_expectation_may_be_an_array(key):
 def test_the_result_does_not_depend_on_cores_or_blocks(name, key, monkeypatch):
     usual = sd.price(MODEL, ASIAN, key, method=METHODS[name], samples=10_000)
     monkeypatch.setattr(dispatch, "_cores", lambda: 1)
-    monkeypatch.setattr(eager, "block_size", lambda dim: 32)
+    monkeypatch.setattr(eager, "block_size", lambda *_: 32)
     monkeypatch.setattr(eager, "blocks_per_job", lambda *_: 3)
     other = sd.price(MODEL, ASIAN, key, method=METHODS[name], samples=10_000)
     np.testing.assert_allclose(other.replicates, usual.replicates, rtol=1e-13)
