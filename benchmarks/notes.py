@@ -60,10 +60,7 @@ def desk():
 def others():
     from benchmarks.structured import PROBLEMS
 
-    rows = []
-    for name, problem in PROBLEMS.items():
-        rows.append((name, *against_sobol(*problem)))
-        print(*rows[-1], flush=True)
+    rows = [(name, *against_sobol(*problem)) for name, problem in PROBLEMS.items()]
     show("Other problems, over Sobol points", ("problem", *COLUMNS), rows)
     gains = [row[-2] for row in rows]
     print(f"efficiency: least {min(gains):.2g}, median {statistics.median(gains):.2g}")
