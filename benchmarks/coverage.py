@@ -74,7 +74,6 @@ PROBLEMS = {
     "jumps": lambda: case("merton_dhalluin_put")[:4],
     "continuous": lambda: case("barrier_down_in_call_k100")[:4],
     "accrual": lambda: note("range accrual", "built in"),
-    "accrual_legs": lambda: note("range accrual", "126 legs"),
     "phoenix": lambda: note("Phoenix", "built in"),
     "phoenix_argmax": lambda: note("Phoenix", "argmax"),
     "tarf": lambda: note("TARF", "built in"),
