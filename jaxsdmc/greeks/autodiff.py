@@ -5,7 +5,6 @@ See Glasserman (2004), Monte Carlo Methods in Financial Engineering, chapter 7.
 
 from abc import abstractmethod
 from dataclasses import replace
-from functools import partial
 from typing import ClassVar
 
 import equinox as eqx
@@ -13,13 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Bool, Float, PyTree, UInt32
+from jaxtyping import Bool, Float, PyTree
 
 from jaxsdmc.core.checks import domains_of
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.estimate import exactly
 from jaxsdmc.core.method import Block, Delegating, Plan, probe_block
 from jaxsdmc.driver.kernel import SummingPlan, Sums, accumulate, block_sums
+from jaxsdmc.greeks.adjoint import Count, summed_gradient
 from jaxsdmc.greeks.dither import dithered
 from jaxsdmc.greeks.likelihood_ratio import ChangeOfVariablesPlan, FixedPathModel, with_fixed_path
 from jaxsdmc.greeks.parameters import Inputs, ParameterisedClaim, spot_moved
@@ -30,7 +30,6 @@ from jaxsdmc.tracing.hoisting import staged
 from jaxsdmc.tracing.ranges import Range
 from jaxsdmc.tracing.smoothness import Dependence, dependence
 
-Count = UInt32[Array, ""] | int
 Move = Float[Array, " assets"]
 
 
@@ -70,16 +69,6 @@ class Estimator(Delegating, SummingPlan):
         return plan.conclude(exactly(block_sums(sampler, sampled, block).values)).value
 
 
-def _gradient(total: PyTree, parameters: PyTree, block: Block, count: Count) -> PyTree:
-    """The gradient of `total(parameters, block)`, summed over blocks.
-
-    Work that is common to all blocks, such as factoring a matrix, is differentiated only once.
-    """
-    prepare, finish = staged(total, parameters, block)
-    shared, pull_back, rest = jax.vjp(prepare, parameters, has_aux=True)
-    return pull_back(accumulate(lambda b: jax.grad(finish)(shared, rest, b), block, count))[0]
-
-
 def _dependence(total: PyTree, parameters: PyTree, rest: PyTree, ranges: list[Range]) -> Dependence:
     both = (parameters, rest)
     return dependence(lambda both, block: total(*both, block), both, probe_block(), leading=ranges)
@@ -99,7 +88,7 @@ class Pathwise(Estimator):
         def total(inputs: Inputs, block: Block) -> Float[Array, ""]:
             return self.total(self.inner, self.claim(problem.at(inputs)), block)
 
-        found = _gradient(total, problem.inputs, block, count)
+        found, _ = summed_gradient(lambda *both: (total(*both), ()), problem.inputs, block, count)
         return jnp.concatenate([leaf.reshape(-1) for leaf in jax.tree.leaves(found)])
 
     def valid(self, problem: ParameterisedClaim) -> Bool[np.ndarray, " entries"]:
@@ -164,7 +153,11 @@ class TwicePathwise(Estimator):
         if len(zero) == 1:  # forward mode compiles faster
             return accumulate(bend, block, count)
         assets = jnp.eye(len(zero))
-        rows = lax.map(lambda asset: _gradient(partial(slope, asset), zero, block, count), assets)
+
+        def row(asset: Move) -> Move:
+            return summed_gradient(lambda *both: (slope(asset, *both), ()), zero, block, count)[0]
+
+        rows = lax.map(row, assets)
         return (rows + rows.T) / 2
 
     def valid(self, problem: ParameterisedClaim) -> Bool[np.ndarray, " entries"]:
