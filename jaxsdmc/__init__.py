@@ -22,6 +22,7 @@ from jaxsdmc.directions.linear_approximation import LinearApproximation
 from jaxsdmc.directions.linear_transformation import LinearTransformation
 from jaxsdmc.directions.pca import PCA
 from jaxsdmc.exercise.bermudan import Bermudan
+from jaxsdmc.greeks.many import greeks_many
 from jaxsdmc.greeks.result import Greeks
 from jaxsdmc.greeks.verb import greeks
 from jaxsdmc.methods.antithetic import Antithetic
@@ -157,6 +158,7 @@ __all__ = [
     "continuous",
     "expectation",
     "greeks",
+    "greeks_many",
     "grid",
     "padded",
     "plan",

@@ -21,7 +21,7 @@ from jaxsdmc.book.output import check_destination, write_atomically
 from jaxsdmc.book.pricing import Quote, price_trades, price_with_greeks
 from jaxsdmc.book.problems import BookError, Defect, describe, name_rows, printable, quoted
 from jaxsdmc.book.reader import Book, read_book
-from jaxsdmc.book.report import FORMATS, describe_total
+from jaxsdmc.book.report import FORMATS, describe_totals
 from jaxsdmc.book.trades import Trade, build_trades, refusal, remarks
 from jaxsdmc.plots import convergence
 from jaxsdmc.plots.canvas import check_format, picture
@@ -163,6 +163,7 @@ def _read(options: argparse.Namespace) -> Book:
         encoding=options.encoding,
         sheet=options.sheet,
         ignore=options.ignore,
+        by_underlying=options.command == "price" and options.greeks,
     )
     _say("note", *(f"{options.book}: {note}" for note in [*book.notes, *remarks(book.rows)]))
     return book
@@ -221,7 +222,7 @@ def _write(text: str, options: argparse.Namespace) -> None:
 def _write_quotes(quotes: list[Quote], options: argparse.Namespace) -> None:
     _write(FORMATS[_format(options)](quotes), options)
     if options.out or _format(options) != "table":
-        _say("note", describe_total(quotes))
+        _say("note", *describe_totals(quotes))
     if rows := [quote.trade.row for quote in quotes if not quote.converged]:
         _say("warning", f"{options.book}: {name_rows(rows)} did not converge")
 

@@ -12,6 +12,7 @@
     reader                cells -> rows of typed values
     catalogue, trades     a row -> a model and a product
     pricing               trades -> quotes
+    totals                quotes -> the book's value, and its Greeks by underlying
     comparing             one trade -> several methods, side by side
     report, output        quotes -> text -> file
 

@@ -53,7 +53,7 @@ def parser() -> argparse.ArgumentParser:
 
     price = command("price", "price every trade of a book, and total them by quantity")
     add = price.add_argument_group("pricing").add_argument
-    add("--greeks", action="store_true", help="add delta, gamma, vega, rho and theta")
+    add("--greeks", action="store_true", help="add Greeks, and their totals by underlying")
     add("--tol", type=_tolerance, metavar="T", help="target standard error of each unit price")
     add("--rtol", type=_tolerance, metavar="R", help="the same, as a fraction of the price")
     add("--skip-bad", action="store_true", help="price the good rows even if others are bad")

@@ -1,10 +1,10 @@
-"""The headings under which brokers give a trade's kind, side, quantity and multiplier.
+"""The headings under which brokers give a trade's kind, side, quantity, multiplier and underlying.
 
 Some mean other things in other books, as `Action` and `Direction` do, so the cells decide.
 """
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from jaxsdmc.book.cells import Cell, Uncalculated, squash
 from jaxsdmc.book.problems import quoted
@@ -31,6 +31,20 @@ _SUFFIX = re.compile(r"(?:indicator|ind|flag|code)$")
 _WORDS = {"kind": KINDS, "side": SIDES}
 _UP_OR_DOWN = vocabulary(up="u", down="d")
 _CODES = {"-1", "0", "1", "2"}  # FIX, for one, numbers its sides and kinds
+_UNDERLYING = [  # the plainest first
+    stem + ending
+    for stem in ("underlying", "underlier", "ticker", "symbol", "root", "asset", "stock")
+    for ending in ("s", "", "symbol", "ticker", "name", "id", "code", "asset")
+]
+_PRICE = re.compile(r"\W?[\d ',.]*[.,]\d+")  # a whole number may be a ticker, as it is in Tokyo
+OPTION_SYMBOL = re.compile(
+    r"[A-Z].*?(?:"
+    r"\d{6}([CP])\d+(?:\.\d+)?"  # the OCC's: AAPL  270115P00230000
+    r"|\d ?([CP])E"  # India's: NIFTY27JAN24000PE
+    r"|\d[ -]([CP])(?:ALL|UT)?"  # AAPL 15JAN27 230 P
+    r"|\d/\d\d ([CP])[\d.]+(?: \w+)?"  # Bloomberg's: AAPL US 01/15/27 P230 Equity
+    r")"
+)
 
 
 def name_by_cells(word: str, cells: Sequence[Cell]) -> str | None:
@@ -60,6 +74,21 @@ def name_by_heading(word: str, cells: Sequence[Cell], others: Collection[str]) -
         or (holds(cells, _UP_OR_DOWN) and ("lower" in others or "upper" in others))
     )
     return None if is_other else name
+
+
+def underlyings_column(words: Mapping[int, str], contents: Mapping[int, list[Cell]]) -> int | None:
+    """The best of the columns, by their squashed headings, to name what the trades are written on.
+
+    `Symbol` may hold each option's own symbol instead, and `Underlying` a price.
+    """
+
+    def holds_names(index: int) -> bool:
+        texts = [plain_text(cell).upper() for cell in contents[index]]
+        others = sum(bool(_PRICE.fullmatch(t) or OPTION_SYMBOL.fullmatch(t)) for t in texts)
+        return 2 * others < len(texts)
+
+    found = [index for index, word in words.items() if word in _UNDERLYING and holds_names(index)]
+    return min(found, key=lambda index: _UNDERLYING.index(words[index]), default=None)
 
 
 def illegible(name: str, cells: Sequence[Cell]) -> str | None:

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import SequenceMatcher
 
-from jaxsdmc.book.brokers import illegible, name_by_cells, name_by_heading
+from jaxsdmc.book.brokers import illegible, name_by_cells, name_by_heading, underlyings_column
 from jaxsdmc.book.cells import Cell, Record, Uncalculated, filled_cells, squash
 from jaxsdmc.book.fields import is_empty
 from jaxsdmc.book.limits import MAX_TITLE_ROWS
@@ -95,11 +95,12 @@ def read_header(
     parameters: Collection[str],
     ignore: Collection[str],
     body: Sequence[Record] = (),
+    by_underlying: bool = False,
 ) -> tuple[list[Column], list[str]]:
     """The columns to read, and notes on the others.
 
     `parameters` are further names to know. The rows of `body` decide a heading that has several
-    meanings.
+    meanings. With `by_underlying`, one column is sought that names the underlyings.
     """
     row, cells = header
     further = (name for name in parameters if name not in OWN_COLUMNS)
@@ -128,6 +129,12 @@ def read_header(
     if products and products <= PER_NOTIONAL and not {"quantity", "multiplier"} & {*named.values()}:
         notionals = [i for i, each in headings.items() if NOTIONAL.fullmatch(_split_unit(each)[0])]
         named |= dict.fromkeys(notionals, "quantity")
+    notes = []
+    if by_underlying and "underlyings" not in named.values():
+        free = {i: _split_unit(each)[0] for i, each in headings.items() if i not in named}
+        if (found := underlyings_column(free, contents)) is not None:
+            named[found] = "underlyings"
+            notes.append(f"Greeks are totalled by the names in {quoted(headings[found])}")
 
     columns: dict[str, Column] = {}
     extra, unrelated, faults = [], [], []
@@ -159,7 +166,6 @@ def read_header(
                 f"{quoted(columns[name].heading)}; keep one of them"
             )
 
-    notes = []
     for heading in extra:
         meant = _lookalike(heading, names)
         if squash(heading) in {"barrier", "barrierlevel"} and not {"lower", "upper"} & set(columns):

@@ -1,17 +1,19 @@
-"""Pricing a book's trades, and adding them up."""
+"""Pricing a book's trades."""
 
 import hashlib
-import math
-from collections import defaultdict, deque
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 import jaxsdmc as sd
 from jaxsdmc.book.problems import Defect
 from jaxsdmc.book.trades import Trade, refusal
+
+T = TypeVar("T")
 
 GREEKS = ("delta", "gamma", "vega", "rho", "theta")
 
@@ -38,6 +40,7 @@ class Quote:
     method: str
     samples: int
     greeks: Mapping[str, Measured | None] = field(default_factory=dict)
+    doubtful: frozenset[str] = frozenset()  # the Greeks that did not converge
 
 
 def trade_key(trade: Trade, seed: int) -> Any:
@@ -50,63 +53,55 @@ def price_trades(
     trades: Iterable[Trade], *, seed: int, tol: float | None, rtol: float | None
 ) -> Iterator[Quote | Defect]:
     """Each trade's quote, or why it has none, as soon as it is known."""
-    waiting = deque(trades)
-    while waiting:
-        problems = ((each.model, each.product, trade_key(each, seed)) for each in waiting.copy())
-        try:
-            for estimate in sd.price_many(problems, tol=tol, rtol=rtol):
-                yield _quote(waiting.popleft(), estimate)
-        except ValueError as error:
-            yield refusal(waiting.popleft().row, error)
+    return _quotes(trades, seed, partial(sd.price_many, tol=tol, rtol=rtol), _quote)
 
 
 def price_with_greeks(
     trades: Iterable[Trade], *, seed: int, tol: float | None, rtol: float | None
 ) -> Iterator[Quote | Defect]:
     """As `price_trades`, with each trade's Greeks from the same paths as its price."""
-    for trade in trades:
+
+    def quote(trade: Trade, found: sd.Greeks) -> Quote:
+        return _quote(trade, found.price, **{name: getattr(found, name) for name in GREEKS})
+
+    return _quotes(trades, seed, partial(sd.greeks_many, which=GREEKS, tol=tol, rtol=rtol), quote)
+
+
+def _quotes(
+    trades: Iterable[Trade],
+    seed: int,
+    many: Callable[[Iterable[Any]], Iterator[T]],
+    quote: Callable[[Trade, T], Quote],
+) -> Iterator[Quote | Defect]:
+    """A trade that is refused ends the stream of results, and the next one starts another."""
+    waiting = deque(trades)
+    while waiting:
+        problems = ((each.model, each.product, trade_key(each, seed)) for each in waiting.copy())
         try:
-            product, key = sd.padded(trade.model, trade.product), trade_key(trade, seed)
-            found = sd.greeks(trade.model, product, key, tol=tol, rtol=rtol, progress=False)
+            for found in many(problems):
+                yield quote(waiting.popleft(), found)
         except ValueError as error:
-            yield refusal(trade.row, error)
-        else:
-            yield _quote(trade, found.price, **{name: getattr(found, name) for name in GREEKS})
+            yield refusal(waiting.popleft().row, error)
 
 
 def _quote(trade: Trade, price: sd.Estimate, **greeks: sd.Estimate | None) -> Quote:
-    doubts = [
-        f"{name}: {each.reason}"
+    doubts = {
+        name: each.reason
         for name, each in greeks.items()
         if each is not None and not np.all(each.converged)
-    ]
+    }
+    reasons = "; ".join(f"{name}: {reason}" for name, reason in doubts.items())
     return Quote(
         trade,
         price=float(price.value),
         stderr=float(price.stderr),
         converged=bool(price.converged) and not doubts,
-        reason="; ".join(doubts) if price.converged else price.reason,
+        reason=reasons if price.converged else price.reason,
         method=price.method,
         samples=int(price.samples),
         greeks={
             name: None if each is None else Measured(each.value.tolist(), each.stderr.tolist())
             for name, each in greeks.items()
         },
-    )
-
-
-def total(quotes: Sequence[Quote]) -> tuple[float, float]:
-    """The sum of quantity times price, and its standard error.
-
-    Trades on the same terms share a key and so an error, which nets with their quantities. All
-    others are independent.
-    """
-    same_terms = defaultdict(list)
-    for quote in quotes:
-        same_terms[quote.trade.fingerprint].append(quote)
-    positions = [(sum(q.trade.quantity for q in group), group[0]) for group in same_terms.values()]
-    held = [(quantity, quote) for quantity, quote in positions if quantity]
-    return (
-        sum(quantity * quote.price for quantity, quote in held),
-        math.hypot(*(quantity * quote.stderr for quantity, quote in held)),
+        doubtful=frozenset(doubts),
     )

@@ -41,11 +41,12 @@ def read_book(
     encoding: str | None = None,
     sheet: str | None = None,
     ignore: Collection[str] = (),
+    by_underlying: bool = False,
 ) -> Book:
     """Read a CSV, TSV or xlsx book, or raise `BookError` if no row of it can be used.
 
     `parameters` names numeric columns to read besides the usual ones, and `ignore` headings to
-    leave out.
+    leave out. With `by_underlying`, any book's underlyings are read, and not only those of notes.
     """
     source = _load(path, encoding, sheet)
     position = find_header(source.records)
@@ -56,7 +57,7 @@ def read_book(
             else "the file is empty"
         )
     header, *body = source.records[position:]
-    columns, notes = read_header(header, parameters, ignore, body)
+    columns, notes = read_header(header, parameters, ignore, body, by_underlying)
 
     product = next(column for column in columns if column.name == "product")
     asides = [number for number, cells in body if _is_aside(cells, header[1], product)]

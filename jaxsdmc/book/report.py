@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxsdmc.book.pricing import Measured, Quote, total
+from jaxsdmc.book.pricing import Measured, Quote
 from jaxsdmc.book.problems import printable
+from jaxsdmc.book.totals import TOTALLED, Exposure, Total, exposures, total
 
 Record = dict[str, Any]
 
@@ -19,9 +20,7 @@ _GREEK_DECIMALS = 7  # five of them must fit on a line
 
 
 def as_table(quotes: Sequence[Quote]) -> str:
-    """Aligned plain text, to the digits that are known, with the total beneath."""
-    from rich.cells import cell_len
-
+    """Aligned plain text, to the digits that are known, with the totals beneath."""
     further = list(quotes[0].greeks)
     if further and _are_named(quotes):  # they say whose each entry of a Greek is
         further.insert(0, "underlyings")
@@ -39,14 +38,31 @@ def as_table(quotes: Sequence[Quote]) -> str:
     rows.append(["total", "", "", "", *_known_digits(*total(quotes)), *[""] * len(further)])
     remarks.append("" if all(quote.converged for quote in quotes) else "NOT CONVERGED")
 
+    *lines, whole = _aligned(rows, remarks)
+    return "\n".join([*lines, lines[1], whole, *_exposure_table(exposures(quotes)), ""])
+
+
+def _exposure_table(found: list[Exposure]) -> list[str]:
+    if not found:
+        return []
+    rows = [["underlying", *(heading for name in TOTALLED for heading in (name, "stderr"))]]
+    for underlying, greeks, _ in found:
+        pairs = (_known_digits(*each) if each else ("-", "") for each in greeks.values())
+        rows.append([_inert(underlying), *(cell for pair in pairs for cell in pair)])
+    return ["", *_aligned(rows, ["", *("; ".join(each.remarks) for each in found)])]
+
+
+def _aligned(rows: list[list[str]], remarks: list[str]) -> list[str]:
+    """Lines of a label, numbers and a remark, with a rule under the first."""
+    from rich.cells import cell_len
+
     widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
     lines = []
     for (id, *numbers), remark in zip(rows, remarks, strict=True):
         padded = id + " " * (widths[0] - cell_len(id))
         aligned = (" " * (w - cell_len(n)) + n for n, w in zip(numbers, widths[1:], strict=True))
         lines.append("  ".join([padded, *aligned, remark]).rstrip())
-    rule = "  ".join("-" * width for width in widths)
-    return "\n".join([lines[0], rule, *lines[1:-1], rule, lines[-1], ""])
+    return [lines[0], "  ".join("-" * width for width in widths), *lines[1:]]
 
 
 def as_csv(quotes: Sequence[Quote]) -> str:
@@ -91,10 +107,17 @@ FORMATS: dict[str, Callable[[Sequence[Quote]], str]] = {
 }
 
 
-def describe_total(quotes: Sequence[Quote]) -> str:
-    """The total in words, for the formats that hold nothing but trades."""
-    value, stderr = _known_digits(*total(quotes))
-    return f"total by quantity {value}, standard error {stderr}"
+def describe_totals(quotes: Sequence[Quote]) -> list[str]:
+    """The totals in words, for the formats that hold nothing but trades."""
+
+    def words(found: Total) -> str:
+        return "{}, standard error {}".format(*_known_digits(*found))
+
+    lines = [f"total by quantity {words(total(quotes))}"]
+    for underlying, greeks, remarks in exposures(quotes):
+        known = [f"{name} {words(each)}" for name, each in greeks.items() if each]
+        lines.append(f"total on {underlying}: {'; '.join(known + remarks) or 'no Greek applies'}")
+    return lines
 
 
 def _record(quote: Quote) -> Record:

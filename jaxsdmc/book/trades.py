@@ -41,6 +41,7 @@ class Trade:
     product: sd.Product
     fingerprint: bytes
     underlyings: tuple[str, ...] = ()
+    spots: tuple[float, ...] = ()
 
 
 class _BadRow(ValueError):
@@ -118,7 +119,8 @@ def _build(row: Row) -> Trade:
     model, product = _nested(terms[: len(models)]), _nested(terms[len(models) :])
     # Pricing would refuse a product on the wrong number of assets, but only when its turn came.
     product.prepare(np.shape(values.get("spot", 0.0)))
-    return Trade(row.number, row.id, quantity, model, product, _fingerprint(terms), names)
+    spots = tuple(np.ravel(values.get("spot", ())).tolist())
+    return Trade(row.number, row.id, quantity, model, product, _fingerprint(terms), names, spots)
 
 
 def _model_classes(values: Arguments) -> list[type]:

@@ -11,6 +11,7 @@ from contextlib import suppress
 from functools import cache, partial
 from typing import NamedTuple
 
+from jaxsdmc.book.brokers import OPTION_SYMBOL
 from jaxsdmc.book.cells import Cell, Record, filled_cells, squash
 from jaxsdmc.book.fields import Row, is_empty
 from jaxsdmc.book.header import Column
@@ -44,14 +45,6 @@ _OTHER_INITIALS = re.compile(r"settle|delivery|openclose|effect|capacity|status"
 _LONGEST_ABBREVIATION = 2
 _LONGEST_PHRASE = 60
 _SAMPLE = 500  # cells that show what a long column holds
-_OPTION_SYMBOL = re.compile(
-    r"[A-Z].*?(?:"
-    r"\d{6}([CP])\d+(?:\.\d+)?"  # the OCC's: AAPL  270115P00230000
-    r"|\d ?([CP])E"  # India's: NIFTY27JAN24000PE
-    r"|\d[ -]([CP])(?:ALL|UT)?"  # AAPL 15JAN27 230 P
-    r"|\d/\d\d ([CP])[\d.]+(?: \w+)?"  # Bloomberg's: AAPL US 01/15/27 P230 Equity
-    r")"
-)
 _FLAG_HEADING = re.compile(r"(?:is|has)?(.{3,}?)(?:flag)?")
 _MULTIPLIER = re.compile(
     r"multipl(?:i|er|y)|mutlipl|multpl|mult$|(?:contract|lot)(?:size|sz)|lotqty|marketlot|"
@@ -194,7 +187,7 @@ def _meaning(cell: Cell, *, heading: str, words: Vocabulary, shortest: int) -> s
     if word in FLAGS and (flag := _FLAG_HEADING.fullmatch(heading)) and flag[1] in words:
         (opposite,) = set(words.values()) - {words[flag[1]]}
         return words[flag[1]] if FLAGS[word] == "true" else opposite
-    if words is KINDS and (symbol := _OPTION_SYMBOL.fullmatch(text.upper())):
+    if words is KINDS and (symbol := OPTION_SYMBOL.fullmatch(text.upper())):
         return KINDS["".join(symbol.groups("")).lower()]
     phrase = re.findall(r"[^\W_]+", text.lower())
     said = {words[each] for each in phrase if each in words and len(each) > _LONGEST_ABBREVIATION}

@@ -68,7 +68,8 @@ def name_greeks(
         **{name: makers[name]() if name in makers and name in which else None for name in NAMES},
         model=with_fields(model, list(map(estimate, mirrored))),
         product=with_fields(
-            without_dropped(product, model), [estimate(each[None]) for each in in_product]
+            problem.inputs.product if product is None else without_dropped(product, model),
+            [estimate(each[None]) for each in in_product],
         ),
     )
 

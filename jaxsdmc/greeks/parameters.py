@@ -69,7 +69,8 @@ class ParameterisedClaim(AbstractIntegrand):
 
     inputs: Inputs
     fixed: Claim  # at the original inputs
-    terms: Program  # from the product's fields to the claim's leaves that depend on them, by index
+    # From the product's fields to the claim's leaves that depend on them, by index.
+    terms: Callable[[list[Array]], dict[int, Array]]
 
     @classmethod
     def of(cls, model: Model, product: Product) -> Self:

@@ -3,63 +3,105 @@
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Executor, Future
+from contextlib import suppress
 from itertools import cycle, islice
 from operator import itemgetter
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import Float, PRNGKeyArray
 
+from jaxsdmc.core.checks import require_concrete
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.method import Plan
+from jaxsdmc.core.model import Model
+from jaxsdmc.core.product import Product
+from jaxsdmc.core.protocols import HasSpot
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.driver.run import run
 from jaxsdmc.methods.preintegration.expansion import Expansion, expand
-from jaxsdmc.methods.preintegration.pca import PreintegratedPCA
-from jaxsdmc.numerics.random import Seed
+from jaxsdmc.methods.preintegration.pca import PreintegratedPCA, PreintegratedPCAPlan
+from jaxsdmc.numerics.arrays import float_dtype
+from jaxsdmc.numerics.random import Seed, seed_of
 from jaxsdmc.pricing.pipeline import evaluate, make_plan
+from jaxsdmc.pricing.stream import Problem, Started
+from jaxsdmc.products.barrier import Barrier, is_knocked_out
+from jaxsdmc.products.padding import batchable
 from jaxsdmc.runtime.caches import keep, structure_of
 from jaxsdmc.runtime.compiling import briefly_compiled
 from jaxsdmc.runtime.dispatch import batches
 
+T = TypeVar("T")
+
 Bound = tuple[Claim, Seed]
+
+SHORT = 2**26
+"""Normals: about a second's work, past which a tuned plan earns its cost."""
 
 _LANES = 8  # problems that are mapped at once
 _FEWEST = 32  # samples: a pair in each replicate
-_SHORT = 2**26  # normals: about a second's work, past which a tuned plan earns its cost
 _DEFAULT_RTOL, _DEFAULT_NORMALS = 1e-5, 2**24
 _WIDEST = 4.0  # standard deviation of the log price, past which a few samples carry the mean
 
 
-def start_runs(
-    problems: dict[int, Bound], budget: Budget, execution: Execution, pool: Executor
-) -> dict[int, Callable[[], Estimate | None]]:
-    """For each problem, a function that waits for its estimate: `None` if it did not converge.
+def start_batches(
+    problems: dict[int, Problem],
+    exact: Callable[[Claim, Seed], T],
+    sampled: Callable[[Plan, Claim, Seed], T | None],
+    settles: Callable[[T], bool],
+    pool: Executor,
+) -> Started[T]:
+    """Start those of the problems that a batch can take.
 
-    On one date a sample is exact, so the whole pipeline is mapped. On more only planning is: one
-    trade may need a thousand times the samples of the next, and all the lanes would wait for it.
+    On one date a sample is exact, so all the work is mapped: `exact` takes stacked claims. On more
+    only planning is, and `sampled` does the rest for each. One trade may need a thousand times the
+    samples of the next, and all the lanes would wait for it.
     """
+    bound = {number: each for number, problem in problems.items() if (each := _bind(*problem))}
     groups: dict[Hashable, list[int]] = defaultdict(list)
-    for number, (claim, _) in problems.items():
+    for number, (claim, _) in bound.items():
         groups[structure_of(claim)].append(number)
     lanes: dict[int, tuple[Future[list[Any]], int]] = {}
     for batch in (each for group in groups.values() for each in batches(group, _LANES)):
-        stage = _priced if problems[batch[0]][0].dim == 1 else _planned
-        results = pool.submit(_mapped, stage, [problems[number] for number in batch])
+        stage = exact if bound[batch[0]][0].dim == 1 else _planned
+        results = pool.submit(_mapped, stage, [bound[number] for number in batch])
         lanes |= {number: (results, lane) for lane, number in enumerate(batch)}
 
-    def finish(number: int) -> Estimate | None:
-        (results, lane), (claim, seed) = lanes[number], problems[number]
+    def finish(number: int) -> T | None:
+        (results, lane), (claim, seed) = lanes[number], bound[number]
         found = results.result()[lane]
-        if not isinstance(found, Estimate):
+        if claim.dim > 1:
             plan, expansion = found
             keep(expand, claim, expansion)  # sampling needs it too, and would compile it again
-            found = _short_run(plan, claim, seed, budget, execution)
-        return found if found and budget.judged(found).converged else None
+            found = sampled(plan.fixed_at(claim), claim, seed)
+        return found if found is not None and settles(found) else None
 
-    return {number: pool.submit(finish, number).result for number in problems}
+    return {number: pool.submit(finish, number).result for number in bound}
+
+
+def _bind(model: Model, product: Product, key: PRNGKeyArray) -> Bound | None:
+    """The problem in a shape that a batch can take. A bad one is left to raise in its turn."""
+    with suppress(ValueError):
+        require_concrete("", model, product, key)
+        common = batchable(model, product)
+        if common is not None and rebate_due(model, product) is None:
+            claim = Claim(model, common)
+            if PreintegratedPCA.suits(claim) and model.check():
+                return claim, seed_of(key)
+    return None
+
+
+def rebate_due(model: Model, product: Product) -> Float[np.ndarray, ""] | None:
+    """The exact value of a knock-out whose spot is already a hit."""
+    if not (type(product) is Barrier and isinstance(model, HasSpot)):
+        return None
+    if not is_knocked_out(product, model.spot):
+        return None
+    model.check(), product.check()
+    return np.asarray(product.rebate or 0.0, float_dtype())
 
 
 def _mapped(stage: Callable[..., Any], problems: Sequence[Bound]) -> list[Any]:
@@ -69,10 +111,10 @@ def _mapped(stage: Callable[..., Any], problems: Sequence[Bound]) -> list[Any]:
     return [jax.tree.map(itemgetter(lane), results) for lane in range(len(problems))]
 
 
-@briefly_compiled
-@jax.vmap
-def _priced(claim: Claim, seed: Seed) -> Estimate:
-    return evaluate(claim, PreintegratedPCA(), seed, Budget(_FEWEST))[1]
+def on_one_date(claim: Claim, seed: Seed) -> tuple[Plan, Estimate]:
+    plan = make_plan(PreintegratedPCA(), claim, seed)
+    assert isinstance(plan, PreintegratedPCAPlan)
+    return evaluate(claim, plan.fixed_at(claim), seed, Budget(_FEWEST))
 
 
 @briefly_compiled
@@ -81,12 +123,13 @@ def _planned(claim: Claim, seed: Seed) -> tuple[Plan, Expansion]:
     return make_plan(PreintegratedPCA(), claim, seed), expand(claim)
 
 
-def _short_run(
+def short_run(
     plan: Plan, claim: Claim, seed: Seed, budget: Budget, execution: Execution
 ) -> Estimate | None:
+    """At most about a second's sampling, or `None` if a few samples would carry the mean."""
     if np.linalg.norm(np.asarray(expand(claim).loadings)[:, -1]) > _WIDEST:
         return None
-    normals = _SHORT if budget.has_tolerance else _DEFAULT_NORMALS
+    normals = SHORT if budget.has_tolerance else _DEFAULT_NORMALS
     rtol = budget.rtol if budget.has_tolerance else _DEFAULT_RTOL
     short = _Lenient(None, budget.tol, rtol, min(normals // claim.dim, budget.max_samples))
     return run(plan, claim, seed, short, execution)

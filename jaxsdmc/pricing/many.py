@@ -1,40 +1,24 @@
 """Pricing many unrelated problems, each on its own model and key."""
 
-import os
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from itertools import starmap
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import partial
 
 import jax
-import numpy as np
-from jaxtyping import PRNGKeyArray
 
-from jaxsdmc.core.checks import require_concrete
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.estimate import Estimate, as_jax, exactly
-from jaxsdmc.core.model import Model
-from jaxsdmc.core.product import Product
-from jaxsdmc.core.protocols import HasSpot
 from jaxsdmc.driver.budget import MAX_SAMPLES, Budget
 from jaxsdmc.driver.execution import Execution
-from jaxsdmc.driver.sharing import from_host
 from jaxsdmc.methods.auto import Auto
-from jaxsdmc.methods.preintegration.pca import PreintegratedPCA
-from jaxsdmc.numerics.arrays import float_dtype
-from jaxsdmc.numerics.random import seed_of
-from jaxsdmc.pricing.batch import Bound, start_runs
+from jaxsdmc.numerics.random import Seed
+from jaxsdmc.pricing.batch import on_one_date, rebate_due, short_run, start_batches
 from jaxsdmc.pricing.pipeline import evaluate
-from jaxsdmc.products.barrier import Barrier, is_knocked_out
-from jaxsdmc.products.padding import batchable, padded
-from jaxsdmc.runtime.dispatch import batches
-from jaxsdmc.runtime.hosts import Devices, Hosts
-
-Problem = tuple[Model, Product, PRNGKeyArray]
-
-_AHEAD = 128  # problems that each host sorts into batches at a time
-_THREADS = 4  # Python runs on one at a time, so more of them would only wait
-_TRACED = "price_many needs concrete numbers: under jit, vmap or grad use price"
+from jaxsdmc.pricing.stream import Problem, Started, in_turn
+from jaxsdmc.products.padding import padded
+from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.hosts import Devices
 
 
 def price_many(
@@ -58,59 +42,33 @@ def price_many(
         max_samples: Where each run at a tolerance gives up.
         devices: As for `price`. Hosts take the short runs in turn, and all get every result.
     """
-    return _in_turn(iter(problems), Budget(None, tol, rtol, max_samples), devices)
+    verb = _Pricing(Budget(None, tol, rtol, max_samples))
+    return (estimate for _, estimate in in_turn(iter(problems), verb, devices))
 
 
-def _in_turn(problems: Iterator[Problem], budget: Budget, devices: Devices) -> Iterator[Estimate]:
-    hosts, x64 = Hosts(devices), jax.enable_x64.value
-    alone = Execution(progress=False, devices=hosts.local[0])
-    runs: dict[int, Callable[[], Estimate | None]] = {}
+@dataclass
+class _Pricing:
+    budget: Budget
+    refusal: str = "price_many needs concrete numbers: under jit, vmap or grad use price"
 
-    def finish(number: int, problem: Problem) -> Estimate:
-        require_concrete(_TRACED, problem)
-        result = runs.pop(number, lambda: None)
+    def start(
+        self, problems: dict[int, Problem], execution: Execution, pool: Executor
+    ) -> Started[Estimate]:
+        sampled = partial(short_run, budget=self.budget, execution=execution)
+        return start_batches(problems, _priced, sampled, self._settles, pool)
+
+    def in_full(self, problem: Problem, execution: Execution) -> Estimate:
         model, product, key = problem
-        if (found := from_host(hosts, number % len(hosts), problem, result)) is not None:
-            return found
-        if (rebate := _rebate(model, product)) is not None:
-            return as_jax(rebate)
+        if (rebate := rebate_due(model, product)) is not None:
+            return as_jax(exactly(rebate))
         claim = Claim(model, padded(model, product))
-        return as_jax(evaluate(claim, Auto(), key, budget, Execution(False, devices))[1])
+        return as_jax(evaluate(claim, Auto(), key, self.budget, execution)[1])
 
-    def set_precision() -> None:  # each thread has its own settings
-        jax.enable_x64(x64).__enter__()
-
-    pool = ThreadPoolExecutor(max(_THREADS, os.cpu_count() or 1), "jaxsdmc", set_precision)
-    waiting: list[tuple[int, Problem]] = []
-    try:
-        for window in batches(enumerate(problems), _AHEAD * len(hosts)):
-            mine = window[hosts.rank :: len(hosts)]
-            bound = {number: each for number, problem in mine if (each := _bind(*problem))}
-            runs |= start_runs(bound, budget, alone, pool)
-            yield from starmap(finish, waiting)
-            waiting = window
-        yield from starmap(finish, waiting)
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+    def _settles(self, estimate: Estimate) -> bool:
+        return bool(self.budget.judged(estimate).converged)
 
 
-def _bind(model: Model, product: Product, key: PRNGKeyArray) -> Bound | None:
-    """The problem in a shape that a batch can take. A bad one is left to raise in its turn."""
-    with suppress(ValueError):
-        require_concrete(_TRACED, model, product, key)
-        common = batchable(model, product)
-        if common is not None and _rebate(model, product) is None:
-            claim = Claim(model, common)
-            if PreintegratedPCA.suits(claim) and model.check():
-                return claim, seed_of(key)
-    return None
-
-
-def _rebate(model: Model, product: Product) -> Estimate | None:
-    """The exact value of a knock-out whose spot is already a hit."""
-    if not (type(product) is Barrier and isinstance(model, HasSpot)):
-        return None
-    if not is_knocked_out(product, model.spot):
-        return None
-    model.check(), product.check()
-    return exactly(np.asarray(product.rebate or 0.0, float_dtype()))
+@briefly_compiled
+@jax.vmap
+def _priced(claim: Claim, seed: Seed) -> Estimate:
+    return on_one_date(claim, seed)[1]

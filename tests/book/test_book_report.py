@@ -10,8 +10,9 @@ from dataclasses import replace
 import pytest
 
 from jaxsdmc.book.output import check_destination, write_atomically
-from jaxsdmc.book.pricing import Measured, Quote, total
+from jaxsdmc.book.pricing import Measured, Quote
 from jaxsdmc.book.report import as_csv, as_json, as_table
+from jaxsdmc.book.totals import total
 from jaxsdmc.book.trades import Trade
 
 

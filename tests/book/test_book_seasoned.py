@@ -7,8 +7,9 @@ import pytest
 
 import jaxsdmc as sd
 from jaxsdmc.book import catalogue, trades
-from jaxsdmc.book.pricing import price_trades, price_with_greeks, total
+from jaxsdmc.book.pricing import price_trades, price_with_greeks
 from jaxsdmc.book.reader import read_book
+from jaxsdmc.book.totals import total
 from tests.judging import black_scholes
 
 HEADER = "product,strike,maturity,past_fixings,average,lower,monitoring,rebate,spot,rate,vol\n"

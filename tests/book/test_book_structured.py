@@ -9,10 +9,11 @@ import pytest
 
 import jaxsdmc as sd
 from jaxsdmc.book import catalogue, trades
-from jaxsdmc.book.pricing import Measured, Quote, price_trades, total
+from jaxsdmc.book.pricing import Measured, Quote, price_trades
 from jaxsdmc.book.problems import BookError, describe
 from jaxsdmc.book.reader import read_book
 from jaxsdmc.book.report import as_csv, as_json, as_table
+from jaxsdmc.book.totals import total
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "notes.csv"
 MARKET = {"maturity": "1Y", "fixings": 4, "spot": 100, "rate": "3%", "vol": "30%"}

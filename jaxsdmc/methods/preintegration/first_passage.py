@@ -5,18 +5,22 @@ A leg with such a barrier is worth `E[g(X_T)] − P(τ < T) · E[E[g(X_T) | X_τ
 is what it pays on the last date. Of that, only the log price `X_τ` at the first hit is sampled.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.estimate import rounding_error
+from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.methods.preintegration.closed_form import AlongLine, line_along
 from jaxsdmc.methods.preintegration.expansion import Expansion, expand
+from jaxsdmc.methods.preintegration.method import PreintegratedPlan
 from jaxsdmc.methods.preintegration.terms import HUGE, AffineLeg
 from jaxsdmc.numerics import xp
-from jaxsdmc.numerics.arrays import matmul
-from jaxsdmc.numerics.normal import FAR, cdf, mass, truncated
+from jaxsdmc.numerics.annotations import smooth
+from jaxsdmc.numerics.arrays import matmul, running
+from jaxsdmc.numerics.normal import FAR, mass, truncated
 from jaxsdmc.numerics.types import Array
 
 _DISTANT = 0.5  # standard deviations; nearer, a knock-out is a small part of the plain option
@@ -50,15 +54,19 @@ def must_come_back(expansion: Expansion) -> Bool[Array, ""]:
 
 
 class FirstPassage(AlongLine):
-    """The position along the line is drawn given a hit, and the path after the hit is integrated.
+    """A position is drawn on each stretch of the line that has one date as its first hit, and the
+    path after that hit is integrated.
+
+    One position for the whole line would jump where it passes from a stretch to the next, which
+    biases a pathwise derivative. A stretch only shrinks to nothing, which is a kink.
 
     It needs a claim of which `must_come_back` holds, and a direction that raises every log price.
     """
 
     side: Float[Array, ""]  # 1 for an upper barrier, and −1 for a lower one
-    limits: Float[Array, " dates"]  # the log growth from which each date is a hit
-    drifts: Float[Array, " dates+1"]  # of the log return to the last date, from today and each date
-    deviations: Float[Array, " dates+1"]  # of the same
+    limits: Float[Array, " dates-1"]  # the log growth from which each date but the last is a hit
+    drifts: Float[Array, " dates"]  # of the log return to the last date, from today and the others
+    deviations: Float[Array, " dates"]  # of the same
     payments: Payments
     monitored: Payments
 
@@ -67,31 +75,45 @@ class FirstPassage(AlongLine):
         assert loadings is not None
         self.dim, self.line = claim.dim, line_along(claim, direction)
         monitored = [leg for leg in legs if leg.is_monitored]
-        low, high = _corridor(monitored[0], claim.dim)
-        self.side = xp.where((high[:-1] < np.log(HUGE) - 1).any(), 1.0, -1.0)
-        self.limits = xp.append(xp.where(self.side > 0, high, low)[:-1], self.side * np.inf)
-        self.drifts = origin[-1] - xp.append(0.0, origin)
-        self.deviations = xp.append(xp.sqrt(xp.cumsum(loadings[::-1, -1] ** 2))[::-1], 0.0)
-        self.payments, self.monitored = _payments(legs, claim.dim), _payments(monitored, claim.dim)
+        with smooth():  # no parameter moves the barrier to another side, or to other dates
+            low, high = _corridor(monitored[0], claim.dim)[:, :-1]
+            self.side = xp.where((high < np.log(HUGE) - 1).any(), 1.0, -1.0)
+            self.limits = xp.where(self.side > 0, high, low)
+            self.drifts = origin[-1] - xp.append(0.0, origin[:-1])
+            self.deviations = xp.sqrt(xp.cumsum(loadings[::-1, -1] ** 2))[::-1]
+            self.payments = _payments(legs, claim.dim)
+            self.monitored = _payments(monitored, claim.dim)
 
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
-        # Date k is a hit from `thresholds[k]` on, with the line turned towards the barrier.
+        # Date k is a hit from `thresholds[k]` on, with the line turned towards the barrier, and so
+        # it is the first hit between `ends[k + 1]` and `ends[k]`.
         levels, slopes, position, *_ = self.line.through(z)
-        thresholds = (self.limits - levels) * (self.side / slopes)
-        nearest = jnp.clip(thresholds.min(), -FAR, FAR)
-        x = truncated(nearest, jnp.asarray(FAR), position)
-        hit = jnp.where(thresholds <= x, np.arange(self.dim, dtype=np.int32), self.dim - 2).min()
-
-        mean = levels[hit] + self.side * x * slopes[hit] + self.drifts[hit + 1]
-        lost, chance = _value(self.monitored, mean, self.deviations[hit + 1]).sum(), cdf(-nearest)
-        # The legs of a knock-in cancel, and their rounding would drown a remote barrier's value.
-        plain = _value(self.payments, self.drifts[0], self.deviations[0])
-        plain = jnp.where(abs(plain.sum()) > rounding_error(abs(plain).sum()), plain.sum(), 0.0)
-        return plain - jnp.where(chance > 0, chance * lost, 0.0)
+        levels, slopes = levels[:-1], slopes[:-1]
+        with smooth():
+            thresholds = jnp.clip((self.limits - levels) * (self.side / slopes), -FAR, FAR)
+        ends = running(jnp.minimum, jnp.append(FAR, thresholds), 0, False)
+        with smooth():
+            x = truncated(ends[1:], ends[:-1], position)
+            means = levels + self.side * x * slopes + self.drifts[1:]
+            lost = jax.vmap(_value, (None, 0, 0))(self.monitored, means, self.deviations[1:])
+            # The legs of a knock-in cancel, and their rounding would drown a remote one's value.
+            plain = _value(self.payments, self.drifts[0], self.deviations[0])
+            plain = jnp.where(abs(plain.sum()) > rounding_error(abs(plain).sum()), plain.sum(), 0.0)
+            return plain - (mass(ends[1:], ends[:-1]) * lost.sum(axis=1)).sum()
 
     def zero_variance_is_exact(self) -> Bool[Array, ""]:
         """Every sample hits, so no rare event is left unseen."""
         return np.True_
+
+
+class FirstPassagePlan(PreintegratedPlan):
+    def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
+        assert isinstance(integrand, Claim)
+        return FirstPassage(integrand, self.direction)
+
+    @property
+    def name(self) -> str:
+        return f"Preintegrated({self.inner.name})"
 
 
 def _corridor(leg: AffineLeg, dates: int) -> Float[Array, "2 dates"]:

@@ -5,18 +5,20 @@ import numpy as np
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxsdmc.core.claim import Claim, asset_shape, is_stepped
+from jaxsdmc.core.directions import Found
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import REPLICATES, Method, Plan, Wrapper
 from jaxsdmc.methods.preintegration.expansion import affine_version, expand
-from jaxsdmc.methods.preintegration.first_passage import FirstPassage, must_come_back
+from jaxsdmc.methods.preintegration.first_passage import FirstPassagePlan, must_come_back
 from jaxsdmc.methods.preintegration.line import affine_normals
-from jaxsdmc.methods.preintegration.method import preintegrated
+from jaxsdmc.methods.preintegration.method import PreintegratedPlan
 from jaxsdmc.methods.preintegration.terms import AffineLeg
 from jaxsdmc.methods.preintegration.tilt import NUDGE, confined
+from jaxsdmc.methods.rotated import RotatedPlan
 from jaxsdmc.methods.sobol import SobolPlan
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import certainly, matmul
-from jaxsdmc.numerics.linalg import Rotation, principal_directions, usual_count
+from jaxsdmc.numerics.linalg import principal_directions, usual_count
 from jaxsdmc.numerics.types import Array
 
 _SMOOTH, _KINKED = 2**10, 2**12  # points in the first round, which is often the only one
@@ -57,21 +59,25 @@ class PreintegratedPCAPlan(Wrapper):
     direction: Float[Array, " dim"]
     first_passage: Bool[Array, ""]
 
-    def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
+    def resolve(self, integrand: AbstractIntegrand) -> tuple[Plan, AbstractIntegrand]:
         assert isinstance(integrand, Claim)
-        direction, expansion = self.direction, expand(integrand)
-        if integrand.dim == 1:
-            return preintegrated(integrand, direction)
+        return self.fixed_at(integrand).resolve(integrand)
+
+    def fixed_at(self, claim: Claim) -> Plan:
+        """The plan on this claim's principal components, which then move with no parameter."""
+        direction, expansion = self.direction, expand(claim)
+        if claim.dim == 1:
+            return PreintegratedPlan(self.inner, direction)
         legs, origin, loadings = expansion
         assert loadings is not None
         rest = loadings - direction[:, None] * matmul(direction, loadings)
         rest = rest.T * _weights(legs, len(origin)).any(axis=0)[:, None]
-        if certainly(self.first_passage) and certainly(must_come_back(expansion)):
-            sampled: AbstractIntegrand = FirstPassage(integrand, direction)
+        first_passage = certainly(self.first_passage) and certainly(must_come_back(expansion))
+        if first_passage:
             rest = xp.vstack([abs(rest).sum() * direction, rest])  # it is sampled, and comes first
-        else:
-            sampled = preintegrated(integrand, direction)
-        return sampled.rotated(Rotation.onto(principal_directions(rest, usual_count(len(origin)))))
+        components = Found(principal_directions(rest, usual_count(len(origin))))
+        kind = FirstPassagePlan if first_passage else PreintegratedPlan
+        return kind(RotatedPlan(self.inner, components, "PCA"), direction, shared=first_passage)
 
     @property
     def name(self) -> str:
@@ -80,6 +86,10 @@ class PreintegratedPCAPlan(Wrapper):
 
 class _ShortSobolPlan(SobolPlan):
     opening: int = eqx.field(static=True)
+
+    @property
+    def name(self) -> str:
+        return "Sobol"
 
     @property
     def first_round(self) -> int:
