@@ -3,7 +3,8 @@
     python -m benchmarks.against COMMIT [--rounds N] [JOB ...]
 
 Cold is a whole process with no compiled code kept. Warm is a later call in one process, and for the
-book a whole process that finds the command's cache filled.
+book a whole process that finds the command's cache filled. The job `greeks`, which runs only if it
+is named, is `--greeks` on 40 mixed trades: give it `--rounds 1`, since a round takes minutes.
 """
 
 import argparse
@@ -17,7 +18,7 @@ import time
 from collections import defaultdict
 from pathlib import Path
 
-from benchmarks.book import RTOL, TOL, book, write_book
+from benchmarks.book import RTOL, TOL, book, mixed_book, write_book
 from benchmarks.harness import ROOT, machine, show
 
 CALLS = {"main": "tol=1e-5", "plain": "method=sd.Plain(), samples=2**19"}
@@ -49,7 +50,8 @@ def cold_and_warm(job, tree, folder):
         script = ["-c", SCRIPT.format(CALLS[job])]
         return timed(tree, [*script, "1"])[0], float(timed(tree, [*script, "41"])[1])
     shutil.rmtree(cache := folder / "cache", ignore_errors=True)
-    options = [str(folder / "book.csv"), f"--tol={TOL}", f"--rtol={RTOL}"]
+    options = [str(folder / f"{job}.csv"), f"--tol={TOL}", f"--rtol={RTOL}"]
+    options += ["--greeks"] * (job == "greeks")
     command = ["-m", "jaxsdmc", "price", *options, f"--out={folder / 'prices.json'}"]
     return [timed(tree, command, JAX_COMPILATION_CACHE_DIR=str(cache))[0] for _ in range(2)]
 
@@ -67,6 +69,7 @@ def main():
         archive = subprocess.check_output(["git", "archive", options.commit, "jaxsdmc"], cwd=ROOT)
         subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
         write_book(folder / "book.csv", list(book(1000)))
+        write_book(folder / "greeks.csv", list(mixed_book(40)))
         for tree in ROOT, folder:  # so that neither is timed while Python writes its bytecode
             timed(tree, ["-m", "compileall", "jaxsdmc"])
         for job in options.jobs * options.rounds:

@@ -1,10 +1,10 @@
 """A mixed Black-Scholes book as a whole cold process, against QuantLib at the same error.
 
-    python -m benchmarks.book [TRADES] [--tenfold]
+    python -m benchmarks.book [TRADES] [--tenfold] [--greeks]
 
 QuantLib runs on a sample of the rows, and its time is scaled by its own error estimate to the
 target and to the whole book. Its Monte Carlo engines price no European digital, so those rows cost
-it nothing here.
+it nothing here. With `--greeks`, the book's Greeks are timed against its prices instead.
 """
 
 import argparse
@@ -50,6 +50,26 @@ def book(trades):
         yield row
 
 
+def mixed_book(trades):
+    """A tenth each of Bermudans, Heston options and continuous barriers, and the rest as `book`."""
+    rng = np.random.default_rng(1)
+    for number, row in enumerate(book(trades)):
+        terms = ("id", "kind", "spot", "strike", "maturity", "rate", "dividend", "vol")
+        plain = {name: row[name] for name in terms} | {"product": "european"}
+        if number % 10 == 3:
+            yield plain | {"kind": "put", "exercise": int(rng.choice([4, 12]))}
+        elif number % 10 == 6:
+            variance = round(plain.pop("vol") ** 2, 4)
+            heston = {"v0": variance, "theta": variance, "kappa": round(rng.uniform(1, 3), 2)}
+            yield plain | heston | {"model": "heston", "vol_of_vol": 0.4, "rho": -0.6}
+        elif number % 10 == 9:
+            side, ratio = ("upper", 1.4) if rng.random() < 0.5 else ("lower", 0.7)
+            barrier = {side: round(ratio * row["spot"], 2), "knock": str(rng.choice(["out", "in"]))}
+            yield plain | barrier | {"monitoring": "continuous"}
+        else:
+            yield row
+
+
 def write_book(path, rows):
     with path.open("w", newline="") as file:
         writer = csv.DictWriter(file, list({column: None for row in rows for column in row}))
@@ -57,12 +77,13 @@ def write_book(path, rows):
         writer.writerows(rows)
 
 
-def command(rows):
+def command(rows, *options):
     """The seconds, peak megabytes and quotes of `jaxsdmc price`, with nothing compiled before."""
     with tempfile.TemporaryDirectory() as folder:
         source, results = Path(folder, "book.csv"), Path(folder, "prices.json")
         write_book(source, rows)
         arguments = ["price", str(source), f"--tol={TOL}", f"--rtol={RTOL}", f"--out={results}"]
+        arguments += options
         began = time.perf_counter()
         megabytes = peak_megabytes(f"from jaxsdmc.cli import main\nassert main({arguments}) == 0")
         seconds = time.perf_counter() - began
@@ -92,10 +113,17 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("trades", type=int, nargs="?", default=1000)
     parser.add_argument("--tenfold", action="store_true", help="also price ten times as many")
+    parser.add_argument("--greeks", action="store_true", help="time the Greeks against the prices")
     options = parser.parse_args()
 
     rows = list(book(options.trades))
     seconds, megabytes, quotes = command(rows)
+    if options.greeks:
+        longer, larger, _ = command(rows, "--greeks")
+        table = [("prices", seconds, round(megabytes), 1.0)]
+        table.append(("with Greeks", longer, round(larger), longer / seconds))
+        show(f"{len(rows):,} trades, cold: {machine()}", ["", "seconds", "MB", "ratio"], table)
+        return
     peer = []
     for product in ("asian", "barrier", "european"):
         pairs = [pair for pair in zip(rows, quotes, strict=True) if pair[0]["product"] == product]

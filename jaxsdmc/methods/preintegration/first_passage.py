@@ -93,13 +93,17 @@ class FirstPassage(AlongLine):
             thresholds = jnp.clip((self.limits - levels) * (self.side / slopes), -FAR, FAR)
         ends = running(jnp.minimum, jnp.append(FAR, thresholds), 0, False)
         with smooth():
-            x = truncated(ends[1:], ends[:-1], position)
+            # Derivatives of a quantile divide by powers of the density, which must not underflow.
+            chances = mass(ends[1:], ends[:-1])
+            counts = chances > np.finfo(chances.dtype).tiny ** (1 / 3)
+            x = truncated(jnp.where(counts, ends[1:], 0), jnp.where(counts, ends[:-1], 1), position)
+            x = jnp.where(counts, x, jnp.where(chances > 0, ends[1:], 0.0))
             means = levels + self.side * x * slopes + self.drifts[1:]
             lost = jax.vmap(_value, (None, 0, 0))(self.monitored, means, self.deviations[1:])
             # The legs of a knock-in cancel, and their rounding would drown a remote one's value.
             plain = _value(self.payments, self.drifts[0], self.deviations[0])
             plain = jnp.where(abs(plain.sum()) > rounding_error(abs(plain).sum()), plain.sum(), 0.0)
-            return plain - (mass(ends[1:], ends[:-1]) * lost.sum(axis=1)).sum()
+            return plain - (chances * lost.sum(axis=1)).sum()
 
     def zero_variance_is_exact(self) -> Bool[Array, ""]:
         """Every sample hits, so no rare event is left unseen."""
