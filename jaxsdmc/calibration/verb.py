@@ -29,7 +29,7 @@ from jaxsdmc.core.product import Product
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.greeks.parameters import ParameterisedClaim, with_fields
-from jaxsdmc.greeks.selection import EstimatorSelection
+from jaxsdmc.greeks.pipeline import begin
 from jaxsdmc.methods.auto import Auto
 from jaxsdmc.numerics.random import fold, key_of, seed_of
 from jaxsdmc.numerics.types import Array
@@ -108,8 +108,7 @@ def calibrate(
     coordinates, max_steps = Coordinates(model, free), whole("max_steps", max_steps)
     budget, execution = Budget(samples), Execution(False, devices)
     runs = [
-        EstimatorSelection.begin(ParameterisedClaim.of(model, p), how, key, budget, execution)
-        for p, how in pairs
+        begin(ParameterisedClaim.of(model, p), how, key, budget, execution)[0] for p, how in pairs
     ]
 
     def misfit(point: Point) -> Misfit | None:
@@ -119,11 +118,11 @@ def calibrate(
         except ValueError:
             return None
         here = [run.with_model(fields) for run in runs]
-        values, stderrs = np.array([(c.price.value, c.price.stderr) for c in here]).T
+        values, stderrs = np.array([(p.value, p.stderr) for p in (c.price() for c in here)]).T
         moved = np.flatnonzero(slopes.any(axis=1))
 
         def jacobian() -> Float[np.ndarray, "quotes size"]:
-            rows = [each.first(moved).replicates[moved].mean(axis=-1) for each in here]
+            rows = [each.first(needed=moved).replicates[moved].mean(axis=-1) for each in here]
             return scales[:, None] * (np.array(rows) @ slopes[moved])
 
         return Misfit(scales * (values - quotes), scales * stderrs, jacobian)

@@ -35,7 +35,10 @@ class Status(IntEnum):
 
 _REASONS = {
     Status.OUT_OF_SAMPLES: "the tolerance was not met within max_samples",
-    Status.FIXED_ERROR: "the tolerance is below the database's own error: build a larger one",
+    Status.FIXED_ERROR: (
+        "the tolerance is below an error that more samples leave as it is: for a database's own "
+        "error build a larger one, and for an exercise policy's fit it on more paths"
+    ),
     Status.BIASED: "the time-stepping bias may exceed the standard error: allow more work",
     Status.FEW_SAMPLES_MATTER: "a few samples carry the value, so the error bar may be too small",
     Status.NOTHING_PAID: "no sample paid anything, so the value is 0 or too rare for this method",

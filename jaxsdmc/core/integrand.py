@@ -56,6 +56,11 @@ class AbstractIntegrand(Module):
         return np.True_
 
     @property
+    def stated(self) -> "AbstractIntegrand":
+        """The problem as the caller stated it, by which a checkpoint knows its own."""
+        return self
+
+    @property
     @by_structure
     def form(self) -> Form:
         """The function's smoothness class in `z`, read from its jaxpr."""

@@ -41,8 +41,8 @@ class Budget:
             )
         vars(self).update(
             samples=None if self.samples is None else whole("samples", self.samples, 2),
-            tol=_tolerance("tol", self.tol),
-            rtol=_tolerance("rtol", self.rtol),
+            tol=checked_tolerance("tol", self.tol),
+            rtol=checked_tolerance("rtol", self.rtol),
             max_samples=whole("max_samples", self.max_samples, 2),
         )
 
@@ -108,7 +108,7 @@ class Budget:
         status = np.maximum(estimate.status, reason * (estimate.stderr > target))
         return eqx.tree_at(lambda e: e.status, estimate, status)
 
-    def _shortfall(self, estimate: Estimate) -> float:
+    def shortfall(self, estimate: Estimate) -> float:
         """By what factor the sampling error should still fall, where more samples would help."""
         target, fixed, status = self.target(estimate), estimate.fixed_stderr, estimate.status
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -125,7 +125,7 @@ class Budget:
 
     def next_points(self, plan: Plan, estimate: Estimate, done: int, opening: int) -> int:
         """How many samples each replicate should have after the next round: `done`, to stop."""
-        if not self.has_tolerance or (shortfall := self._shortfall(estimate)) <= 1:
+        if not self.has_tolerance or (shortfall := self.shortfall(estimate)) <= 1:
             return done
         replicates = estimate.replicates.shape[-1]
         shortfall = min(shortfall, _MOST_GROWTH)
@@ -136,7 +136,7 @@ class Budget:
         return points if points >= done + opening else done
 
 
-def _tolerance(name: str, value: float | None) -> float | None:
+def checked_tolerance(name: str, value: float | None) -> float | None:
     if value is None:
         return None
     remedy = "under jit, vmap or grad give samples instead"

@@ -67,10 +67,10 @@ def run_eagerly(
             "precision": str(float_dtype()),
             "platform": hosts.local[0].platform,
             "method": plan.name,
-            **({"steps": "left out"} if has_open_steps(integrand) else {}),
+            **({"steps": "left out"} if has_open_steps(integrand.stated) else {}),
             **fingerprint("key", seed),
             **fingerprint("budget", budget),
-            **fingerprint("integrand", integrand),
+            **fingerprint("integrand", integrand.stated),
             **fingerprint("plan", plan, exact=False),
             **fingerprint("first round", np.array([replicates, opening])),
         }

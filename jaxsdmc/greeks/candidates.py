@@ -1,23 +1,26 @@
-"""The estimators to try for a plan, the best first."""
+"""The estimators to try for a plan, in the order that is usually the most efficient."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
 
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.directions import Found
 from jaxsdmc.core.method import Plan
 from jaxsdmc.core.pilot import effective_samples, on_pilot
 from jaxsdmc.core.trees import map_parts, parts
-from jaxsdmc.greeks.autodiff import (
-    Estimator,
-    LikelihoodRatio,
+from jaxsdmc.greeks.autodiff import Estimator, LikelihoodRatio, Pathwise
+from jaxsdmc.greeks.axes import SECOND, Axis
+from jaxsdmc.greeks.parameters import ParameterisedClaim
+from jaxsdmc.greeks.second_order import (
     Mixed,
     MixedInClosedForm,
-    Pathwise,
     TwiceLikelihoodRatio,
     TwicePathwise,
 )
-from jaxsdmc.greeks.parameters import ParameterisedClaim
 from jaxsdmc.methods.preintegration.expansion import affine_version
 from jaxsdmc.methods.preintegration.method import PreintegratedPlan
 from jaxsdmc.methods.preintegration.survival import SurvivalPlan, can_survive
@@ -27,36 +30,73 @@ from jaxsdmc.methods.sobol import SobolPlan
 from jaxsdmc.numerics.arrays import certainly
 
 _RARE = 4  # effective samples in the pilot's 256, at or below which a payoff is a rare event
+_LONG_STEP = 1 / 4  # of the time to the last date
 
 
-def first_order(plan: Plan, problem: ParameterisedClaim) -> Iterator[Estimator]:
-    """Numerical preintegration compiles slowly, so only discontinuous or rare payoffs get it.
+@dataclass
+class Differences:
+    """Finite differences on common random numbers. Their plan is made only if they are used."""
 
-    For a rare payoff nothing else is offered: plain samples would miss it, with a small error bar.
+    make_plan: Callable[[], Plan]
+
+    label: ClassVar[str] = "finite difference"
+
+    @cached_property
+    def inner(self) -> Plan:
+        return self.make_plan()
+
+    @property
+    def title(self) -> str:
+        return f"{self.label} on {self.inner.name}"
+
+
+Candidate = Estimator | Differences
+
+
+def first_order(plan: Plan, problem: ParameterisedClaim) -> Iterator[Pathwise]:
+    """Numerical preintegration is slow, so it comes first only for a discontinuous or rare payoff.
+
+    For a rare payoff no plain samples are offered: they would miss it, with a small error bar.
     """
     raw, claim = _without_preintegration(plan), problem.fixed
-    if raw is not plan:
-        is_closed = affine_version(claim) is not None
-        if is_closed or not Pathwise(raw).valid(problem).all() or _is_rare(claim):
-            yield from map(Pathwise, _smoothest(plan, raw, claim))
-        if _is_rare(claim):
-            return
-    yield from (Pathwise(raw), LikelihoodRatio(raw))
-
-
-def second_order(plan: Plan, claim: Claim) -> Iterator[Estimator]:
-    raw = _without_preintegration(plan)
-    ratio = TwiceLikelihoodRatio(raw)
-    is_closed = raw is not plan and affine_version(claim) is not None
-    if is_closed:
-        yield from map(TwicePathwise, _smoothest(plan, raw, claim))
-    if is_closed and isinstance(plan, PreintegratedPlan):
-        yield MixedInClosedForm(plan, ratio)
-    if raw is not plan and _is_rare(claim):
+    if raw is plan:
+        yield from (Pathwise(raw), LikelihoodRatio(raw))
         return
-    if not is_closed:
-        yield TwicePathwise(raw)
-    yield from (Mixed(raw), ratio)
+    if is_closed := affine_version(claim) is not None:
+        yield Pathwise(plan)
+    elif Pathwise(raw).valid(problem).all() and not _is_rare(claim):
+        yield from (Pathwise(raw), Pathwise(plan), LikelihoodRatio(raw))
+        return
+    yield from map(Pathwise, _surviving(plan, raw, claim) + ([] if is_closed else [plan]))
+    if not _is_rare(claim):
+        yield from (Pathwise(raw), LikelihoodRatio(raw))
+
+
+def second_order(
+    plan: Plan, claim: Claim, axes: tuple[Axis, Axis], differences: Differences | None
+) -> Iterator[Candidate]:
+    """`differences` are given if their step can be tuned.
+
+    The variance of the likelihood ratio goes as one over the first time step, and so does that of
+    one-step survival. So differences come before both, unless that step is long.
+    """
+    raw = _without_preintegration(plan)
+    is_closed = raw is not plan and affine_version(claim) is not None
+    yield TwicePathwise(plan if is_closed else raw, axes=axes)
+    if differences and not (axes[1] == "spot" and _begins_slowly(claim)):
+        yield differences
+    yield from (TwicePathwise(each, axes=axes) for each in _surviving(plan, raw, claim))
+    ratio, is_gamma = TwiceLikelihoodRatio(raw), axes == SECOND["gamma"]
+    if is_gamma and is_closed and isinstance(plan, PreintegratedPlan):
+        yield MixedInClosedForm(plan, ratio)
+    if axes[1] == "spot" and (raw is plan or not _is_rare(claim)):
+        yield from (Mixed(raw, axes=axes), ratio)[: 1 + is_gamma]
+
+
+def _begins_slowly(claim: Claim) -> bool:
+    """Whether the first time step is a large part of the whole."""
+    times = np.asarray(claim.times)
+    return not (times > 0).any() or times[times > 0][0] >= _LONG_STEP * times[-1]
 
 
 def _is_rare(claim: Claim) -> bool:
@@ -64,9 +104,8 @@ def _is_rare(claim: Claim) -> bool:
     return certainly(effective_samples(on_pilot(claim)[0]) <= _RARE)
 
 
-def _smoothest(plan: Plan, raw: Plan, claim: Claim) -> list[Plan]:
-    surviving = isinstance(plan, PreintegratedPlan) and can_survive(claim)
-    return [SurvivalPlan(raw), plan] if surviving else [plan]
+def _surviving(plan: Plan, raw: Plan, claim: Claim) -> list[Plan]:
+    return [SurvivalPlan(raw)] if isinstance(plan, PreintegratedPlan) and can_survive(claim) else []
 
 
 def _without_preintegration(plan: Plan) -> Plan:

@@ -7,11 +7,15 @@ derivative misses it, and the error bar does not show that. A finite difference 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxsdmc.core.claim import Claim
-from jaxsdmc.greeks.differences import Difference
-from jaxsdmc.greeks.parameters import ParameterisedClaim
+from jaxsdmc.core.method import Plan
+from jaxsdmc.greeks.differences import Difference, Stencil
+from jaxsdmc.greeks.sampling import Sampling
+from jaxsdmc.greeks.tables import Mask, Table
+from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.arrays import certainly
 from jaxsdmc.runtime.program import Program
 
 _STANDARD_ERRORS = 6.0  # with 16 replicates, chance alone exceeds them once in 40,000 checks
@@ -20,23 +24,28 @@ _STANDARD_ERRORS = 6.0  # with 16 replicates, chance alone exceeds them once in 
 _SLACK = {1: 0.01, 2: 0.2}
 
 
-def probing_move(
-    problem: ParameterisedClaim, usable: Bool[np.ndarray, " derivatives"], order: int
-) -> Float[np.ndarray, " entries"]:
-    """The direction to check, in steps: the spot, and for first derivatives every scalar input.
-
-    The shares are unequal, since a payoff may depend on a ratio or a difference of its inputs.
-    """
-    sizes = [leaf.size for leaf in problem.leaves]
-    entries = np.arange(sum(sizes))
-    moves = np.isin(entries, problem.spot_entries)
-    moves = (
-        (moves | (np.repeat(sizes, sizes) == 1)) & usable if order == 1 else moves & usable.all()
+def refutes(
+    table: Table,
+    plan: Plan,
+    means: Float[np.ndarray, "entries replicates"],
+    usable: Mask,
+    sampling: Sampling,
+) -> bool:
+    """Whether a finite difference shows these derivatives of a user's code to be wrong."""
+    finite = xp.isfinite(means).all(axis=-1)
+    if not (certainly(finite.any()) and _has_users_code(table.problem.fixed)):
+        return False
+    if (probe := table.probe(usable := usable & finite)) is None:
+        return False
+    bump, terms = probe[0]._replace(spot=None), probe[1][usable, None] * means[usable]
+    # A cheap difference settles most checks. One that fails is repeated at the full order.
+    stencils = (Stencil.on(bump, plan, sampling, 1.0, most) for most in (3, None))
+    return all(
+        each and _disagree(terms, each.derivative(table.order), table.order) for each in stencils
     )
-    return moves * (0.75 + np.cos(entries) / 4)
 
 
-def disagree(terms: Float[np.ndarray, "terms replicates"], found: Difference, order: int) -> bool:
+def _disagree(terms: Float[np.ndarray, "terms replicates"], found: Difference, order: int) -> bool:
     """Whether the terms of a directional derivative clearly do not add up to its difference."""
     gaps = found.replicates - terms.sum(axis=0)
     noise = _STANDARD_ERRORS * gaps.std(ddof=1) / len(gaps) ** 0.5
@@ -44,7 +53,7 @@ def disagree(terms: Float[np.ndarray, "terms replicates"], found: Difference, or
     return abs(gaps.mean()) > noise + slack + abs(found.truncation.mean())
 
 
-def has_users_code(claim: Claim) -> bool:
+def _has_users_code(claim: Claim) -> bool:
     """Whether it holds a function or a class that is not the library's own."""
 
     def is_users(node: object) -> bool:

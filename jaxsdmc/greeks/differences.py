@@ -1,129 +1,154 @@
-"""Finite differences on common random numbers: a check, and the last resort."""
+"""Finite differences of fourth order, with their truncation error, and the choice of their step.
+
+Where samples have kinks, a longer step has less variance. A step is as long as keeps the truncation
+error well below the standard error. See Glasserman (2004), section 7.1.
+"""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxsdmc.core.claim import Claim
-from jaxsdmc.core.estimate import Estimate, rounding_error
-from jaxsdmc.greeks.parameters import ParameterisedClaim
-from jaxsdmc.numerics import xp
+from jaxsdmc.core.estimate import rounding_error
+from jaxsdmc.core.method import Plan
+from jaxsdmc.greeks.bumps import STEP, Bump
+from jaxsdmc.greeks.sampling import Sampling
 from jaxsdmc.numerics.arrays import certainly, float_dtype, matmul
 from jaxsdmc.numerics.types import Array
 
-STEP = 0.005
-"""The bump, as a fraction of an input's scale."""
-
-_LEAST_SCALE = 0.1  # for rates, volatilities and correlations, which may be near 0
+CENTRAL = (0, 1, -1, 2, -2, 3, -3)
 
 # Central, then one-sided for the edge of a domain. All but the first `_USED` measure the error.
-_STENCILS = ((0, 1, -1, 2, -2, 3, -3), (0, 1, 2, 3, 4, 5), (0, -1, -2, -3, -4, -5))
+_STENCILS = (CENTRAL, (0, 1, 2, 3, 4, 5), (0, -1, -2, -3, -4, -5))
 _USED = 5
 
 # A kink within a central stencil leaves a truncation of some percent of the result, and a smooth
 # price one that falls with the step's fourth power.
-_CLOSELY, _ROUGHLY = 1e-3, 1e-2
+_CLOSELY, _ROUGHLY, _KINKED = 1e-3, 1e-2, 3e-2
 _CUT = 8.0
 _SIGNIFICANT = 4.0  # standard errors
 
-Pricer = Callable[[Claim], Estimate]
+_LONGEST = 2**4.5  # usual steps: the stencil then spans a third of the input each way
+_REACH = 2**1.5  # the factor by which a step may differ from one that was tried
+_AIM, _ALLOWED = 0.2, 0.4  # the truncation error of a long step, in standard errors
+_DOUBT = 2.0  # how many times it counts, since a long step may not resolve the price's shape
 
 
 class Difference(NamedTuple):
-    replicates: Float[Array, " replicates"]
-    truncation: Float[Array, " replicates"]  # the result less that of a wider stencil
+    replicates: Float[Array, "*shape replicates"]
+    truncation: Float[Array, "*shape replicates"]  # the result less that of a wider stencil
 
 
-def steps(problem: ParameterisedClaim) -> Float[Array, " entries"]:
-    """A step for each entry of the inputs."""
-    sizes = abs(xp.concatenate([leaf.reshape(-1) for leaf in problem.leaves[:-1]]))
-    level = sizes[problem.spot_entries].mean() if len(problem.spot_entries) else np.inf
-    is_a_price = (sizes > level / 10) & (sizes < level * 10)
-    scales = xp.where(is_a_price, sizes, xp.maximum(sizes, _LEAST_SCALE))
-    times = problem.fixed.times
-    first = xp.where(times > 0, times, np.inf).min(initial=np.inf)
-    return xp.append(
-        STEP * scales, xp.minimum(STEP * (times[-1] if len(times) else 1.0), first / 8)
-    )
+class Stencil(NamedTuple):
+    """Prices at nodes that are `scale` usual steps apart."""
 
+    nodes: tuple[int, ...]
+    scale: float
+    prices: Float[Array, "nodes replicates"]
 
-def difference(
-    problem: ParameterisedClaim, move: Float[Array, " entries"], order: int, price: Pricer
-) -> Difference | None:
-    """The derivative in multiples of `move`, on a step that is short enough to resolve it.
-
-    A price may curve sharply within the usual step, as it does a day from maturity or next to a
-    barrier. The step is then cut until the truncation error is small, or is lost in the noise. The
-    result is `None` if rounding error dominates first, or if no stencil is in the inputs' domain.
-    """
-    scale, least = 1.0, np.finfo(float_dtype()).eps ** (1 / 3) / STEP
-    while (prices := _on_a_stencil(problem, scale * move, price)) is not None:
-        nodes, values = prices
-        changes = (values - values[0]) / scale**order
-        found, other = (_combined(nodes, changes, each) for each in (order, 3 - order))
-        is_last = scale / _CUT < least
-        allowed = (_ROUGHLY if is_last else _CLOSELY) * abs(found.replicates.mean())
-        allowed += rounding_error(abs(values).max()) / scale**order
-        # A kink may cancel in the truncation error of the first or second derivative, but not both.
-        if not (_exceeds(found.truncation, allowed) or _exceeds(other.truncation, allowed)):
-            return found
-        if is_last:
-            break
-        scale /= _CUT
-    return None
-
-
-def at_one_step(
-    problem: ParameterisedClaim,
-    move: Float[Array, " entries"],
-    order: int,
-    price: Pricer,
-    most: int | None,
-) -> Difference | None:
-    """`difference` without cutting the step, from at most `most` prices."""
-    if (prices := _on_a_stencil(problem, move, price, most)) is None:
+    @classmethod
+    def on(
+        cls, bump: Bump, plan: Plan, sampling: Sampling, scale: float, most: int | None = None
+    ) -> "Stencil | None":
+        """On at most so many nodes that are in the inputs' domain. A long step is central."""
+        for nodes in (each[:most] for each in (_STENCILS[:1] if scale > 1 else _STENCILS)):
+            if bump.allows(multiples := [scale * node for node in nodes]):
+                return cls(nodes, scale, bump.prices(plan, multiples, sampling))
         return None
-    nodes, values = prices
-    return _combined(nodes, values - values[0], order)
+
+    def derivative(self, order: int) -> Difference:
+        """Per usual step."""
+        result, truncation = (each / self.scale**order for each in self._combined(order))
+        return Difference(result, truncation * (_DOUBT if self.scale > 1 else 1.0))
+
+    def noise(self, order: int) -> float:
+        """The standard error of the derivative, per usual step."""
+        return _stderr(self._combined(order).replicates) / self.scale**order
+
+    def resolves(self, order: int, is_last: bool) -> bool:
+        """Whether the truncation error is small, or is lost in the noise."""
+        found = self._combined(order).replicates
+        if self.scale > 1:
+            return not self._is_off_by(order, _ALLOWED * _stderr(found))
+        allowed = (_ROUGHLY if is_last else _CLOSELY) * abs(found.mean())
+        return not self._is_off_by(order, allowed + rounding_error(abs(self.prices).max()))
+
+    def best_scale(self, order: int, shrinkage: float) -> float:
+        """For a run whose standard errors are `shrinkage` times these.
+
+        The truncation error goes as the step's fourth power, and the noise as one over its root.
+        """
+        found = self._combined(order).replicates
+        error = max(math.hypot(each.mean(), _stderr(each)) for each in self._truncations(order))
+        share = _AIM * shrinkage * _stderr(found) / error if error > 0 else 0.0
+        most = 1 / _REACH if self._is_off_by(order, _KINKED * abs(found.mean())) else 1.0
+        return self.scale * min(share ** (1 / 4.5), most)
+
+    def _is_off_by(self, order: int, allowed: float) -> bool:
+        return any(
+            certainly(abs(each.mean()) > allowed + _SIGNIFICANT * _stderr(each))
+            for each in self._truncations(order)
+        )
+
+    def _truncations(self, order: int) -> list[Float[Array, " replicates"]]:
+        """A kink may cancel in that of the first or the second derivative, but not in both.
+
+        On a long step the first's is about three times the second's even where there is no kink.
+        """
+        share = 1 / 3 if self.scale > 1 and order == 2 else 1.0
+        return [self._combined(order).truncation, share * self._combined(3 - order).truncation]
+
+    def _combined(self, order: int) -> Difference:
+        """Per step of this stencil."""
+        changes = self.prices - self.prices[0]
+        result = matmul(_weights(self.nodes[:_USED], order), changes[:_USED])
+        return Difference(result, result - matmul(_weights(self.nodes, order), changes))
 
 
-def _combined(
-    nodes: tuple[int, ...], changes: Float[Array, "nodes replicates"], order: int
-) -> Difference:
-    result = matmul(_weights(nodes[:_USED], order), changes[:_USED])
-    return Difference(result, result - matmul(_weights(nodes, order), changes))
+def resolved(
+    bump: Bump, order: int, plan: Plan, sampling: Sampling, scale: float = 1.0
+) -> Stencil | None:
+    """A stencil that resolves the derivative, whose step is `scale` usual ones or shorter.
+
+    A price may curve sharply within a step, as it does a day from maturity or next to a barrier.
+    The result is `None` if rounding error dominates first, or if no stencil is in the domain.
+    """
+    least = np.finfo(float_dtype()).eps ** (1 / 3) / STEP
+    while True:
+        stencil, is_last = Stencil.on(bump, plan, sampling, scale), scale / _CUT < least
+        if stencil is not None and stencil.resolves(order, is_last):
+            return stencil
+        if scale <= 1 and (stencil is None or is_last):
+            return None
+        scale = max(scale / _REACH, 1.0) if scale > 1 else scale / _CUT
 
 
-def _on_a_stencil(
-    problem: ParameterisedClaim,
-    move: Float[Array, " entries"],
-    price: Pricer,
-    most: int | None = None,
-) -> tuple[tuple[int, ...], Float[Array, "nodes replicates"]] | None:
-    """The first stencil that stays in the inputs' domain, and the prices on it."""
-    for nodes in (stencil[:most] for stencil in _STENCILS):
-        claims = [problem.moved(node * move).claim for node in nodes]
-        if all(map(_is_allowed, claims)):
-            prices = [price(claim).replicates for claim in claims]
-            return nodes, xp.stack(prices)
-    return None
+class Step(NamedTuple):
+    """A step in usual ones, and the standard error that a derivative per usual step would have."""
+
+    scale: float
+    stderr: float
 
 
-def _exceeds(truncation: Float[Array, " replicates"], allowed: float) -> bool:
-    noise = _SIGNIFICANT * truncation.std() / (len(truncation) - 1) ** 0.5
-    return certainly(abs(truncation.mean()) > allowed + noise)
+def tuned_step(bump: Bump, order: int, plan: Plan, sampling: Sampling) -> Step:
+    """The longest step that a run can afford, from pilots on ever shorter ones."""
+    scale, shrinkage = _LONGEST, sampling.shrinkage(plan)
+    while True:
+        stencil, best = Stencil.on(bump, plan, sampling.pilot, scale), scale / _REACH
+        if stencil is not None and np.isfinite(stencil.prices).all():
+            # In half octaves, so that rounding on another machine leads to the same step.
+            best = 2 ** (round(2 * math.log2(max(stencil.best_scale(order, shrinkage), 1))) / 2)
+            if 2.1 * best > scale:
+                return Step(best, shrinkage * stencil.noise(order) * (scale / best) ** 0.5)
+        elif scale <= 1:
+            return Step(1.0, np.inf)
+        scale = max(min(2 * best, scale / 2), 1.0)
+
+
+def _stderr(replicates: Float[Array, " replicates"]) -> float:
+    return replicates.std() / (len(replicates) - 1) ** 0.5
 
 
 def _weights(nodes: tuple[int, ...], order: int) -> Float[np.ndarray, " nodes"]:
     return math.factorial(order) * np.linalg.inv(np.vander(nodes, increasing=True))[order]
-
-
-def _is_allowed(claim: Claim) -> bool:
-    try:
-        claim.check()
-    except ValueError:
-        return False
-    return True

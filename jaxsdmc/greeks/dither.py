@@ -13,13 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.integrand import AbstractIntegrand, Transformed
 from jaxsdmc.core.method import Block, Plan
+from jaxsdmc.core.trees import parts
 from jaxsdmc.methods.sobol import PowerOfTwoPlan
 from jaxsdmc.methods.stratification.cells import CellsPlan
 from jaxsdmc.numerics.arrays import matmul
 from jaxsdmc.numerics.random import fold, normals
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.caches import by_structure
 from jaxsdmc.tracing.smoothness import Form
 
 DEVIATION = 0.06
@@ -42,9 +45,16 @@ class Dithered(Transformed):
         return self.base(z.at[: len(moved)].set(moved)) * weight
 
 
-def needs_dither(sampler: Plan, sampled: AbstractIntegrand) -> bool:
+def needs_dither(plan: Plan, claim: Claim) -> bool:
     """Whether the points are low-discrepancy or stratified, and the integrand is not smooth."""
-    return isinstance(sampler, PowerOfTwoPlan | CellsPlan) and sampled.form > Form.SMOOTH
+    is_even = bool(parts(plan, PowerOfTwoPlan) or parts(plan, CellsPlan))
+    return is_even and sampled_form(plan, claim) > Form.SMOOTH
+
+
+@by_structure
+def sampled_form(plan: Plan, claim: Claim) -> Form:
+    """The smoothness class of what a plan samples."""
+    return plan.resolve(claim)[1].form
 
 
 def dithered(sampled: AbstractIntegrand, block: Block, deviation: Float[Array, ""]) -> Dithered:

@@ -1,102 +1,97 @@
-"""From flat arrays of derivatives to delta, gamma, vega, rho and theta, with their errors."""
+"""From flat arrays of derivatives to the named Greeks, with their errors."""
 
-from collections.abc import Callable, Collection
-from typing import Any
+from collections.abc import Collection, Mapping
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float
 
 from jaxsdmc.core.checks import as_arrays, domains_of
 from jaxsdmc.core.estimate import Estimate, Status, replicate_dof, rounding_error
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.product import Product
-from jaxsdmc.core.protocols import HasInitialVariance, HasRate, HasVol
 from jaxsdmc.driver.summary import UNSEEN
-from jaxsdmc.greeks.parameters import spot_of, with_fields, without_dropped
+from jaxsdmc.greeks.axes import FIRST, SECOND, Entries, entries_along, size_along, stretch
+from jaxsdmc.greeks.derivatives import Derivatives
+from jaxsdmc.greeks.parameters import ParameterisedClaim, with_fields, without_dropped
 from jaxsdmc.greeks.result import NAMES, Greeks
-from jaxsdmc.greeks.selection import Derivatives, EstimatorSelection
-from jaxsdmc.models.curve import Curve
+from jaxsdmc.greeks.selection import EstimatorSelection
+from jaxsdmc.greeks.tables import Hessian, Mask
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.stepping.bias import Bias
 from jaxsdmc.stepping.refinement import weak_order
 
-Entries = Int[np.ndarray, "terms *shape"]
-"""Places in a flat array of derivatives, to be added up along the first axis."""
+
+def named_entries(problem: ParameterisedClaim, which: Collection[str]) -> Mask:
+    """The entries of the inputs that these Greeks are first derivatives in, but for theta's."""
+    along = [entries_along(problem, axis) for name, axis in FIRST.items() if name in which]
+    named = [entry for entries in along if entries is not None for entry in entries.flat]
+    return np.isin(np.arange(problem.size), named)
 
 
 def name_greeks(
-    selection: EstimatorSelection, model: Model, product: Product, which: Collection[str]
+    selection: EstimatorSelection,
+    price: Estimate,
+    model: Model,
+    product: Product,
+    which: Collection[str],
+    rtol: Float[Array, ""],
+    tols: Mapping[str, float],
 ) -> Greeks:
+    """Time-stepping bias may widen an error bar to `rtol` of its value, or to its own tolerance."""
     model = as_arrays(model)
     problem, selections = selection.problem, list(filter(None, (selection, selection.coarser())))
-    first = [each.first() for each in selections]
-    *places, elapsed = problem.split(np.arange(len(first[0].labels)))
+
+    def estimate(runs: list[Derivatives], entries: Entries, name: str = "") -> Estimate:
+        """On the chosen time steps, with its bias if there is also a coarser run."""
+        scale = stretch(model, FIRST[name]) if name in FIRST else 1.0
+        fine, *coarse = (_summed(each, entries, scale, price) for each in runs)
+        if not coarse:
+            return fine
+        bias = Bias.between(fine, coarse[0], 2.0 ** weak_order(problem.fixed))
+        return bias.attached_to(fine, tols[name] if name in tols else rtol * abs(fine.value))
+
+    named: dict[str, Estimate | None] = dict.fromkeys(NAMES)
+    named_first = named_entries(problem, which)
+    gradient = selection.first(named_first)
+    for axes in dict.fromkeys(SECOND[name] for name in SECOND if name in which):
+        if not all(size_along(problem, axis) for axis in axes):
+            continue
+        crossed = axes == SECOND["cross_gamma"] and "cross_gamma" in which
+        second, table = [each.second(axes, crossed) for each in selections], Hessian(problem, axes)
+        for name in (name for name in which if SECOND.get(name) == axes):
+            named[name] = estimate(second, table.entries(name == "cross_gamma"), name)
+
+    first = [selection.with_deltas(gradient), *(e.first(named_first) for e in selections[1:])]
+    *places, elapsed = problem.split(np.arange(problem.size))
+    along = {name: entries_along(problem, axis) for name, axis in FIRST.items()}
+    for name, entries in (along | {"theta": elapsed[None]}).items():
+        if name in which and entries is not None:
+            named[name] = estimate(first, entries, name)
+
     in_model, in_product = places[: len(problem.inputs.model)], places[len(problem.inputs.model) :]
-    located = with_fields(model, in_model)
-
-    def estimate(entries: Entries | None, scale: Any = 1.0) -> Estimate | None:
-        return None if entries is None else _estimate(first, entries, scale, selection)
-
-    def vega() -> Estimate | None:
-        if isinstance(model, HasInitialVariance):
-            return estimate(_together(located.v0), 2 * model.v0**0.5)
-        return estimate(_together(located.vol)) if isinstance(model, HasVol) else None
-
-    makers: dict[str, Callable[[], Estimate | None]] = {
-        "delta": lambda: estimate(_together(spot_of(located))),
-        "vega": vega,
-        "rho": lambda: estimate(_together(located.rate)) if isinstance(model, HasRate) else None,
-        "theta": lambda: estimate(elapsed[None]),
-    }
-    if len(problem.spot_entries) and {"gamma", "cross_gamma"} & set(which):
-        second = [each.second("cross_gamma" in which) for each in selections]
-        shape = spot_of(located).shape
-        square = np.arange(len(second[0].labels)).reshape(len(problem.spot_entries), -1)
-        diagonal = np.diagonal(square).reshape(1, *shape)
-        makers["gamma"] = lambda: _estimate(second, diagonal, 1.0, selection)
-        whole = square.reshape(1, *shape, *shape)
-        makers["cross_gamma"] = lambda: _estimate(second, whole, 1.0, selection)
-
     mirrored = [
         np.stack([each, each.T]) if domain.is_correlation and each.ndim else each[None]
         for each, domain in zip(in_model, domains_of(model), strict=True)
     ]
     return Greeks(
-        selection.price,
-        **{name: makers[name]() if name in makers and name in which else None for name in NAMES},
-        model=with_fields(model, list(map(estimate, mirrored))),
+        price,
+        **named,
+        model=with_fields(model, [estimate(first, each) for each in mirrored]),
         product=with_fields(
-            without_dropped(product, model), [estimate(each[None]) for each in in_product]
+            without_dropped(product, model), [estimate(first, each[None]) for each in in_product]
         ),
     )
 
 
-def _together(field: Any) -> Entries | None:
-    """The entries that move when a field does: all the nodes of a curve at once."""
-    if isinstance(field, Curve):
-        return field.values
-    return field[None] if eqx.is_array(field) else None
-
-
-def _estimate(
-    runs: list[Derivatives], entries: Entries, scale: Array, selection: EstimatorSelection
-) -> Estimate:
-    """The estimate on the chosen time steps, with its bias if there is also a coarser run."""
-    fine, *coarse = (_summed(each, entries, scale, selection.price) for each in runs)
-    if not coarse:
-        return fine
-    bias = Bias.between(fine, coarse[0], 2.0 ** weak_order(selection.problem.fixed))
-    return bias.attached_to(fine, selection.rtol * abs(fine.value))
-
-
 def _summed(found: Derivatives, entries: Entries, scale: Array, price: Estimate) -> Estimate:
-    replicates, truncations = (scale * each[entries].sum(axis=0) for each in found[:2])
+    replicates, truncations = (
+        xp.asarray(scale)[..., None] * each[entries].sum(axis=0) for each in found[:2]
+    )
     value, count = replicates.mean(axis=-1), replicates.shape[-1]
     squared = truncations.mean(axis=-1) ** 2 - truncations.var(axis=-1, ddof=1) / count
     fixed = xp.maximum(squared, 0.0)
-    rounding = rounding_error(abs(value) + scale * found.typical[entries].max(axis=0))
+    rounding = rounding_error(abs(value) + scale * abs(price.value) / found.units[entries].min(0))
     # A discontinuity that no sample has crossed, as deep in the money, may hide a sample's value.
     unseen = found.stepped[entries].any(axis=0) * UNSEEN * value / float(price.samples)
     variance = xp.maximum(replicates.var(axis=-1, ddof=1) / count, unseen**2) + fixed + rounding**2

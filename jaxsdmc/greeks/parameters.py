@@ -106,6 +106,10 @@ class ParameterisedClaim(AbstractIntegrand):
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
         return self.claim(z)
 
+    @property
+    def stated(self) -> Claim:
+        return self.claim
+
     def zero_variance_is_exact(self) -> np.bool_:
         """A missed rare event is reported by the run for the price."""
         return np.True_
@@ -113,6 +117,11 @@ class ParameterisedClaim(AbstractIntegrand):
     @property
     def leaves(self) -> list[Float[Array, "..."]]:
         return jax.tree.leaves(self.inputs)
+
+    @property
+    def size(self) -> int:
+        """The number of entries in the inputs."""
+        return sum(leaf.size for leaf in self.leaves)
 
     def moved(self, move: Float[Array, " entries"]) -> Self:
         """This problem with `move` added to its inputs, laid end to end."""
@@ -131,7 +140,7 @@ class ParameterisedClaim(AbstractIntegrand):
     @property
     def spot_entries(self) -> np.ndarray:
         """Where the spot's entries are among those of the inputs."""
-        places = self.split(np.arange(sum(leaf.size for leaf in self.leaves)))
+        places = self.split(np.arange(self.size))
         found = spot_of(with_fields(self.fixed.model, places))
         return np.ravel(found) if eqx.is_array(found) else np.zeros(0, int)
 

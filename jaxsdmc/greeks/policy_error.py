@@ -15,8 +15,6 @@ from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.exercise import ExercisingPlan, fit_policy
 from jaxsdmc.core.method import TRAINING
 from jaxsdmc.core.trees import map_parts
-from jaxsdmc.driver.budget import Budget
-from jaxsdmc.driver.run import run
 from jaxsdmc.greeks.result import Greeks
 from jaxsdmc.greeks.selection import EstimatorSelection
 from jaxsdmc.numerics.arrays import sequential_map
@@ -30,26 +28,28 @@ _LEAST = 2**12  # samples for that comparison
 
 
 def with_policy_error(
-    found: Greeks, selection: EstimatorSelection, name: Callable[[EstimatorSelection], Greeks]
+    found: Greeks,
+    selection: EstimatorSelection,
+    name: Callable[[EstimatorSelection, Estimate], Greeks],
 ) -> Greeks:
-    """`found`, which is `name(selection)`, with the policy's error in each derivative's error bar.
+    """`found`, which `name` made, with the policy's error in each derivative's error bar.
 
     That is taken as the root mean square of the changes. For independent errors it is √2 too large,
     which leaves room for the error that all fits share. It also reveals a stale policy.
     """
     if not isinstance(plan := selection.plan, ExercisingPlan):
         return found
-    claim, samples = selection.problem.claim, selection.price.samples
-    budget = Budget(max(samples // _THINNING, min(samples, _LEAST)))
-    brief = replace(selection, price=run(plan, claim, selection.key, budget, selection.execution))
+    claim, samples = selection.problem.claim, selection.sampling.samples
+    fewer = replace(selection.sampling, samples=max(samples // _THINNING, min(samples, _LEAST)))
+    brief = replace(selection, sampling=fewer)
 
     def values(selection: EstimatorSelection) -> PyTree:
-        return map_parts(lambda estimate: estimate.value, Estimate, name(selection))
+        return map_parts(lambda estimate: estimate.value, Estimate, name(selection, found.price))
 
     def refitted(seed: Seed) -> PyTree:
         return values(replace(brief, plan=replace(plan, policy=fit_policy(claim, seed))))
 
-    seeds = fold(fold(seed_of(selection.key), TRAINING), np.arange(_REFITS))
+    seeds = fold(fold(seed_of(selection.sampling.key), TRAINING), np.arange(_REFITS))
     own, refits = values(brief), sequential_map(refitted, seeds, found)
     wider = map_parts(_with_changes, Estimate, found, own, refits)
     return replace(wider, price=found.price)

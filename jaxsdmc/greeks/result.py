@@ -7,14 +7,15 @@ import equinox as eqx
 
 from jaxsdmc.core.estimate import Estimate
 
-NAMES = ("delta", "gamma", "vega", "rho", "theta", "cross_gamma")
+NAMES = ("delta", "gamma", "vega", "rho", "theta", "cross_gamma", "vanna", "volga")
+USUAL = NAMES[:5]
 
 
 class Greeks(eqx.Module):
     """A price and its derivatives, per unit of each parameter, all from the same paths.
 
     Each is an `Estimate`, or `None` where it was not asked for or does not apply. Its `method`
-    begins with the estimator that gave it.
+    begins with the estimator that gave it. One with a target may have taken further paths.
 
     Attributes:
         price: The price.
@@ -27,6 +28,8 @@ class Greeks(eqx.Module):
         model: The model, with the derivative in place of each numeric field. A correlation moves
             together with its mirror entry.
         product: The product, likewise.
+        vanna: The derivative of delta in the volatility that vega means, one for each asset.
+        volga: Twice in that volatility, one for each asset.
     """
 
     price: Estimate
@@ -38,6 +41,8 @@ class Greeks(eqx.Module):
     cross_gamma: Estimate | None
     model: Any
     product: Any
+    vanna: Estimate | None = None
+    volga: Estimate | None = None
 
     def _rows(self) -> list[tuple[str, str, str]]:
         found = {name: getattr(self, name) for name in ("price", *NAMES)}

@@ -1,110 +1,85 @@
-"""Estimator selection: each derivative gets the first estimator that is unbiased for it."""
+"""Estimator selection: each derivative gets the most efficient estimator that is valid for it."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
-from typing import NamedTuple, Self
+from functools import cached_property
+from itertools import chain
+from typing import Self
 
 import numpy as np
-from jaxtyping import Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Bool, Float, Int
 
-from jaxsdmc.core.checks import domains_of, instance
-from jaxsdmc.core.claim import Claim, has_open_steps
+from jaxsdmc.core.claim import has_open_steps
 from jaxsdmc.core.dates import Continuously
-from jaxsdmc.core.estimate import Estimate, rounding_error
-from jaxsdmc.core.method import Method, Plan
+from jaxsdmc.core.estimate import Estimate
+from jaxsdmc.core.method import Plan
 from jaxsdmc.core.trees import parts
 from jaxsdmc.driver.budget import Budget
-from jaxsdmc.driver.execution import Execution
-from jaxsdmc.driver.run import run
-from jaxsdmc.greeks.autodiff import Estimator
-from jaxsdmc.greeks.candidates import first_order, second_order
-from jaxsdmc.greeks.cross_check import disagree, has_users_code, probing_move
-from jaxsdmc.greeks.differences import STEP, Difference, at_one_step, difference, steps
-from jaxsdmc.greeks.dither import DEVIATION, needs_dither
+from jaxsdmc.greeks.autodiff import Estimator, Pathwise
+from jaxsdmc.greeks.axes import Axis
+from jaxsdmc.greeks.candidates import Candidate, Differences, first_order, second_order
+from jaxsdmc.greeks.cross_check import refutes
+from jaxsdmc.greeks.derivatives import Derivatives
+from jaxsdmc.greeks.differences import Difference, Stencil, resolved, tuned_step
+from jaxsdmc.greeks.dither import DEVIATION, needs_dither, sampled_form
+from jaxsdmc.greeks.efficiency import MARGIN, Offer, most_efficient
 from jaxsdmc.greeks.likelihood_ratio import has_likelihood_ratio
 from jaxsdmc.greeks.parameters import ParameterisedClaim
+from jaxsdmc.greeks.sampling import Sampling
+from jaxsdmc.greeks.tables import Gradient, Hessian, Mask, Table, Term
 from jaxsdmc.numerics import xp
-from jaxsdmc.numerics.arrays import certainly
+from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.pricing.pipeline import evaluate
 from jaxsdmc.stepping.refinement import coarsened
-from jaxsdmc.stepping.selection import SteppedPlan, tolerance
-
-DIFFERENCES = "finite difference"
-_MOST_DIFFERENCES = 64  # entries of one field
+from jaxsdmc.tracing.smoothness import Form
 
 
-class Derivatives(NamedTuple):
-    """A flat array of derivatives. Those that no estimator could give are NaN, with no label."""
+@dataclass(frozen=True)
+class Choices:
+    """What one selection decided. Those made from it follow, so that their samples pair up.
 
-    replicates: Float[Array, "entries replicates"]
-    truncation: Float[Array, "entries replicates"]  # the error of a finite difference
-    labels: np.ndarray
-    typical: Float[Array, " entries"]  # the size of the terms that may cancel in each
-    stepped: Bool[Array, " entries"]  # whether the samples of each may be a step function
+    Attributes:
+        titles: Each derivative's estimator, by the table's axes.
+        scales: The step of each bump, in usual ones, or `None` if no step resolves it.
+        refuted: What each cross-check found, by the table's axes and the estimator.
+    """
 
-    def filled(
-        self, where: np.ndarray, found: Difference, label: str, stepped: Array | bool = False
-    ) -> "Derivatives":
-        """With these entries taken from `found`, unless they are known to be NaN there."""
-        finite = xp.isfinite(found.replicates).all(axis=-1)
-        where = where & finite if certainly(~finite.all()) else where
-        return Derivatives(
-            xp.where(where[:, None], found.replicates, self.replicates),
-            xp.where(where[:, None], found.truncation, self.truncation),
-            np.where(where, label, self.labels),
-            self.typical,
-            self.stepped | (where & stepped),
-        )
-
-    @property
-    def missing(self) -> np.ndarray:
-        return self.labels == ""
+    titles: dict[Hashable, np.ndarray] = field(default_factory=dict)
+    scales: dict[Hashable, float | None] = field(default_factory=dict)
+    refuted: dict[tuple[Hashable, str], bool] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class EstimatorSelection:
-    """Derivatives on the samples that gave `price`. `only` names a single estimator to use."""
+    """The derivatives of one problem, on one plan's samples.
+
+    Attributes:
+        is_sampled: Whether the price has a sampling error.
+        only: The label of the single estimator to use.
+        adaptive: Whether pilots may choose estimators and steps, for which numbers are concrete.
+        averaged: Makes the plan for differences, where no pathwise estimator is valid.
+    """
 
     problem: ParameterisedClaim
     plan: Plan
-    price: Estimate
-    key: PRNGKeyArray
-    execution: Execution
-    only: str | None
-    rtol: Float[Array, ""]  # how far time-stepping bias may widen a derivative's error bar
+    sampling: Sampling
+    is_sampled: Bool[Array, ""] = np.True_
+    only: str | None = None
+    adaptive: bool = False
+    averaged: Callable[[], Plan] | None = None
     ratio_allowed: bool = True
-    # What each cross-check found, by order and estimator. Coarser steps share the findings.
-    refuted: dict[tuple[int, str], bool] = field(default_factory=dict)
-
-    @classmethod
-    def begin(
-        cls,
-        problem: ParameterisedClaim,
-        method: Method,
-        key: PRNGKeyArray,
-        budget: Budget,
-        execution: Execution,
-        only: str | None = None,
-    ) -> Self:
-        """Plan and price."""
-        method = instance("method", method, Method, "sd.Plain()").for_derivatives()
-        plan, price = evaluate(problem.claim, method, key, budget, execution)
-        if isinstance(plan, SteppedPlan):
-            problem, plan = problem.stepped(plan.transform), plan.inner
-        if (count := price.replicates.shape[-1]) < 2:
-            raise ValueError(
-                f"samples must be enough for two replicates, from which derivatives get their "
-                f"error, but {price.samples:,} make {count}"
-            )
-        rtol = tolerance(price, budget) / xp.where(price.value == 0, np.inf, abs(price.value))
-        return cls(problem, plan, price, key, execution, only and only.replace("_", " "), rtol)
+    choices: Choices = field(default_factory=Choices)
+    _runs: dict[Hashable, Estimate] = field(default_factory=dict, init=False)
+    _stencils: dict[Hashable, Stencil | None] = field(default_factory=dict, init=False)
 
     def with_model(self, fields: list[Float[Array, "..."]]) -> Self:
         """The same plan and random numbers, with other values in the model's fields."""
         problem = self.problem.at(self.problem.inputs._replace(model=fields))
-        return replace(self, problem=problem, price=self._run(problem.claim, self.plan), refuted={})
+        return replace(self, problem=problem, choices=Choices())
+
+    def anew(self, sampling: Sampling) -> Self:
+        """The same on other samples, for which estimators and steps are chosen again."""
+        return replace(self, sampling=sampling, choices=Choices())
 
     def coarser(self) -> Self | None:
         """The same on steps twice as long, if the steps leave a bias to be measured.
@@ -117,114 +92,173 @@ class EstimatorSelection:
         ratio_allowed = not parts(self.problem.fixed.product, Continuously)
         return replace(self, problem=self.problem.stepped(coarsened), ratio_allowed=ratio_allowed)
 
-    def first(self, needed: Int[np.ndarray, " _"] | None = None) -> Derivatives:
-        """The derivative in each entry of the problem's inputs, or at least in those needed."""
-        problem = self.problem
-        sizes = [leaf.size for leaf in problem.leaves]
-        entries = np.arange(sum(sizes))
-        wanted = np.isin(entries, entries if needed is None else needed)
-        found = self._by_autodiff(first_order(self.plan, problem), wanted, self._steps / STEP, 1)
-        mirrors = problem.split(entries)
-        for i, domain in enumerate(domains_of(problem.fixed.model)):
-            mirrors[i] = mirrors[i].T if domain.is_correlation else mirrors[i]
-        mirror = np.concatenate([each.reshape(-1) for each in mirrors])
+    def price(self) -> Estimate:
+        return self.sampling.run(self.plan, self.problem.claim)
 
-        few = np.repeat(sizes, sizes) <= _MOST_DIFFERENCES
-        for i in map(int, np.flatnonzero(found.missing & wanted & few & (entries <= mirror))):
-            pair = np.isin(entries, (i, mirror[i]))
-            # An entry and its mirror each count half, as they do for autodiff.
-            if (along := self._difference(pair, 1)) is not None:
-                share = Difference(*(part / (self._steps[i] * pair.sum()) for part in along))
-                found = found.filled(pair, share, f"{DIFFERENCES} on {self.plan.name}")
-        return found
-
-    def second(self, crossed: bool) -> Derivatives:
-        """The second derivatives in the spot: a flattened matrix, perhaps only on its diagonal."""
-        spots = self.problem.spot_entries
-        offered = second_order(self.plan, self.problem.fixed)
-        steep = any(failed for (order, _), failed in self.refuted.items() if order == 1)
-        candidates = (c for c in offered if not (steep and c.doubtful(self.problem).any()))
-        scales = self._steps[spots] / STEP
-        units = (scales[:, None] * scales).reshape(-1)
-        found = self._by_autodiff(candidates, np.ones(len(units), bool), units, 2)
-        rows, columns = np.divmod(np.arange(len(spots) ** 2), len(spots))
-        wanted = found.missing & ((rows <= columns) if crossed else (rows == columns))
-        for i, j in zip(rows[wanted], columns[wanted], strict=True):
-            first, second = (np.arange(len(self._steps)) == spots[k] for k in (i, j))
-            # By polarisation, where the difference is 0 on the diagonal.
-            plus = self._difference((1.0 * first + second) / 2, 2)
-            minus = (0.0, 0.0) if i == j else self._difference((1.0 * first - second) / 2, 2)
-            if plus is not None and minus is not None:
-                scale = self._steps[spots[i]] * self._steps[spots[j]]
-                entry = Difference(*((a - b) / scale for a, b in zip(plus, minus, strict=True)))
-                here = ((rows == i) & (columns == j)) | ((rows == j) & (columns == i))
-                found = found.filled(here, entry, f"{DIFFERENCES} on {self.plan.name}")
-        return found
-
-    def _by_autodiff(
-        self, candidates: Iterable[Estimator], wanted: np.ndarray, units: Array, order: int
+    def first(
+        self, named: Mask | None = None, needed: Int[np.ndarray, " _"] | None = None
     ) -> Derivatives:
-        size, count = len(wanted), self.price.replicates.shape[-1]
-        zeros, typical = np.zeros((size, count)), abs(self.price.value) / units
-        found = Derivatives(zeros + np.nan, zeros, np.full(size, ""), typical, np.zeros(size, bool))
-        ratio_allowed = self.ratio_allowed and has_likelihood_ratio(self.problem.fixed)
-        for estimator in (each for each in candidates if self.only in (None, each.label)):
-            if estimator.uses_ratio and not ratio_allowed:
-                continue
-            if (usable := found.missing & wanted & estimator.valid(self.problem)).any():
-                dither = self._dither(estimator)
-                means = self._run(self.problem, replace(estimator, dither=dither)).replicates
-                doubtful = usable & estimator.doubtful(self.problem)
-                label = f"{estimator.label} on {estimator.inner.name}"
-                if doubtful.any() and (order, label) not in self.refuted:
-                    self.refuted[order, label] = self._refutes(estimator, means, usable, order)
-                usable = usable & ~(doubtful & self.refuted.get((order, label), False))
-                stepped = dither is not None and dither > 0
-                found = found.filled(usable, Difference(means, 0.0), label, stepped)
-            if not (found.missing & wanted).any():
+        """The derivative in each entry of the problem's inputs, or at least in those needed.
+
+        Estimators are chosen for the `named` ones.
+        """
+        entries = np.arange(self.problem.size)
+        wanted = np.isin(entries, entries if needed is None else needed)
+        return self._derive(Gradient(self.problem), entries < 0 if named is None else named, wanted)
+
+    def with_deltas(self, found: Derivatives) -> Derivatives:
+        """The first derivatives, with the deltas from gamma's differences where they are better."""
+        table = Gradient(self.problem)
+        if self.adaptive and self._stencils and table.axes not in self.choices.titles:
+            spots = [
+                i for i in self.problem.spot_entries if table.terms(i)[0].name in self._stencils
+            ]
+            free = self._by_differences(table, found, np.isin(np.arange(self.problem.size), spots))
+            better = MARGIN * free.squared_errors < found.squared_errors
+            found = found.filled(better, Difference(*free[:2]), self._differences.title)
+        self.choices.titles.setdefault(table.axes, found.labels)
+        return found
+
+    def second(self, axes: tuple[Axis, Axis], crossed: bool) -> Derivatives:
+        """The second derivatives along two axes: a flat matrix, perhaps only on its diagonal."""
+        table = Hessian(self.problem, axes)
+        needed = np.isin(np.arange(len(table.units)), table.entries(crossed))
+        found = self._derive(table, needed, needed)
+        self.choices.titles.setdefault(axes, found.labels)
+        return found
+
+    def leading(self, named: Mask) -> Pathwise | None:
+        """The estimator that `first` runs first, unless that takes differences."""
+        offers = self._ranked(Gradient(self.problem), named)
+        candidate = next((each for each, valid in offers if valid.any()), None)
+        return candidate if isinstance(candidate, Pathwise) else None
+
+    def run(self, estimator: Estimator, axes: Hashable = None) -> Estimate:
+        if (name := (axes, estimator.title)) not in self._runs:
+            self._runs[name] = self.sampling.run(estimator, self.problem)
+        return self._runs[name]
+
+    def _derive(self, table: Table, named: Mask, needed: Mask) -> Derivatives:
+        replicates, _ = Budget(self.sampling.samples).opening(self.plan, self.problem.dim)
+        found = Derivatives.unknown(table.units, replicates)
+        for candidate, valid in self._ranked(table, named):
+            if (usable := found.missing & valid)[needed].any():
+                if isinstance(candidate, Differences):
+                    found = self._by_differences(table, found, usable & needed)
+                else:
+                    found = self._by_autodiff(candidate, table, found, usable)
+            if not found.missing[needed].any():
                 break
         return found
 
+    def _ranked(self, table: Table, named: Mask) -> Iterator[Offer]:
+        """The estimators that were chosen, for their own derivatives, and then all in turn."""
+        titles = self.choices.titles.get(table.axes)
+        if titles is None:
+            titles = self._winners(table, named)
+        waiting = set(titles) - {""}
+        for candidate in self._candidates(table) if waiting else ():
+            if candidate.title in waiting:
+                waiting.remove(candidate.title)
+                candidate, valid = self._offer(candidate, table)
+                yield candidate, valid & np.isin(titles, ("", candidate.title))
+            if not waiting:
+                break
+        yield from (self._offer(candidate, table) for candidate in self._candidates(table))
+
+    def _winners(self, table: Table, named: Mask) -> np.ndarray:
+        if not (self.adaptive and named.any() and self.only is None):
+            return np.full(len(named), "")
+        if (name := (table.axes, "pilot")) not in self.choices.titles:
+            offers = (self._offer(candidate, table) for candidate in self._candidates(table))
+            rivals = ((each, valid & named) for each, valid in offers if valid[named].any())
+            self.choices.titles[name] = most_efficient(
+                rivals, self._differences, table, self.sampling
+            )
+        return self.choices.titles[name]
+
+    def _candidates(self, table: Table) -> Iterator[Candidate]:
+        problem, differences = self.problem, self._differences
+        listed: Iterator[Candidate]
+        if table.axes is None:
+            listed = first_order(self.plan, problem)
+        else:
+            tuned = differences if self.adaptive else None
+            listed = second_order(self.plan, problem.fixed, table.axes, tuned)
+        ratio_allowed = self.ratio_allowed and has_likelihood_ratio(problem.fixed)
+        for each in chain(listed, [differences]):
+            is_allowed = isinstance(each, Differences) or ratio_allowed or not each.uses_ratio
+            if is_allowed and self.only in (None, each.label):
+                yield each
+
+    def _offer(self, candidate: Candidate, table: Table) -> Offer:
+        if isinstance(candidate, Differences):
+            return candidate, table.may_bump
+        if not (valid := candidate.valid(self.problem)).any():
+            return candidate, valid
+        # A function that is too steep for the first derivative is so for the second.
+        is_steep = any(failed for (axes, _), failed in self.choices.refuted.items() if not axes)
+        if is_steep and table.order == 2:
+            valid = valid & ~candidate.doubtful(self.problem)
+        return replace(candidate, dither=self._dither(candidate)), valid
+
     def _dither(self, estimator: Estimator) -> Float[Array, ""] | None:
         """The dither's standard deviation: `None` if none is needed, 0 if the price is exact."""
-        if not needs_dither(*estimator.inner.resolve(self.problem.fixed)):
+        if not needs_dither(estimator.inner, self.problem.fixed):
             return None
-        price = self.price
-        is_sampled = estimator.uses_ratio | (price.stderr > 2 * rounding_error(abs(price.value)))
-        return xp.asarray(DEVIATION * is_sampled, price.value.dtype)
+        return xp.asarray(DEVIATION * (estimator.uses_ratio | self.is_sampled), float_dtype())
 
-    def _refutes(
-        self,
-        estimator: Estimator,
-        means: Float[Array, "entries replicates"],
-        usable: np.ndarray,
-        order: int,
-    ) -> bool:
-        """Whether a finite difference shows these derivatives of a user's code to be wrong."""
-        finite = xp.isfinite(means).all(axis=-1)
-        if not (certainly(finite.any()) and has_users_code(self.problem.fixed)):
-            return False
-        usable = usable & finite
-        move = probing_move(self.problem, usable, order) * self._steps
-        along = move if order == 1 else np.outer(*[move[self.problem.spot_entries]] * 2).ravel()
-        terms = along[usable, None] * means[usable]
-        unsaved = replace(
-            self, execution=Execution(self.execution.progress, self.execution.devices)
-        )
-        price = partial(unsaved._run, plan=estimator.inner)
-        # A cheap difference settles most checks. One that fails is repeated at the full order.
-        found = (at_one_step(self.problem, move, order, price, most) for most in (3, None))
-        return move.any() and all(d is not None and disagree(terms, d, order) for d in found)
+    def _by_autodiff(
+        self, estimator: Estimator, table: Table, found: Derivatives, usable: Mask
+    ) -> Derivatives:
+        means = self.run(estimator, table.axes).replicates[: len(usable)]
+        doubtful, name = usable & estimator.doubtful(self.problem), (table.axes, estimator.title)
+        refuted = self.choices.refuted
+        if doubtful.any() and name not in refuted:
+            refuted[name] = refutes(table, estimator.inner, means, usable, self.sampling.unsaved)
+        usable = usable & ~(doubtful & refuted.get(name, False))
+        stepped = estimator.dither is not None and estimator.dither > 0
+        return found.filled(usable, Difference(means, 0.0), estimator.title, stepped)
 
-    def _difference(self, move: np.ndarray, order: int) -> Difference | None:
-        if self.only not in (None, DIFFERENCES):
-            return None
-        price = partial(self._run, plan=self.plan)
-        return difference(self.problem, move * self._steps, order, price)
+    def _by_differences(self, table: Table, found: Derivatives, wanted: Mask) -> Derivatives:
+        for entry in map(int, np.flatnonzero(wanted)):
+            if (twins := table.twins(entry)).argmax() < entry and wanted[twins.argmax()]:
+                continue
+            terms = table.terms(entry)
+            stencils = [each for term in terms if (each := self._stencil(term, table.order))]
+            if len(stencils) == len(terms):
+                pairs = zip(terms, stencils, strict=True)
+                along = sum(t.weight * xp.stack(s.derivative(table.order)) for t, s in pairs)
+                found = found.filled(twins, Difference(*along), self._differences.title)
+        return found
+
+    def _stencil(self, term: Term, order: int) -> Stencil | None:
+        scales, plan, sampling = self.choices.scales, self._differences.inner, self.sampling
+        if term.name not in scales:
+            # A longer step has less variance only if the derivative's samples are unbounded.
+            tunes = self.adaptive and term.may_lengthen and self._is_rough(plan, order)
+            scale = tuned_step(term.bump, order, plan, sampling).scale if tunes else 1.0
+            found = self._stencils[term.name] = resolved(term.bump, order, plan, sampling, scale)
+            scales[term.name] = found and found.scale
+        elif term.name not in self._stencils and (scale := scales[term.name]):
+            self._stencils[term.name] = Stencil.on(term.bump, plan, sampling, scale)
+        return self._stencils.get(term.name)
+
+    def _is_rough(self, plan: Plan, order: int) -> bool:
+        form = sampled_form(plan, self.problem.fixed)
+        return form >= (Form.DISCONTINUOUS if order == 1 else Form.KINKED)
 
     @cached_property
-    def _steps(self) -> Float[Array, " entries"]:
-        return steps(self.problem)
+    def _differences(self) -> Differences:
+        """On the first plan whose samples are continuous in the spot, if there is one."""
 
-    def _run(self, integrand: Claim | ParameterisedClaim, plan: Plan) -> Estimate:
-        return run(plan, integrand, self.key, Budget(self.price.samples), self.execution)
+        def make_plan() -> Plan:
+            if self.only:
+                return self.plan
+            for each in first_order(self.plan, self.problem):
+                if not each.uses_ratio and each.valid(self.problem)[spots].all():
+                    return each.inner
+            return self.averaged() if self.averaged else self.plan
+
+        spots = self.problem.spot_entries
+        return Differences(make_plan)

@@ -1,39 +1,31 @@
 """The `greeks` verb."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxsdmc.core.checks import one_of, refuse_derivatives
-from jaxsdmc.core.estimate import Estimate, as_jax, stack
+from jaxsdmc.core.checks import one_of
+from jaxsdmc.core.estimate import Estimate, stack
 from jaxsdmc.core.method import Method
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.product import Product
-from jaxsdmc.core.protocols import HasDatabase
-from jaxsdmc.core.trees import map_parts, parts
+from jaxsdmc.core.trees import map_parts
 from jaxsdmc.driver.budget import MAX_SAMPLES, Budget
 from jaxsdmc.driver.checkpoint import Filename
 from jaxsdmc.driver.execution import Execution
-from jaxsdmc.greeks.naming import name_greeks
 from jaxsdmc.greeks.parameters import ParameterisedClaim
-from jaxsdmc.greeks.policy_error import with_policy_error
-from jaxsdmc.greeks.result import NAMES, Greeks
-from jaxsdmc.greeks.selection import EstimatorSelection
+from jaxsdmc.greeks.pipeline import differentiate
+from jaxsdmc.greeks.result import NAMES, USUAL, Greeks
+from jaxsdmc.greeks.targets import Targets
 from jaxsdmc.methods.auto import Auto
 from jaxsdmc.models.coefficients import ClockedModel
-from jaxsdmc.numerics.arrays import stop_gradient
 from jaxsdmc.pricing.pipeline import paired_up
 from jaxsdmc.runtime.hosts import Devices
 from jaxsdmc.runtime.meshes import auto_sharded
 
 _ESTIMATORS = ("auto", "pathwise", "likelihood_ratio", "finite_difference")
-_NO_DERIVATIVE = (
-    "greeks has no derivative of its own: take jax.hessian of price, or bump and repeat"
-)
 _DEFAULT_NORMALS = 2**22
 _USERS_STEP = 4  # the cost in built-in steps: a scheme calls a user's coefficients several times
 # Relative to the price. Preintegration makes its error so small that the steps to match it would
@@ -47,7 +39,7 @@ def greeks(
     product: Product | Sequence[Product],
     key: PRNGKeyArray,
     *,
-    which: Collection[str] = ("delta", "gamma", "vega", "rho", "theta"),
+    which: Collection[str] = USUAL,
     estimator: Literal["auto", "pathwise", "likelihood_ratio", "finite_difference"] = "auto",
     method: Method | Sequence[Method] = Auto(),
     samples: int | None = None,
@@ -57,41 +49,41 @@ def greeks(
     progress: bool | None = None,
     devices: Devices = None,
     checkpoint: Filename | None = None,
+    targets: Mapping[str, float] | None = None,
 ) -> Greeks:
     """The price and its derivatives, from the same paths, each with its own error bar.
 
-    The other arguments are those of `price`. A tolerance is for the price, and the derivatives
-    take the samples that it needed.
+    The other arguments are those of `price`. A tolerance is for the price, and a derivative with no
+    target takes the samples that it needed.
 
     Args:
-        which: The named Greeks that are wanted; `"cross_gamma"` is one too. First derivatives come
-            together, so leaving out the gammas is what saves time.
-        estimator: With `"auto"`, each derivative gets the first that is valid for it. Naming one
-            is for checks: a derivative for which it is not valid is NaN, and not converged.
+        which: The named Greeks that are wanted; `"cross_gamma"`, `"vanna"` and `"volga"` are too.
+            First derivatives come together, so leaving out the second ones is what saves time.
+        estimator: With `"auto"`, each derivative gets the most efficient that is valid for it.
+            Naming one is for checks: a derivative for which it is not valid is NaN.
+        targets: A standard error for each of some Greeks, such as `{"delta": 1e-4}`. They take
+            more samples until they meet it, and are not converged if `max_samples`, or `samples`
+            if that is given, are too few.
     """
     names = [which] if isinstance(which, str) else which
-    which = [one_of("which", each, *NAMES) for each in names]
-    only = None if one_of("estimator", estimator, *_ESTIMATORS) == "auto" else estimator
-    execution = Execution(progress, devices, checkpoint)
+    asked = [one_of("which", each, *NAMES) for each in names]
+    is_auto = one_of("estimator", estimator, *_ESTIMATORS) == "auto"
+    only = None if is_auto else estimator.replace("_", " ")
+    stated, execution = (
+        Budget(samples, tol, rtol, max_samples),
+        Execution(progress, devices, checkpoint),
+    )
+    aims = Targets.checked(targets, stated.samples or stated.max_samples)
+    which = list(dict.fromkeys([*asked, *aims.errors]))
+
+    def budget(problem: ParameterisedClaim) -> Budget:
+        if stated.samples is not None or stated.has_tolerance:
+            return stated
+        count = min(_usual_samples(problem, which), stated.max_samples)
+        return Budget(count, None, None, max_samples, _DEFAULT_BIAS)
 
     def one(product: Product, method: Method) -> Greeks:
-        problem = ParameterisedClaim.of(model, product)
-        unstated = samples is None and tol is None and rtol is None
-        count = min(_usual_samples(problem, which), max_samples) if unstated else samples
-        budget = Budget(count, tol, rtol, max_samples, _DEFAULT_BIAS if unstated else 0.0)
-        begin = partial(EstimatorSelection.begin, stop_gradient(problem))
-        name = partial(name_greeks, model=model, product=product, which=which)
-
-        def rerun(plan: Method, samples: int) -> Greeks:
-            return name(begin(plan, key, Budget(samples), execution, only))
-
-        selection = begin(method, key, budget, execution, only)
-        found = with_policy_error(name(selection), selection, name)
-        for plan in parts(selection.plan, HasDatabase):
-            wider = plan.with_database_variance(found, found.price.samples, rerun)
-            found = replace(wider, price=found.price)  # whose error has that variance already
-        found = map_parts(as_jax, Estimate, found)
-        return refuse_derivatives(_NO_DERIVATIVE, found, problem.leaves)
+        return differentiate(model, product, method, key, budget, which, execution, only, aims)
 
     if not isinstance(product, Sequence):
         return one(product, method)  # type: ignore[arg-type]

@@ -11,10 +11,9 @@ import jaxsdmc as sd
 from benchmarks.closed_forms import Market, heston
 from jaxsdmc.core.method import probe_block
 from jaxsdmc.driver.budget import Budget
-from jaxsdmc.driver.execution import Execution
 from jaxsdmc.greeks.autodiff import LikelihoodRatio
 from jaxsdmc.greeks.parameters import ParameterisedClaim
-from jaxsdmc.greeks.selection import EstimatorSelection
+from jaxsdmc.greeks.pipeline import begin
 from jaxsdmc.methods.plain import PlainPlan
 from tests.judging import assert_matches
 
@@ -109,10 +108,8 @@ def test_joined_steps_have_a_likelihood_ratio_too(key):
         return np.exp(-0.03) * stats.norm.cdf(drift / (vol * times**0.5)).mean()
 
     problem = ParameterisedClaim.of(sd.CEV(100, 0.03, 0.2, 1.0), corridor(2))  # which is lognormal
-    fine = EstimatorSelection.begin(
-        problem, sd.Plain(), key, Budget(2**15), Execution(), "likelihood_ratio"
-    )
-    first, second = fine.coarser().first().replicates, fine.coarser().second(False).replicates
+    coarse = begin(problem, sd.Plain(), key, Budget(2**15), only="likelihood ratio")[0].coarser()
+    first, second = coarse.first().replicates, coarse.second(("spot", "spot"), False).replicates
     delta, gamma = (value(100.1) - value(99.9)) / 0.2, value(101) - 2 * value() + value(99)
     checks = (first[0], delta, 1.5e-3), (second[0], gamma, 7e-4)  # 1.5 times the scores' errors
     for replicates, truth, within in checks:

@@ -1,0 +1,127 @@
+"""Prices along a line through a problem's inputs, on common random numbers."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxsdmc.core.claim import Claim
+from jaxsdmc.core.method import Block, Plan
+from jaxsdmc.driver.kernel import accumulate
+from jaxsdmc.greeks.adjoint import Count
+from jaxsdmc.greeks.autodiff import Derivative
+from jaxsdmc.greeks.axes import Axis, entries_along, shifted
+from jaxsdmc.greeks.parameters import ParameterisedClaim
+from jaxsdmc.greeks.sampling import Sampling
+from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.compiling import block_size
+
+STEP = 0.005
+"""The usual bump, as a fraction of an input's scale."""
+
+_LEAST_SCALE = 0.1  # for rates, volatilities and correlations, which may be near 0
+_LEAST_BLOCK = 64  # with seven spots, blocks of 64 samples were as fast as blocks of 256
+
+
+class SpotLadder(Derivative):
+    """The price at each of several spots. They share their normals, and in most models the path."""
+
+    moves: Float[Array, "nodes assets"]
+    size: int = eqx.field(static=True)
+
+    def batch(self, points: int) -> int:
+        return self.inner.batch(points) or self.size
+
+    def derivatives(
+        self, problem: ParameterisedClaim, block: Block, count: Count
+    ) -> Float[Array, " nodes"]:
+        claim = problem.claim
+
+        def total(move: Float[Array, " assets"], block: Block) -> Float[Array, ""]:
+            moved = claim.replaced(model=shifted(claim.model, "spot", move))
+            return self.total(self.inner, moved, block)[0]
+
+        return accumulate(lambda each: jax.vmap(total, (0, None))(self.moves, each), block, count)
+
+
+class Bump(NamedTuple):
+    """A line through the inputs, in units of the usual step.
+
+    Attributes:
+        problem: The line's origin.
+        claim_at: The claim so many steps along it.
+        spot: The step in the spot, if nothing else moves.
+    """
+
+    problem: ParameterisedClaim
+    claim_at: Callable[[float], Claim]
+    spot: Float[Array, " assets"] | None = None
+
+    @classmethod
+    def of_inputs(cls, problem: ParameterisedClaim, shares: Float[np.ndarray, " entries"]) -> Self:
+        """Each entry of the inputs moves by a share of its step."""
+        move, spots = shares * steps(problem), problem.spot_entries
+        if not np.delete(shares, spots).any():
+            return cls.along(problem, {"spot": move[spots]})
+        return cls(problem, lambda multiple: problem.moved(multiple * move).claim)
+
+    @classmethod
+    def along(
+        cls, problem: ParameterisedClaim, moves: Mapping[Axis, Float[Array, " assets"]]
+    ) -> Self:
+        origin = problem.claim
+
+        def claim_at(multiple: float) -> Claim:
+            model = origin.model
+            for axis, move in moves.items():
+                model = shifted(model, axis, multiple * move)
+            return origin.replaced(model=model)
+
+        return cls(problem, claim_at, moves["spot"] if list(moves) == ["spot"] else None)
+
+    def allows(self, multiples: Sequence[float]) -> bool:
+        """Whether both ends are in the inputs' domain, which is convex."""
+        try:
+            self.claim_at(min(multiples)).check(), self.claim_at(max(multiples)).check()
+        except ValueError:
+            return False
+        return True
+
+    def ladder(self, plan: Plan, multiples: Sequence[float]) -> SpotLadder | None:
+        if self.spot is None:
+            return None
+        size = max(
+            block_size(self.problem.dim) // 8, min(block_size(self.problem.dim), _LEAST_BLOCK)
+        )
+        return SpotLadder(plan, np.array(multiples)[:, None] * self.spot, size)
+
+    def prices(
+        self, plan: Plan, multiples: Sequence[float], sampling: Sampling
+    ) -> Float[Array, "nodes replicates"]:
+        if (ladder := self.ladder(plan, multiples)) is not None:
+            return sampling.run(ladder, self.problem).replicates
+        return xp.stack([sampling.run(plan, self.claim_at(each)).replicates for each in multiples])
+
+
+def steps(problem: ParameterisedClaim) -> Float[Array, " entries"]:
+    """The usual step for each entry of the inputs."""
+    sizes = abs(xp.concatenate([leaf.reshape(-1) for leaf in problem.leaves[:-1]]))
+    level = sizes[problem.spot_entries].mean() if len(problem.spot_entries) else np.inf
+    is_a_price = (sizes > level / 10) & (sizes < level * 10)
+    scales = xp.where(is_a_price, sizes, xp.maximum(sizes, _LEAST_SCALE))
+    times = problem.fixed.times
+    first = xp.where(times > 0, times, np.inf).min(initial=np.inf)
+    return xp.append(
+        STEP * scales, xp.minimum(STEP * (times[-1] if len(times) else 1.0), first / 8)
+    )
+
+
+def steps_along(problem: ParameterisedClaim, axis: Axis) -> Float[Array, " assets"]:
+    """The usual step for each coordinate of an axis."""
+    entries = entries_along(problem, axis)
+    assert entries is not None
+    return steps(problem)[entries].min(axis=0).reshape(-1)

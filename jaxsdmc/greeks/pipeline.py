@@ -1,0 +1,178 @@
+"""The pipeline for derivatives: from a problem and a method to its price and a selection."""
+
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+from jaxtyping import Bool, PRNGKeyArray
+
+from jaxsdmc.core.checks import instance, refuse_derivatives
+from jaxsdmc.core.claim import Claim, has_open_steps
+from jaxsdmc.core.estimate import Estimate, as_jax, rounding_error
+from jaxsdmc.core.method import Method, Plan
+from jaxsdmc.core.model import Model
+from jaxsdmc.core.product import Product
+from jaxsdmc.core.protocols import HasDatabase
+from jaxsdmc.core.trees import map_parts, parts
+from jaxsdmc.driver.budget import Budget
+from jaxsdmc.driver.execution import Execution
+from jaxsdmc.greeks.naming import name_greeks, named_entries
+from jaxsdmc.greeks.parameters import ParameterisedClaim
+from jaxsdmc.greeks.policy_error import with_policy_error
+from jaxsdmc.greeks.result import Greeks
+from jaxsdmc.greeks.sampling import Sampling
+from jaxsdmc.greeks.selection import EstimatorSelection
+from jaxsdmc.greeks.targets import Targets, on_target
+from jaxsdmc.methods.auto import Auto, candidates
+from jaxsdmc.methods.derived import Derived
+from jaxsdmc.methods.preintegration.survival import SurvivalPlan
+from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.arrays import stop_gradient
+from jaxsdmc.numerics.tracers import is_traced
+from jaxsdmc.numerics.types import Array
+from jaxsdmc.pricing.pipeline import evaluate, make_plan
+from jaxsdmc.stepping.selection import SteppedPlan, tolerance
+
+_NO_DERIVATIVE = (
+    "greeks has no derivative of its own: take jax.hessian of price, or bump and repeat"
+)
+_FEWEST = 4  # samples that show whether a price is exact
+
+Priced = tuple[Plan, Estimate]
+
+
+def differentiate(
+    model: Model,
+    product: Product,
+    method: Method,
+    key: PRNGKeyArray,
+    budget: Budget | Callable[[ParameterisedClaim], Budget],
+    which: Collection[str],
+    execution: Execution = Execution(),
+    only: str | None = None,
+    targets: Targets = Targets({}),
+    priced: Priced | None = None,
+) -> Greeks:
+    """The price and its derivatives.
+
+    Args:
+        budget: For the price. It may depend on the problem.
+        only: The label of the single estimator to use.
+        priced: The method's plan and the price, if the caller has run them on this key already.
+    """
+    given = ParameterisedClaim.of(model, product)
+    problem, budget = stop_gradient(given), budget(given) if callable(budget) else budget
+    targets.require_concrete(problem, method, key)
+    start = partial(begin, problem, key=key, execution=execution, only=only)
+
+    def greeks_of(selection: EstimatorSelection, price: Estimate, which: Collection[str]) -> Greeks:
+        rtol = tolerance(price, budget) / xp.where(price.value == 0, np.inf, abs(price.value))
+        name = partial(
+            name_greeks, model=model, product=product, which=which, rtol=rtol, tols=targets.errors
+        )
+
+        def rerun(plan: Method, samples: int) -> Greeks:
+            return name(*start(plan, budget=Budget(samples)))
+
+        found = with_policy_error(name(selection, price), selection, name)
+        for plan in parts(selection.plan, HasDatabase):
+            wider = plan.with_database_variance(found, price.samples, rerun)
+            found = replace(wider, price=price)  # whose error has that variance already
+        return found
+
+    def again(names: Collection[str], samples: int, halvings: int) -> Greeks:
+        if not halvings:
+            longer = replace(selection.sampling, samples=samples)
+            fresh = selection.anew(longer)
+            return greeks_of(fresh, replace(price, samples=samples), names)
+        finer = SteppedPlan(method, len(selection.problem.fixed.times) << halvings)  # type: ignore[arg-type]
+        return greeks_of(*start(finer, budget=Budget(samples), which=names), names)
+
+    selection, price = start(method, budget=budget, which=which, priced=priced)
+    found = greeks_of(selection, price, which)
+    found = on_target(found, targets, again, selection, isinstance(method, Plan))
+    return refuse_derivatives(_NO_DERIVATIVE, map_parts(as_jax, Estimate, found), given.leaves)
+
+
+def begin(
+    problem: ParameterisedClaim,
+    method: Method,
+    key: PRNGKeyArray,
+    budget: Budget,
+    execution: Execution = Execution(),
+    only: str | None = None,
+    which: Collection[str] | None = None,
+    priced: Priced | None = None,
+) -> tuple[EstimatorSelection, Estimate]:
+    """Plan and price. Pilots choose the estimators only if there are Greeks to choose them for."""
+    smoother = instance("method", method, Method, "sd.Plain()").for_derivatives()
+    adaptive = which is not None and not is_traced(problem, method, key)
+
+    def selection_on(plan: Plan, samples: int) -> EstimatorSelection:
+        stepped = problem.stepped(plan.transform) if isinstance(plan, SteppedPlan) else problem
+        plan = plan.inner if isinstance(plan, SteppedPlan) else plan
+        replicates, points = Budget(samples).opening(plan, stepped.dim)
+        if replicates < 2:
+            raise ValueError(
+                f"samples must be enough for two replicates, from which derivatives get their "
+                f"error, but {points:,} make {replicates}"
+            )
+        return EstimatorSelection(
+            stepped,
+            plan,
+            Sampling(key, replicates * points, execution),
+            only=only,
+            adaptive=adaptive and not parts(plan, HasDatabase),
+            averaged=cache(partial(_averaged, method, plan, stepped.fixed, key)),
+        )
+
+    made = None
+    if adaptive and not (priced or budget.samples is None or has_open_steps(problem.fixed)):
+        with execution.on_platform():
+            made = make_plan(smoother, problem.fixed, key)
+            selection = selection_on(made, budget.samples)
+            if found := _priced_in_reverse(selection, which or (), smoother is not method):
+                return found
+    plan, price = priced or evaluate(problem.fixed, smoother, key, budget, execution, made)
+    selection = selection if made else selection_on(plan, price.samples)
+    return replace(selection, is_sampled=_is_sampled(price)), price
+
+
+def _priced_in_reverse(
+    selection: EstimatorSelection, which: Collection[str], any_plan: bool
+) -> tuple[EstimatorSelection, Estimate] | None:
+    """The price from the forward pass of the first derivatives, if that gives the plan's price.
+
+    Where the library chose the plan, one-step survival's will do as well. A dither would tie
+    together the pairs of samples that some plans take their error from.
+    """
+    problem, named = selection.problem, named_entries(selection.problem, which)
+    estimator = selection.leading(named)
+    if estimator is None or estimator.uses_ratio or parts(selection.plan, HasDatabase):
+        return None
+    plan = estimator.inner
+    if not (plan is selection.plan or (any_plan and isinstance(plan, SurvivalPlan))):
+        return None
+    if estimator.dither is None:
+        return selection, estimator.price(problem, selection.run(estimator))
+    if plan.paired:
+        return None
+    undithered = replace(estimator, dither=0 * estimator.dither)
+    trial = replace(selection.sampling.pilot, samples=_FEWEST).run(undithered, problem)
+    if not _is_sampled(estimator.price(problem, trial)):
+        return None
+    return selection, estimator.price(problem, selection.run(estimator))
+
+
+def _is_sampled(price: Estimate) -> Bool[Array, ""]:
+    return price.stderr > 2 * rounding_error(abs(price.value))
+
+
+def _averaged(method: Method, plan: Plan, claim: Claim, key: PRNGKeyArray) -> Plan:
+    """The plan that `price` would take first, which may average over discontinuities that the
+    plan for derivatives samples."""
+    if isinstance(method, Plan):
+        return plan if isinstance(method.for_derivatives(), Plan) else method
+    first = next(candidates(claim)) if type(method) is Auto else Derived()
+    return plan if isinstance(first, Derived) else make_plan(first, claim, key)
