@@ -1,9 +1,9 @@
 """The Greeks of many unrelated problems, each on its own model and key."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import Executor
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,26 +15,29 @@ from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.dates import Dates
 from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.method import Plan
+from jaxsdmc.core.model import Model
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg, Product
-from jaxsdmc.core.trees import parts
 from jaxsdmc.driver.budget import MAX_SAMPLES, Budget
 from jaxsdmc.driver.execution import Execution
+from jaxsdmc.greeks.naming import in_fields
 from jaxsdmc.greeks.padded_terms import in_own_fields, parameterised, terms_of
-from jaxsdmc.greeks.parameters import ParameterisedClaim, with_fields, without_dropped
-from jaxsdmc.greeks.result import NAMES, Greeks
+from jaxsdmc.greeks.parameters import ParameterisedClaim, with_fields
+from jaxsdmc.greeks.pipeline import differentiate
+from jaxsdmc.greeks.result import NAMES, USUAL, Greeks
+from jaxsdmc.greeks.verb import stated_or_usual
 from jaxsdmc.methods.auto import Auto
 from jaxsdmc.numerics.random import Seed
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.pricing.batch import SHORT, on_one_date, rebate_due, short_run, start_batches
 from jaxsdmc.pricing.stream import Problem, Started, in_turn
-from jaxsdmc.products.padding import padded
+from jaxsdmc.products.padding import padded, shareable
 from jaxsdmc.runtime.compiling import briefly_compiled
 from jaxsdmc.runtime.hosts import Devices
 
 Found = dict[str, Any]
-"""The fields of `Greeks`, with lists of estimates for the model and the product. A padded product
-has `terms` instead, by name."""
+"""The fields of `Greeks`, with lists of estimates for the model and the product. That of a padded
+product is a dictionary, by the name of each term."""
 
 _USUAL_NORMALS = 64  # a stepped model's are not known before it has run
 
@@ -42,7 +45,7 @@ _USUAL_NORMALS = 64  # a stepped model's are not known before it has run
 def greeks_many(
     problems: Iterable[Problem],
     *,
-    which: Collection[str] = ("delta", "gamma", "vega", "rho", "theta"),
+    which: Collection[str] = USUAL,
     tol: float | None = None,
     rtol: float | None = None,
     max_samples: int = MAX_SAMPLES,
@@ -51,8 +54,8 @@ def greeks_many(
     """The Greeks of each `(model, product, key)` in turn, with little to compile and to set up.
 
     Products are padded and batched as by `price_many`, and problems of different structures compile
-    side by side. Padding does not show in the results: `.model` and `.product` have the shapes of
-    the problem's own, with a derivative in each numeric field, as they do from `greeks`. Each result
+    side by side. Padding does not show in the results: `.model` and `.product` are shaped as the
+    problem's own, with a derivative in each numeric field, as from `greeks`. Each result
     depends on its own problem alone. A bad problem raises when its turn comes.
 
     Args:
@@ -87,31 +90,37 @@ class _Differentiating:
         }
 
     def in_full(self, problem: Problem, execution: Execution) -> Found:
-        return self._unbatched(problem, self.budget, execution)
+        return self._unbatched(problem, padded, self.budget, execution)
 
     def _sampled(self, plan: Plan, claim: Claim, seed: Seed, execution: Execution) -> Found | None:
         price = short_run(plan, claim, seed, self.budget, execution)
         if price is None or not self.budget.judged(price).converged:
             return None
-        found = _door(parameterised(claim), plan, seed, self.budget, execution, self.which, price)
-        return _flat(found, claim)
+        return _from_price(plan, claim, seed, price, self.which, execution)
 
     def _briefly(self, problem: Problem, execution: Execution) -> Found | None:
-        """A thread cannot be interrupted, so a long run is left to its turn, and so is a bad one."""
+        """A thread cannot be interrupted, so a long run is left to its turn, as a bad one is."""
         with suppress(ValueError):
             require_concrete(self.refusal, problem)
             most = SHORT // max(Claim(*problem[:2]).dim, _USUAL_NORMALS)
-            found = self._unbatched(problem, self.budget.capped(most), execution)
-            return found if self._settles(found) or not self.budget.has_tolerance else None
+            found = self._unbatched(problem, shareable, self.budget.capped(most), execution)
+            return found if self._settles(found) else None
         return None
 
-    def _unbatched(self, problem: Problem, budget: Budget, execution: Execution) -> Found:
+    def _unbatched(
+        self,
+        problem: Problem,
+        pad: Callable[[Model, Product], Product],
+        stated: Budget,
+        execution: Execution,
+    ) -> Found:
         model, product, key = problem
         rebate = rebate_due(model, product)
-        common = padded(model, product) if rebate is None else _Rebate(rebate, Dates(0.0))
+        common = pad(model, product) if rebate is None else _Rebate(rebate, Dates(0.0))
         claim = None if common is product else Claim(model, common)
         own = ParameterisedClaim.of(model, product) if claim is None else parameterised(claim)
-        return _flat(_door(own, Auto(), key, budget, execution, self.which), claim)
+        budget = stated_or_usual(stated, self.which, own)
+        return _flat(differentiate(own, Auto(), key, budget, self.which, execution), claim)
 
     def _settles(self, found: Found) -> bool:
         return bool(self.budget.judged(found["price"]).converged)
@@ -131,41 +140,34 @@ class _Rebate(Product):
 def _exactly(which: tuple[str, ...], claims: Claim, seeds: Seed) -> Found:
     def one(claim: Claim, seed: Seed) -> Found:
         plan, price = on_one_date(claim, seed)
-        found = _door(
-            parameterised(claim), plan, seed, Budget(price.samples), Execution(), which, price
-        )
-        return _flat(found, claim)
+        return _from_price(plan, claim, seed, price, which, Execution())
 
     return jax.vmap(one)(claims, seeds)
 
 
+def _from_price(
+    plan: Plan,
+    claim: Claim,
+    seed: Seed,
+    price: Estimate,
+    which: tuple[str, ...],
+    execution: Execution,
+) -> Found:
+    problem, budget = parameterised(claim), Budget(price.samples)
+    found = differentiate(problem, plan, seed, budget, which, execution, priced=(plan, price))
+    return _flat(found, claim)
+
+
 def _flat(found: Greeks, claim: Claim | None) -> Found:
     """`claim` is the padded one, if there is one."""
-    flat = {name: each for name, each in vars(found).items() if name != "product"}
-    flat["model"], fields = parts(found.model, Estimate), parts(found.product, Estimate)
     if claim is None:
-        return flat | {"product": fields}
-    return flat | {"terms": dict(zip(terms_of(claim), fields, strict=True))}
+        return dict(vars(found))
+    return vars(found) | {"product": dict(zip(terms_of(claim), found.product, strict=True))}
 
 
 def _as_greeks(problem: Problem, found: Found) -> Greeks:
-    model, product, _ = problem
-    if (terms := found.get("terms")) is None:
-        shaped = with_fields(without_dropped(product, model), found["product"])
-    else:
-        shaped = in_own_fields(product, terms)
-    named = {name: found[name] for name in ("price", *NAMES)}
-    return Greeks(**named, model=with_fields(model, found["model"]), product=shaped)
-
-
-def _door(problem, method, key, budget, execution, which, price=None):
-    from jaxsdmc.greeks.naming import name_greeks
-    from jaxsdmc.greeks.policy_error import with_policy_error
-    from jaxsdmc.greeks.selection import EstimatorSelection
-
-    if price is None:
-        selection = EstimatorSelection.begin(problem, method, key, budget, execution)
-    else:
-        selection = EstimatorSelection(problem, method, price, key, execution, None, 0.0)
-    name = partial(name_greeks, model=problem.fixed.model, product=None, which=which)
-    return with_policy_error(name(selection), selection, name)
+    (model, product, _), flat = problem, Greeks(**found)
+    if isinstance(flat.product, list):
+        return in_fields(flat, model, product)
+    shaped = in_own_fields(product, flat.product)
+    return replace(flat, model=with_fields(model, flat.model), product=shaped)

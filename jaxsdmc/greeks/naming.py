@@ -1,11 +1,12 @@
 """From flat arrays of derivatives to the named Greeks, with their errors."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxsdmc.core.checks import as_arrays, domains_of
+from jaxsdmc.core.checks import domains_of
 from jaxsdmc.core.estimate import Estimate, Status, replicate_dof, rounding_error
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.product import Product
@@ -32,15 +33,13 @@ def named_entries(problem: ParameterisedClaim, which: Collection[str]) -> Mask:
 def name_greeks(
     selection: EstimatorSelection,
     price: Estimate,
-    model: Model,
-    product: Product,
     which: Collection[str],
     rtol: Float[Array, ""],
     tols: Mapping[str, float],
 ) -> Greeks:
     """Time-stepping bias may widen an error bar to `rtol` of its value, or to its own tolerance."""
-    model = as_arrays(model)
     problem, selections = selection.problem, list(filter(None, (selection, selection.coarser())))
+    model = problem.fixed.model
 
     def estimate(runs: list[Derivatives], entries: Entries, name: str = "") -> Estimate:
         """On the chosen time steps, with its bias if there is also a coarser run."""
@@ -77,11 +76,15 @@ def name_greeks(
     return Greeks(
         price,
         **named,
-        model=with_fields(model, [estimate(first, each) for each in mirrored]),
-        product=with_fields(
-            without_dropped(product, model), [estimate(first, each[None]) for each in in_product]
-        ),
+        model=[estimate(first, each) for each in mirrored],
+        product=[estimate(first, each[None]) for each in in_product],
     )
+
+
+def in_fields(found: Greeks, model: Model, product: Product) -> Greeks:
+    """With the model and the product in place of the lists of their fields' derivatives."""
+    shaped = with_fields(without_dropped(product, model), found.product)
+    return replace(found, model=with_fields(model, found.model), product=shaped)
 
 
 def _summed(found: Derivatives, entries: Entries, scale: Array, price: Estimate) -> Estimate:

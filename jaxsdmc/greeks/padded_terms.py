@@ -1,7 +1,7 @@
 """The derivatives in a product's own fields, from a padded claim that has others besides.
 
 Signs, weights and idle dates are no terms of the trade, and take no derivative. Each term keeps its
-name under padding, apart from a barrier's levels, which become the offsets of its distances.
+name under padding, apart from a discrete barrier's levels, which become offsets to the price.
 """
 
 from dataclasses import replace
@@ -25,7 +25,8 @@ from jaxsdmc.products.barrier import Barrier
 from jaxsdmc.products.padding import Distances
 
 _LEVELS = "offsets"
-_TERMS = ("strike", "cash", "rebate", "running_extreme", "past_fixings", _LEVELS)
+_TERMS = ("strike", "cash", "rebate", "running_extreme", "past_fixings")
+_SIDES = ("lower", "upper")
 
 
 class PaddedTerms(Module):
@@ -62,7 +63,8 @@ def terms_of(claim: Claim) -> list[str]:
 
 def _places(claim: Claim) -> dict[str, tuple[int, ...]]:
     first, names = len(jax.tree.leaves(claim.model)), _names(claim.product)
-    found = {term: tuple(first + i for i, x in enumerate(names) if x == term) for term in _TERMS}
+    terms = (*_TERMS, *([_LEVELS] if _LEVELS in names else _SIDES))
+    found = {term: tuple(first + i for i, x in enumerate(names) if x == term) for term in terms}
     return {term: places for term, places in found.items() if places}
 
 
@@ -82,15 +84,15 @@ def in_own_fields(product: Product, found: dict[str, Estimate]) -> Any:
             return field
         if (name := _name(path)) == "rebate" and field == 0:
             return None
-        if (_LEVELS if name in ("lower", "upper") else name) not in found:  # after a knock-out
-            return scaled(found["rebate"], np.zeros(field.shape))
-        if name in ("lower", "upper"):
+        if name in _SIDES and _LEVELS in found:
             (barrier,) = parts(product, Barrier)
             is_double = barrier.lower is not None and barrier.upper is not None
             return found[_LEVELS][int(name == "upper")] if is_double else found[_LEVELS]
+        if name not in found:  # it has been knocked out, and only its rebate is left
+            return _scaled(found["rebate"], np.zeros(field.shape))
         if name == "past_fixings":
             (asian,) = parts(product, Asian)
-            return scaled(found[name], _shares_of_mean(np.asarray(field), asian.average))
+            return _scaled(found[name], _shares_of_mean(np.asarray(field), asian.average))
         return found[name]
 
     return jax.tree.map_with_path(derivative, as_arrays(product))
@@ -103,7 +105,7 @@ def _shares_of_mean(past: Float[np.ndarray, " n"], average: str) -> Float[np.nda
     return np.ones_like(past) / max(len(past), 1)
 
 
-def scaled(estimate: Estimate, factors: Float[np.ndarray, "*shape"]) -> Estimate:
+def _scaled(estimate: Estimate, factors: Float[np.ndarray, "*shape"]) -> Estimate:
     """The estimate times each of these factors, which are not negative."""
     linear = {"value", "stderr", "fixed_stderr", "bias"}
     arrays = {name: np.asarray(each) for name, each in vars(estimate).items()}

@@ -9,12 +9,10 @@ from jaxtyping import Bool, PRNGKeyArray
 
 from jaxsdmc.core.checks import instance, refuse_derivatives
 from jaxsdmc.core.claim import Claim, has_open_steps
-from jaxsdmc.core.estimate import Estimate, as_jax, rounding_error
+from jaxsdmc.core.estimate import Estimate, rounding_error
 from jaxsdmc.core.method import Method, Plan
-from jaxsdmc.core.model import Model
-from jaxsdmc.core.product import Product
 from jaxsdmc.core.protocols import HasDatabase
-from jaxsdmc.core.trees import map_parts, parts
+from jaxsdmc.core.trees import parts
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.greeks.naming import name_greeks, named_entries
@@ -43,8 +41,7 @@ Priced = tuple[Plan, Estimate]
 
 
 def differentiate(
-    model: Model,
-    product: Product,
+    given: ParameterisedClaim,
     method: Method,
     key: PRNGKeyArray,
     budget: Budget | Callable[[ParameterisedClaim], Budget],
@@ -54,23 +51,20 @@ def differentiate(
     targets: Targets = Targets({}),
     priced: Priced | None = None,
 ) -> Greeks:
-    """The price and its derivatives.
+    """The price and its derivatives, with a list of them for `model` and for `product`.
 
     Args:
         budget: For the price. It may depend on the problem.
         only: The label of the single estimator to use.
         priced: The method's plan and the price, if the caller has run them on this key already.
     """
-    given = ParameterisedClaim.of(model, product)
     problem, budget = stop_gradient(given), budget(given) if callable(budget) else budget
     targets.require_concrete(problem, method, key)
     start = partial(begin, problem, key=key, execution=execution, only=only)
 
     def greeks_of(selection: EstimatorSelection, price: Estimate, which: Collection[str]) -> Greeks:
         rtol = tolerance(price, budget) / xp.where(price.value == 0, np.inf, abs(price.value))
-        name = partial(
-            name_greeks, model=model, product=product, which=which, rtol=rtol, tols=targets.errors
-        )
+        name = partial(name_greeks, which=which, rtol=rtol, tols=targets.errors)
 
         def rerun(plan: Method, samples: int) -> Greeks:
             return name(*start(plan, budget=Budget(samples)))
@@ -92,7 +86,7 @@ def differentiate(
     selection, price = start(method, budget=budget, which=which, priced=priced)
     found = greeks_of(selection, price, which)
     found = on_target(found, targets, again, selection, isinstance(method, Plan))
-    return refuse_derivatives(_NO_DERIVATIVE, map_parts(as_jax, Estimate, found), given.leaves)
+    return refuse_derivatives(_NO_DERIVATIVE, found, given.leaves)
 
 
 def begin(

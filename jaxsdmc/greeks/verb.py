@@ -1,13 +1,14 @@
 """The `greeks` verb."""
 
 from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxsdmc.core.checks import one_of
-from jaxsdmc.core.estimate import Estimate, stack
+from jaxsdmc.core.estimate import Estimate, as_jax, stack
 from jaxsdmc.core.method import Method
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.product import Product
@@ -15,6 +16,7 @@ from jaxsdmc.core.trees import map_parts
 from jaxsdmc.driver.budget import MAX_SAMPLES, Budget
 from jaxsdmc.driver.checkpoint import Filename
 from jaxsdmc.driver.execution import Execution
+from jaxsdmc.greeks.naming import in_fields
 from jaxsdmc.greeks.parameters import ParameterisedClaim
 from jaxsdmc.greeks.pipeline import differentiate
 from jaxsdmc.greeks.result import NAMES, USUAL, Greeks
@@ -76,18 +78,23 @@ def greeks(
     aims = Targets.checked(targets, stated.samples or stated.max_samples)
     which = list(dict.fromkeys([*asked, *aims.errors]))
 
-    def budget(problem: ParameterisedClaim) -> Budget:
-        if stated.samples is not None or stated.has_tolerance:
-            return stated
-        count = min(_usual_samples(problem, which), stated.max_samples)
-        return Budget(count, None, None, max_samples, _DEFAULT_BIAS)
+    budget = partial(stated_or_usual, stated, which)
 
     def one(product: Product, method: Method) -> Greeks:
-        return differentiate(model, product, method, key, budget, which, execution, only, aims)
+        problem = ParameterisedClaim.of(model, product)
+        found = differentiate(problem, method, key, budget, which, execution, only, aims)
+        return in_fields(map_parts(as_jax, Estimate, found), model, product)
 
     if not isinstance(product, Sequence):
         return one(product, method)  # type: ignore[arg-type]
     return _side_by_side([one(*pair) for pair in paired_up(product, method)])
+
+
+def stated_or_usual(stated: Budget, which: Collection[str], problem: ParameterisedClaim) -> Budget:
+    if stated.samples is not None or stated.has_tolerance:
+        return stated
+    count = min(_usual_samples(problem, which), stated.max_samples)
+    return Budget(count, None, None, stated.max_samples, _DEFAULT_BIAS)
 
 
 def _usual_samples(problem: ParameterisedClaim, which: Collection[str]) -> int:

@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 Problem = tuple[Model, Product, PRNGKeyArray]
 Started = dict[int, Callable[[], T | None]]
-"""By a problem's number, a function that waits for its short run: `None` if that settled nothing."""
+"""By a problem's number, a function that waits for its short run: `None` if that falls short."""
 
 _AHEAD = 128  # problems that each host sorts into batches at a time
 _THREADS = 4  # Python runs on one at a time, so more of them would only wait

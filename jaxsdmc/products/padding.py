@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 
 from jaxsdmc.core.checks import instance
 from jaxsdmc.core.claim import asset_shape
-from jaxsdmc.core.dates import Dates, cut, is_after, timeline
+from jaxsdmc.core.dates import Continuously, Dates, cut, is_after, timeline
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg, Product
@@ -54,15 +54,29 @@ def batchable(model: Model, product: Product) -> Product | None:
     """`padded`, to still fewer shapes. Legs of weight 0 give a European and a digital one shape,
     and so a knock-in and a knock-out."""
     common: Any = _padded(model, product, _BATCH_SIZES)
-    if isinstance(common, Barrier) and common.rebate == 0:
-        knock_out = _changed(Barrier, common, knock="out")
-        weights = (1.0, -1.0) if common.knock == "in" else (0.0, 1.0)
-        return _portfolio(weights, common.product, knock_out)
+    if isinstance(common, Barrier):
+        return _in_or_out(common)
     if isinstance(common, SignedEuropean):
         return _portfolio((1.0, 0.0), common, _changed(SignedDigital, common, cash=np.ones(())))
     if isinstance(common, SignedDigital):
         return _portfolio((0.0, 1.0), _changed(SignedEuropean, common), common)
     return common
+
+
+def shareable(model: Model, product: Product) -> Product:
+    """`padded`, or a continuous barrier on one date with call or put, in or out, as numbers."""
+    common: Any = padded(model, product)
+    is_continuous = type(common) is Barrier and isinstance(common.monitoring, Continuously)
+    if is_continuous and type(common.product) in (European, Digital) and not asset_shape(model):
+        return _in_or_out(_changed(Barrier, common, product=_on_one_date(common.product)))
+    return common
+
+
+def _in_or_out(barrier: Barrier) -> Product:
+    if barrier.rebate != 0:
+        return barrier
+    weights = (1.0, -1.0) if barrier.knock == "in" else (0.0, 1.0)
+    return _portfolio(weights, barrier.product, _changed(Barrier, barrier, knock="out"))
 
 
 def _portfolio(weights: tuple[float, ...], *products: Product) -> Product:
@@ -134,7 +148,7 @@ class WeightedAsian(Signed, Asian):
 
 def _option(option: Any, times: Times) -> Product | None:
     if type(option) in (European, Digital):
-        return _signed(SignedEuropean if type(option) is European else SignedDigital, option)
+        return _on_one_date(option)
     # A known average stays a constant. As weights of 0 on the path it would pass for random.
     if type(option) is not Asian or not len(timeline(option.times)):
         return None
@@ -149,6 +163,10 @@ def _option(option: Any, times: Times) -> Product | None:
         past_fixings=mean[None],
         past_weight=np.asarray(len(past) / count),
     )
+
+
+def _on_one_date(option: Option) -> Product:
+    return _signed(SignedEuropean if type(option) is European else SignedDigital, option)
 
 
 def _signed(kind: type[T], option: Option, **changes: Any) -> T:

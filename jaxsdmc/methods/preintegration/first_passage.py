@@ -5,7 +5,6 @@ A leg with such a barrier is worth `E[g(X_T)] − P(τ < T) · E[E[g(X_T) | X_τ
 is what it pays on the last date. Of that, only the log price `X_τ` at the first hit is sampled.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
@@ -20,7 +19,7 @@ from jaxsdmc.methods.preintegration.terms import HUGE, AffineLeg
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.annotations import smooth
 from jaxsdmc.numerics.arrays import matmul, running
-from jaxsdmc.numerics.normal import FAR, mass, truncated
+from jaxsdmc.numerics.normal import FAR, cdf, mass, truncated
 from jaxsdmc.numerics.types import Array
 
 _DISTANT = 0.5  # standard deviations; nearer, a knock-out is a small part of the plain option
@@ -46,7 +45,7 @@ def must_come_back(expansion: Expansion) -> Bool[Array, ""]:
     holds.append(corridors == corridors[0])
 
     # The strike and the barrier bound the price from the same side.
-    weights = xp.concatenate([c.weights.reshape(-1) for c in barrier.conditions])
+    weights = xp.concatenate([c.weights.reshape(-1) for leg in monitored for c in leg.conditions])
     holds.append((weights >= 0).all() | (weights <= 0).all())
     distance = xp.minimum(origin[:-1] - corridors[0, 0], corridors[0, 1] - origin[:-1]).min()
     holds.append((barrier.weight < 0) | (distance > _DISTANT * matmul(steps, steps) ** 0.5))
@@ -99,11 +98,19 @@ class FirstPassage(AlongLine):
             x = truncated(jnp.where(counts, ends[1:], 0), jnp.where(counts, ends[:-1], 1), position)
             x = jnp.where(counts, x, jnp.where(chances > 0, ends[1:], 0.0))
             means = levels + self.side * x * slopes + self.drifts[1:]
-            lost = jax.vmap(_value, (None, 0, 0))(self.monitored, means, self.deviations[1:])
+            lost = self._paid_after(means)
             # The legs of a knock-in cancel, and their rounding would drown a remote one's value.
             plain = _value(self.payments, self.drifts[0], self.deviations[0])
             plain = jnp.where(abs(plain.sum()) > rounding_error(abs(plain).sum()), plain.sum(), 0.0)
-            return plain - (chances * lost.sum(axis=1)).sum()
+            return plain - (chances * lost).sum()
+
+    def _paid_after(self, means: Float[Array, " dates-1"]) -> Float[Array, " dates-1"]:
+        """The monitored legs' mean after a hit on each date. They pay on a half-line."""
+        (low, high, cash, units), deviations = self.monitored[..., None], self.deviations[1:]
+        edge = (jnp.where(self.side > 0, high, low) - means) / deviations
+        growth = jnp.exp(means + deviations * deviations / 2)
+        chance, tilted = cdf(self.side * edge), cdf(self.side * (edge - deviations))
+        return (cash * chance + units * growth * tilted).sum(axis=0)
 
     def zero_variance_is_exact(self) -> Bool[Array, ""]:
         """Every sample hits, so no rare event is left unseen."""

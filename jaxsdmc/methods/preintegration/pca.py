@@ -96,4 +96,5 @@ class _ShortSobolPlan(SobolPlan):
         return self.opening
 
     def batch(self, points: int) -> int:
-        return min(self.points(points), self.opening // REPLICATES)
+        """One size for every run, the shortest pilot included, so that its kernel compiles once."""
+        return min(self.points(points), _SMOOTH // REPLICATES)
