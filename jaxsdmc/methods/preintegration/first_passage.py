@@ -2,7 +2,8 @@
 
 A barrier on the far side from the money matters only on rare paths, which hit it and come back.
 A leg with such a barrier is worth `E[g(X_T)] − P(τ < T) · E[E[g(X_T) | X_τ] | τ < T]`, where `g`
-is what it pays on the last date. Of that, only the log price `X_τ` at the first hit is sampled.
+is what it pays on the last date. Of that, only the log price `X_τ` is sampled, where `τ` ends the
+period of the first hit.
 """
 
 import jax.numpy as jnp
@@ -23,6 +24,7 @@ from jaxsdmc.numerics.normal import FAR, cdf, mass, truncated
 from jaxsdmc.numerics.types import Array
 
 _DISTANT = 0.5  # standard deviations; nearer, a knock-out is a small part of the plain option
+_PERIODS = 16  # with one for each of 64 dates, a sample cost 3.5 times as much, and gained as much
 
 Payments = Float[Array, "4 legs"]
 """Each leg pays `cash + units · growth` between two log growths: `low, high, cash, units`."""
@@ -53,8 +55,8 @@ def must_come_back(expansion: Expansion) -> Bool[Array, ""]:
 
 
 class FirstPassage(AlongLine):
-    """A position is drawn on each stretch of the line that has one date as its first hit, and the
-    path after that hit is integrated.
+    """The dates are cut into periods. A position is drawn on each stretch of the line that has its
+    first hit in one period, and the path after that period is integrated.
 
     One position for the whole line would jump where it passes from a stretch to the next, which
     biases a pathwise derivative. A stretch only shrinks to nothing, which is a kink.
@@ -84,29 +86,40 @@ class FirstPassage(AlongLine):
             self.monitored = _payments(monitored, claim.dim)
 
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
-        # Date k is a hit from `thresholds[k]` on, with the line turned towards the barrier, and so
-        # it is the first hit between `ends[k + 1]` and `ends[k]`.
+        # Date k is a hit from `thresholds[k]` on, with the line turned towards the barrier. So the
+        # first hit is in period j between `ends[j + 1]` and `ends[j]`.
         levels, slopes, position, *_ = self.line.through(z)
-        levels, slopes = levels[:-1], slopes[:-1]
+        length = -(-self.dim // _PERIODS)
+        periods, spare = -(-(self.dim - 1) // length), (1 - self.dim) % length
         with smooth():
-            thresholds = jnp.clip((self.limits - levels) * (self.side / slopes), -FAR, FAR)
-        ends = running(jnp.minimum, jnp.append(FAR, thresholds), 0, False)
+            thresholds = (self.limits - levels[:-1]) * (self.side / slopes[:-1])
+            thresholds = jnp.append(jnp.clip(thresholds, -FAR, FAR), jnp.full(spare, FAR))
+        nearest = thresholds.reshape(periods, length).min(axis=1)
+        ends = running(jnp.minimum, jnp.append(FAR, nearest), 0, False)
+
+        def at_closes(dated: Float[Array, " _"]) -> Float[Array, " periods"]:
+            return jnp.append(dated[length - 1 : self.dim - 2 : length], dated[self.dim - 2])
+
         with smooth():
             # Derivatives of a quantile divide by powers of the density, which must not underflow.
             chances = mass(ends[1:], ends[:-1])
             counts = chances > np.finfo(chances.dtype).tiny ** (1 / 3)
             x = truncated(jnp.where(counts, ends[1:], 0), jnp.where(counts, ends[:-1], 1), position)
             x = jnp.where(counts, x, jnp.where(chances > 0, ends[1:], 0.0))
-            means = levels + self.side * x * slopes + self.drifts[1:]
-            lost = self._paid_after(means)
+            means = (
+                at_closes(levels) + self.side * x * at_closes(slopes) + at_closes(self.drifts[1:])
+            )
+            lost = self._paid(means, at_closes(self.deviations[1:]))
             # The legs of a knock-in cancel, and their rounding would drown a remote one's value.
             plain = _value(self.payments, self.drifts[0], self.deviations[0])
             plain = jnp.where(abs(plain.sum()) > rounding_error(abs(plain).sum()), plain.sum(), 0.0)
             return plain - (chances * lost).sum()
 
-    def _paid_after(self, means: Float[Array, " dates-1"]) -> Float[Array, " dates-1"]:
-        """The monitored legs' mean after a hit on each date. They pay on a half-line."""
-        (low, high, cash, units), deviations = self.monitored[..., None], self.deviations[1:]
+    def _paid(
+        self, means: Float[Array, " periods"], deviations: Float[Array, " periods"]
+    ) -> Float[Array, " periods"]:
+        """The monitored legs' mean on their half-line, where the last log growth is normal."""
+        low, high, cash, units = self.monitored[..., None]
         edge = (jnp.where(self.side > 0, high, low) - means) / deviations
         growth = jnp.exp(means + deviations * deviations / 2)
         chance, tilted = cdf(self.side * edge), cdf(self.side * (edge - deviations))

@@ -20,6 +20,7 @@ from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import certainly, matmul
 from jaxsdmc.numerics.linalg import principal_directions, usual_count
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.blas import one_blas_thread
 
 _SMOOTH, _KINKED = 2**10, 2**12  # points in the first round, which is often the only one
 
@@ -63,6 +64,7 @@ class PreintegratedPCAPlan(Wrapper):
         assert isinstance(integrand, Claim)
         return self.fixed_at(integrand).resolve(integrand)
 
+    @one_blas_thread()
     def fixed_at(self, claim: Claim) -> Plan:
         """The plan on this claim's principal components, which then move with no parameter."""
         direction, expansion = self.direction, expand(claim)
