@@ -2,18 +2,22 @@
 
 import math
 from enum import IntEnum
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxsdmc.core.trees import map_parts, parts
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import float_dtype, stop_gradient
 from jaxsdmc.numerics.linalg import unit
 from jaxsdmc.numerics.module import Module
 from jaxsdmc.numerics.tracers import is_traced, on_host
 from jaxsdmc.numerics.types import Array
+
+T = TypeVar("T")
 
 ROUNDINGS = 32
 """The rounding error common to all samples, in units in the last place of a typical sample."""
@@ -169,10 +173,12 @@ def with_error(value: float, stderr: float) -> str:
     return f"{round(value, places):.{max(places, 0)}f} ± {round(stderr, places):.{max(places, 0)}f}"
 
 
-def as_jax(estimate: Estimate) -> Estimate:
-    """The estimate with JAX arrays in the working precision as leaves. This compiles nothing."""
+def as_jax(estimates: T) -> T:
+    """A pytree with JAX arrays in the working precision in its estimates. This compiles nothing."""
+    found = parts(estimates, Estimate)
     with jax.core.eval_context():
-        return estimate if is_traced(estimate) else jax.device_put(estimate)
+        placed = iter(found if is_traced(found) else jax.device_put(found))
+    return map_parts(lambda _: next(placed), Estimate, estimates)
 
 
 def stack(estimates: list[Estimate]) -> Estimate:

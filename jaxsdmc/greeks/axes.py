@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.protocols import HasInitialVariance, HasRate, HasVol
 from jaxsdmc.core.subdivided import Subdivided
-from jaxsdmc.greeks.parameters import ParameterisedClaim, spot_of, with_fields
+from jaxsdmc.greeks.parameters import ParameterisedClaim, spot_of
 from jaxsdmc.models.curve import Curve
 from jaxsdmc.numerics.types import Array
 
@@ -29,8 +29,7 @@ SECOND: dict[str, tuple[Axis, Axis]] = {
 
 def entries_along(problem: ParameterisedClaim, axis: Axis) -> Entries | None:
     """The inputs' entries that an axis moves, such as a curve's nodes, if the model has it."""
-    places = problem.split(np.arange(problem.size))
-    field = _field(with_fields(problem.fixed.model, places), axis)
+    field = _field(problem.places, axis)
     if isinstance(field, Curve):
         return field.values
     return field[None] if eqx.is_array(field) else None

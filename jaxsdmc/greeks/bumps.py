@@ -18,6 +18,7 @@ from jaxsdmc.greeks.parameters import ParameterisedClaim
 from jaxsdmc.greeks.sampling import Sampling
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.caches import remembered
 from jaxsdmc.runtime.compiling import block_size
 
 STEP = 0.005
@@ -73,10 +74,8 @@ class Bump(NamedTuple):
     def along(
         cls, problem: ParameterisedClaim, moves: Mapping[Axis, Float[Array, " assets"]]
     ) -> Self:
-        origin = problem.claim
-
         def claim_at(multiple: float) -> Claim:
-            model = origin.model
+            model = (origin := problem.claim).model
             for axis, move in moves.items():
                 model = shifted(model, axis, multiple * move)
             return origin.replaced(model=model)
@@ -86,7 +85,8 @@ class Bump(NamedTuple):
     def allows(self, multiples: Sequence[float]) -> bool:
         """Whether both ends are in the inputs' domain, which is convex."""
         try:
-            self.claim_at(min(multiples)).check(), self.claim_at(max(multiples)).check()
+            for claim in map(self.claim_at, (min(multiples), max(multiples))):
+                (claim.model if claim.product is self.problem.claim.product else claim).check()
         except ValueError:
             return False
         return True
@@ -107,6 +107,7 @@ class Bump(NamedTuple):
         return xp.stack([sampling.run(plan, self.claim_at(each)).replicates for each in multiples])
 
 
+@remembered
 def steps(problem: ParameterisedClaim) -> Float[Array, " entries"]:
     """The usual step for each entry of the inputs."""
     sizes = abs(xp.concatenate([leaf.reshape(-1) for leaf in problem.leaves[:-1]]))

@@ -28,6 +28,7 @@ from jaxsdmc.methods.rare_jumps import RareJumpsPlan
 from jaxsdmc.methods.rotated import RotatedPlan
 from jaxsdmc.methods.sobol import SobolPlan
 from jaxsdmc.numerics.arrays import certainly
+from jaxsdmc.runtime.caches import remembered
 
 _RARE = 4  # effective samples in the pilot's 256, at or below which a payoff is a rare event
 _LONG_STEP = 1 / 4  # of the time to the last date
@@ -40,6 +41,7 @@ class Differences:
     make_plan: Callable[[], Plan]
 
     label: ClassVar[str] = "finite difference"
+    uses_ratio: ClassVar[bool] = False
 
     @cached_property
     def inner(self) -> Plan:
@@ -109,6 +111,11 @@ def _surviving(plan: Plan, raw: Plan, claim: Claim) -> list[Plan]:
 
 
 def _without_preintegration(plan: Plan) -> Plan:
+    return _resampled(plan) if parts(plan, PreintegratedPlan) else plan
+
+
+@remembered
+def _resampled(plan: Plan) -> Plan:
     """The same sampler, which now takes the integrated direction as its first."""
 
     def sampler(preintegrated: PreintegratedPlan) -> Plan:
@@ -118,6 +125,4 @@ def _without_preintegration(plan: Plan) -> Plan:
         rotated = RotatedPlan(SobolPlan(), Found(preintegrated.directions), "Gradients")
         return replace(inner, inner=rotated) if isinstance(inner, RareJumpsPlan) else rotated
 
-    if not parts(plan, PreintegratedPlan):
-        return plan
     return map_parts(sampler, PreintegratedPlan, plan)

@@ -19,6 +19,7 @@ from jaxsdmc.core.method import Block, Plan
 from jaxsdmc.core.trees import parts
 from jaxsdmc.methods.sobol import PowerOfTwoPlan
 from jaxsdmc.methods.stratification.cells import CellsPlan
+from jaxsdmc.methods.variance_scaling import VarianceScaled
 from jaxsdmc.numerics.arrays import matmul
 from jaxsdmc.numerics.random import fold, normals
 from jaxsdmc.numerics.types import Array
@@ -61,5 +62,6 @@ def dithered(sampled: AbstractIntegrand, block: Block, deviation: Float[Array, "
     """A deviation of 0 leaves the normals as they are."""
     axes = min(_AXES, sampled.dim)
     draw = normals(fold(block.seed, _STREAM), np.arange(2, dtype=np.uint32), axes)[0]
-    scale = jnp.where((np.arange(axes) == 0) & (deviation > 0), _SPREAD, 1.0)
+    spread = 1.0 if isinstance(sampled, VarianceScaled) else _SPREAD  # or it would be scaled twice
+    scale = jnp.where((np.arange(axes) == 0) & (deviation > 0), spread, 1.0)
     return Dithered(sampled, deviation * draw, scale)

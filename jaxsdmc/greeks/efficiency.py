@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxsdmc.core.method import probe_block
 from jaxsdmc.core.work import BLOCK, sample_work
-from jaxsdmc.greeks.autodiff import Derivative, Estimator
+from jaxsdmc.greeks.autodiff import Derivative
 from jaxsdmc.greeks.candidates import Candidate, Differences
 from jaxsdmc.greeks.differences import CENTRAL, tuned_step
 from jaxsdmc.greeks.parameters import ParameterisedClaim
@@ -40,10 +40,10 @@ def most_efficient(
     titles = np.full(len(table.units), "")
     if (usual := next(offers, None)) is None:
         return titles
-    rivals = []
+    rivals: list[Offer] = []
     if sampling.samples * table.problem.dim > _SHORT:
         rivals += islice(offers, int(_work(*usual, table) * sampling.samples / _COMPILING))
-    is_noisy = table.order == 1 and isinstance(usual[0], Estimator) and usual[0].uses_ratio
+    is_noisy = table.order == 1 and usual[0].uses_ratio
     if is_noisy and not any(candidate is differences for candidate, _ in rivals):
         rivals.append((differences, usual[1] & table.may_bump))
     if not rivals:
@@ -68,7 +68,9 @@ def _costs(
         return (term.weight * step.stderr) ** 2
 
     if isinstance(candidate, Differences):
-        variances[valid] = [sum(map(by_difference, table.terms(i))) for i in np.flatnonzero(valid)]
+        variances[valid] = [
+            sum(map(by_difference, table.terms(i))) for i in np.flatnonzero(valid).tolist()
+        ]
     else:
         means = sampling.pilot.run(candidate, table.problem).replicates[: len(valid)][valid]
         share = sampling.shrinkage(candidate.inner) ** 2 / means.shape[-1]
@@ -87,7 +89,7 @@ def _work(candidate: Candidate, valid: Mask, table: Table) -> float:
 
     if not isinstance(candidate, Differences):
         return _counted(candidate, problem)
-    return sum(of_stencil(term) for i in np.flatnonzero(valid) for term in table.terms(i))
+    return sum(of_stencil(term) for i in np.flatnonzero(valid).tolist() for term in table.terms(i))
 
 
 @by_structure

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxsdmc.core.checks import as_arrays
-from jaxsdmc.core.claim import Claim
+from jaxsdmc.core.checks import as_arrays, instance
+from jaxsdmc.core.claim import Claim, asset_shape
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.product import Product
@@ -18,6 +18,7 @@ from jaxsdmc.core.protocols import HasInitial, HasSpot
 from jaxsdmc.core.subdivided import Subdivided
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.caches import remembered
 from jaxsdmc.runtime.program import Program
 
 
@@ -41,7 +42,7 @@ def with_fields(tree: PyTree, fields: list[Any]) -> Any:
 
 def without_dropped(product: Product, model: Model) -> Product:
     """The product with `None` in each field that it drops as paying nothing, such as a rebate."""
-    prepared = Claim(model, product).product
+    prepared = as_arrays(product).prepare(asset_shape(as_arrays(model)))
     parts = jax.tree.leaves_with_path(prepared, lambda node: node is None)
     dropped = {path for path, node in parts if node is None}
     return jax.tree.map_with_path(lambda path, x: None if path in dropped else x, product)
@@ -73,7 +74,8 @@ class ParameterisedClaim(AbstractIntegrand):
 
     @classmethod
     def of(cls, model: Model, product: Product) -> Self:
-        live = without_dropped(product, model)
+        instance("model", model, Model, "sd.BlackScholes(50, 0.05, 0.3)")
+        live = without_dropped(instance("product", product, Product, "sd.European(50, 1)"), model)
         product.check()
 
         def prepare(fields: list[Array]) -> dict[int, Array]:
@@ -97,6 +99,7 @@ class ParameterisedClaim(AbstractIntegrand):
         return replace(self, dim=fixed.dim, fixed=fixed)
 
     @property
+    @remembered
     def claim(self) -> Claim:
         model, product, elapsed = self.inputs
         claim = _with_leaves(self.fixed, self.terms(product))
@@ -138,10 +141,15 @@ class ParameterisedClaim(AbstractIntegrand):
         ]
 
     @property
+    @remembered
+    def places(self) -> Model:
+        """The model, with each number's place among the inputs' entries in its stead."""
+        return with_fields(self.fixed.model, self.split(np.arange(self.size)))
+
+    @property
     def spot_entries(self) -> np.ndarray:
         """Where the spot's entries are among those of the inputs."""
-        places = self.split(np.arange(self.size))
-        found = spot_of(with_fields(self.fixed.model, places))
+        found = spot_of(self.places)
         return np.ravel(found) if eqx.is_array(found) else np.zeros(0, int)
 
 

@@ -14,7 +14,7 @@ from jaxsdmc.core.method import Method, Plan
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.product import Product
 from jaxsdmc.core.protocols import HasDatabase
-from jaxsdmc.core.trees import map_parts, parts
+from jaxsdmc.core.trees import parts
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.greeks.naming import name_greeks, named_entries
@@ -92,7 +92,7 @@ def differentiate(
     selection, price = start(method, budget=budget, which=which, priced=priced)
     found = greeks_of(selection, price, which)
     found = on_target(found, targets, again, selection, isinstance(method, Plan))
-    return refuse_derivatives(_NO_DERIVATIVE, map_parts(as_jax, Estimate, found), given.leaves)
+    return refuse_derivatives(_NO_DERIVATIVE, as_jax(found), given.leaves)
 
 
 def begin(
@@ -158,9 +158,10 @@ def _priced_in_reverse(
         return selection, estimator.price(problem, selection.run(estimator))
     if plan.paired:
         return None
-    undithered = replace(estimator, dither=0 * estimator.dither)
+    undithered = replace(estimator, dither=np.zeros_like(estimator.dither))
     trial = replace(selection.sampling.pilot, samples=_FEWEST).run(undithered, problem)
-    if not _is_sampled(estimator.price(problem, trial)):
+    prices = trial.replicates[problem.size]
+    if not np.ptp(prices) > rounding_error(abs(prices).max()):  # a dither would spoil an exact one
         return None
     return selection, estimator.price(problem, selection.run(estimator))
 

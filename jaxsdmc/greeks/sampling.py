@@ -12,6 +12,7 @@ from jaxsdmc.core.method import Plan
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.driver.run import run
+from jaxsdmc.numerics.random import Seed
 
 _PILOT_SEED = np.array([0x67726B73, 0], np.uint32)  # the same for every key, as every pilot is
 _PILOT_SHARE, _PILOT_SAMPLES = 16, (2**10, 2**18)
@@ -22,7 +23,7 @@ _RATE = 0.6  # the error of Sobol points on a kinked integrand falls about as `s
 class Sampling:
     """A key, a number of samples, and where they are run."""
 
-    key: PRNGKeyArray
+    key: PRNGKeyArray | Seed
     samples: int
     execution: Execution
 

@@ -185,10 +185,10 @@ class EstimatorSelection:
         else:
             tuned = differences if self.adaptive else None
             listed = second_order(self.plan, problem.fixed, table.axes, tuned)
-        ratio_allowed = self.ratio_allowed and has_likelihood_ratio(problem.fixed)
         for each in chain(listed, [differences]):
-            is_allowed = isinstance(each, Differences) or ratio_allowed or not each.uses_ratio
-            if is_allowed and self.only in (None, each.label):
+            if self.only not in (None, each.label):
+                continue
+            if not each.uses_ratio or (self.ratio_allowed and has_likelihood_ratio(problem.fixed)):
                 yield each
 
     def _offer(self, candidate: Candidate, table: Table) -> Offer:
@@ -229,7 +229,7 @@ class EstimatorSelection:
             if len(stencils) == len(terms):
                 pairs = zip(terms, stencils, strict=True)
                 along = sum(t.weight * xp.stack(s.derivative(table.order)) for t, s in pairs)
-                found = found.filled(twins, Difference(*along), self._differences.title)
+                found = found.filled(twins, Difference(*xp.asarray(along)), self._differences.title)
         return found
 
     def _stencil(self, term: Term, order: int) -> Stencil | None:
@@ -240,8 +240,8 @@ class EstimatorSelection:
             scale = tuned_step(term.bump, order, plan, sampling).scale if tunes else 1.0
             found = self._stencils[term.name] = resolved(term.bump, order, plan, sampling, scale)
             scales[term.name] = found and found.scale
-        elif term.name not in self._stencils and (scale := scales[term.name]):
-            self._stencils[term.name] = Stencil.on(term.bump, plan, sampling, scale)
+        elif term.name not in self._stencils and (chosen := scales[term.name]):
+            self._stencils[term.name] = Stencil.on(term.bump, plan, sampling, chosen)
         return self._stencils.get(term.name)
 
     def _is_rough(self, plan: Plan, order: int) -> bool:

@@ -54,11 +54,14 @@ class Gradient:
 
     def twins(self, entry: int) -> Mask:
         """An entry and its mirror, in a correlation matrix."""
+        return np.isin(np.arange(self.problem.size), (entry, self._mirrors[entry]))
+
+    @cached_property
+    def _mirrors(self) -> np.ndarray:
         places = self.problem.split(np.arange(self.problem.size))
         for i, domain in enumerate(domains_of(self.problem.fixed.model)):
             places[i] = places[i].T if domain.is_correlation else places[i]
-        mirror = np.concatenate([each.reshape(-1) for each in places])[entry]
-        return np.isin(np.arange(self.problem.size), (entry, mirror))
+        return np.concatenate([each.reshape(-1) for each in places])
 
     def terms(self, entry: int) -> list[Term]:
         """An entry and its mirror each count half, as they do for autodiff."""

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import PyTree
 
 from jaxsdmc.numerics.types import is_key
@@ -16,14 +17,14 @@ T = TypeVar("T")
 
 
 def is_traced(*trees: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(issubclass(kind, Tracer) for kind in set(map(type, jax.tree.leaves(trees))))
 
 
 def on_host(tree: T) -> T:
     """Turn concrete JAX arrays and Python floats into NumPy arrays; leave all else."""
 
     def is_foreign(leaf: Any) -> bool:
-        concrete = isinstance(leaf, float | jax.Array) and not isinstance(leaf, jax.core.Tracer)
+        concrete = isinstance(leaf, float | jax.Array) and not isinstance(leaf, Tracer)
         return concrete and not is_key(leaf)
 
     if not any(map(is_foreign, jax.tree.leaves(tree))):
