@@ -152,9 +152,10 @@ def _priced_in_reverse(
         return selection, estimator.price(problem, selection.run(estimator))
     if plan.paired:
         return None
-    undithered = replace(estimator, dither=0 * estimator.dither)
+    undithered = replace(estimator, dither=np.zeros_like(estimator.dither))
     trial = replace(selection.sampling.pilot, samples=_FEWEST).run(undithered, problem)
-    if not _is_sampled(estimator.price(problem, trial)):
+    prices = trial.replicates[problem.size]
+    if not np.ptp(prices) > rounding_error(abs(prices).max()):  # a dither would spoil an exact one
         return None
     return selection, estimator.price(problem, selection.run(estimator))
 

@@ -83,7 +83,7 @@ def greeks(
     def one(product: Product, method: Method) -> Greeks:
         problem = ParameterisedClaim.of(model, product)
         found = differentiate(problem, method, key, budget, which, execution, only, aims)
-        return in_fields(map_parts(as_jax, Estimate, found), model, product)
+        return in_fields(as_jax(found), model, product)
 
     if not isinstance(product, Sequence):
         return one(product, method)  # type: ignore[arg-type]
