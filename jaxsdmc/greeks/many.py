@@ -1,7 +1,6 @@
 """The Greeks of many unrelated problems, each on its own model and key."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator
-from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,7 +9,7 @@ from typing import Any
 import jax
 from jaxtyping import Float
 
-from jaxsdmc.core.checks import one_of, require_concrete
+from jaxsdmc.core.checks import require_concrete
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.dates import Dates
 from jaxsdmc.core.estimate import Estimate
@@ -18,19 +17,20 @@ from jaxsdmc.core.method import Plan
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg, Product
+from jaxsdmc.core.trees import parts
 from jaxsdmc.driver.budget import MAX_SAMPLES, Budget
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.greeks.naming import in_fields
 from jaxsdmc.greeks.padded_terms import in_own_fields, parameterised, terms_of
 from jaxsdmc.greeks.parameters import ParameterisedClaim, with_fields
 from jaxsdmc.greeks.pipeline import differentiate
-from jaxsdmc.greeks.result import NAMES, USUAL, Greeks
-from jaxsdmc.greeks.verb import stated_or_usual
+from jaxsdmc.greeks.result import USUAL, Greeks
+from jaxsdmc.greeks.verb import checked_names, stated_or_usual
 from jaxsdmc.methods.auto import Auto
 from jaxsdmc.numerics.random import Seed
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.pricing.batch import SHORT, on_one_date, rebate_due, short_run, start_batches
-from jaxsdmc.pricing.stream import Problem, Started, in_turn
+from jaxsdmc.pricing.batch import SHORT, batched_runs, grouped, on_one_date, rebate_due, short_run
+from jaxsdmc.pricing.stream import Problem, Runs, in_turn
 from jaxsdmc.products.padding import padded, shareable
 from jaxsdmc.runtime.compiling import briefly_compiled
 from jaxsdmc.runtime.hosts import Devices
@@ -66,10 +66,9 @@ def greeks_many(
         max_samples: Where each run at a tolerance gives up.
         devices: As for `price`. Hosts take the short runs in turn, and all get every result.
     """
-    names = [
-        one_of("which", each, *NAMES) for each in ([which] if isinstance(which, str) else which)
-    ]
-    verb = _Differentiating(tuple(sorted(set(names))), Budget(None, tol, rtol, max_samples))
+    verb = _Differentiating(
+        tuple(sorted(checked_names(which))), Budget(None, tol, rtol, max_samples)
+    )
     return (_as_greeks(*pair) for pair in in_turn(iter(problems), verb, devices))
 
 
@@ -79,15 +78,19 @@ class _Differentiating:
     budget: Budget
     refusal: str = "greeks_many needs concrete numbers: under jit or vmap use greeks"
 
-    def start(
-        self, problems: dict[int, Problem], execution: Execution, pool: Executor
-    ) -> Started[Found]:
+    def short_runs(self, problems: dict[int, Problem], execution: Execution) -> list[Runs[Found]]:
         exact, sampled = partial(_exactly, self.which), partial(self._sampled, execution=execution)
-        runs = start_batches(problems, exact, sampled, self._settles, pool)
-        others = {number: problem for number, problem in problems.items() if number not in runs}
-        return runs | {
-            n: pool.submit(self._briefly, p, execution).result for n, p in others.items()
-        }
+        batched, claims = batched_runs(problems, exact, sampled, self._is_complete), {}
+        for number in sorted(set(problems).difference(*batched)):
+            model, product, _ = problems[number]
+            with suppress(ValueError):  # a bad problem is left to raise in its turn
+                require_concrete(self.refusal, problems[number])
+                claims[number] = Claim(model, shareable(model, product))
+        others: list[Runs[Found]] = [
+            {n: partial(self._briefly, problems[n], claims[n].dim, execution) for n in group}
+            for group in grouped(claims)
+        ]
+        return others + batched  # what takes longest to compile starts first
 
     def in_full(self, problem: Problem, execution: Execution) -> Found:
         return self._unbatched(problem, padded, self.budget, execution)
@@ -98,13 +101,12 @@ class _Differentiating:
             return None
         return _from_price(plan, claim, seed, price, self.which, execution)
 
-    def _briefly(self, problem: Problem, execution: Execution) -> Found | None:
-        """A thread cannot be interrupted, so a long run is left to its turn, as a bad one is."""
+    def _briefly(self, problem: Problem, dim: int, execution: Execution) -> Found | None:
+        """A thread cannot be interrupted, so a long run is left to its turn."""
+        budget = self.budget.capped(SHORT // max(dim, _USUAL_NORMALS))
         with suppress(ValueError):
-            require_concrete(self.refusal, problem)
-            most = SHORT // max(Claim(*problem[:2]).dim, _USUAL_NORMALS)
-            found = self._unbatched(problem, shareable, self.budget.capped(most), execution)
-            return found if self._settles(found) else None
+            found = self._unbatched(problem, shareable, budget, execution)
+            return found if found["price"].converged else None
         return None
 
     def _unbatched(
@@ -122,8 +124,10 @@ class _Differentiating:
         budget = stated_or_usual(stated, self.which, own)
         return _flat(differentiate(own, Auto(), key, budget, self.which, execution), claim)
 
-    def _settles(self, found: Found) -> bool:
-        return bool(self.budget.judged(found["price"]).converged)
+    def _is_complete(self, found: Found) -> bool:
+        """Under `vmap` no second estimator takes over from one that fails."""
+        estimates = [self.budget.judged(found["price"]), *parts(found, Estimate)]
+        return all(each.converged.all() for each in estimates)
 
 
 class _Rebate(Product):

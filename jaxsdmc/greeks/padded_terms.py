@@ -36,7 +36,7 @@ class PaddedTerms(Module):
     distances: tuple[Array, Array, Array] | None  # a barrier's scales, offsets and levels
 
     def __call__(self, terms: list[Array]) -> dict[int, Array]:
-        leaves = {}
+        leaves: dict[int, Array] = {}
         for (name, places), term in zip(self.places, terms, strict=True):
             if name == _LEVELS and self.distances is not None:
                 scales, offsets, levels = self.distances

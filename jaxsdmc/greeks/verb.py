@@ -67,8 +67,7 @@ def greeks(
             more samples until they meet it, and are not converged if `max_samples`, or `samples`
             if that is given, are too few.
     """
-    names = [which] if isinstance(which, str) else which
-    asked = [one_of("which", each, *NAMES) for each in names]
+    asked = checked_names(which)
     is_auto = one_of("estimator", estimator, *_ESTIMATORS) == "auto"
     only = None if is_auto else estimator.replace("_", " ")
     stated, execution = (
@@ -88,6 +87,12 @@ def greeks(
     if not isinstance(product, Sequence):
         return one(product, method)  # type: ignore[arg-type]
     return _side_by_side([one(*pair) for pair in paired_up(product, method)])
+
+
+def checked_names(which: Collection[str]) -> list[str]:
+    return [
+        one_of("which", each, *NAMES) for each in ([which] if isinstance(which, str) else which)
+    ]
 
 
 def stated_or_usual(stated: Budget, which: Collection[str], problem: ParameterisedClaim) -> Budget:

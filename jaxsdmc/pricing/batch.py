@@ -2,10 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
-from concurrent.futures import Executor, Future
 from contextlib import suppress
+from functools import cache, partial
 from itertools import cycle, islice
 from operator import itemgetter
+from threading import Lock
 from typing import Any, TypeVar
 
 import jax
@@ -27,7 +28,7 @@ from jaxsdmc.methods.preintegration.pca import PreintegratedPCA, PreintegratedPC
 from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.random import Seed, seed_of
 from jaxsdmc.pricing.pipeline import evaluate, make_plan
-from jaxsdmc.pricing.stream import Problem, Started
+from jaxsdmc.pricing.stream import Problem, Runs
 from jaxsdmc.products.barrier import Barrier, is_knocked_out
 from jaxsdmc.products.padding import batchable
 from jaxsdmc.runtime.caches import keep, structure_of
@@ -47,39 +48,56 @@ _DEFAULT_RTOL, _DEFAULT_NORMALS = 1e-5, 2**24
 _WIDEST = 4.0  # standard deviation of the log price, past which a few samples carry the mean
 
 
-def start_batches(
+def batched_runs(
     problems: dict[int, Problem],
     exact: Callable[[Claim, Seed], T],
     sampled: Callable[[Plan, Claim, Seed], T | None],
     settles: Callable[[T], bool],
-    pool: Executor,
-) -> Started[T]:
-    """Start those of the problems that a batch can take.
+) -> list[Runs[T]]:
+    """The short runs for those of the problems that a batch can take.
 
     On one date a sample is exact, so all the work is mapped: `exact` takes stacked claims. On more
     only planning is, and `sampled` does the rest for each. One trade may need a thousand times the
     samples of the next, and all the lanes would wait for it.
     """
     bound = {number: each for number, problem in problems.items() if (each := _bind(*problem))}
-    groups: dict[Hashable, list[int]] = defaultdict(list)
-    for number, (claim, _) in bound.items():
-        groups[structure_of(claim)].append(number)
-    lanes: dict[int, tuple[Future[list[Any]], int]] = {}
-    for batch in (each for group in groups.values() for each in batches(group, _LANES)):
-        stage = exact if bound[batch[0]][0].dim == 1 else _planned
-        results = pool.submit(_mapped, stage, [bound[number] for number in batch])
-        lanes |= {number: (results, lane) for lane, number in enumerate(batch)}
 
-    def finish(number: int) -> T | None:
-        (results, lane), (claim, seed) = lanes[number], bound[number]
-        found = results.result()[lane]
+    def finish(number: int, results: Callable[[], list[Any]], lane: int) -> T | None:
+        (claim, seed), found = bound[number], results()[lane]
         if claim.dim > 1:
             plan, expansion = found
             keep(expand, claim, expansion)  # sampling needs it too, and would compile it again
             found = sampled(plan.fixed_at(claim), claim, seed)
         return found if found is not None and settles(found) else None
 
-    return {number: pool.submit(finish, number).result for number in bound}
+    def runs_of(group: list[int]) -> Runs[T]:
+        stage = exact if bound[group[0]][0].dim == 1 else _planned
+        runs: Runs[T] = {}
+        for batch in batches(group, _LANES):
+            results = _once(partial(_mapped, stage, [bound[number] for number in batch]))
+            runs |= {n: partial(finish, n, results, lane) for lane, n in enumerate(batch)}
+        return runs
+
+    return list(map(runs_of, grouped({number: claim for number, (claim, _) in bound.items()})))
+
+
+def grouped(claims: dict[int, Claim]) -> list[list[int]]:
+    """The numbers of the claims of each structure."""
+    groups: dict[Hashable, list[int]] = defaultdict(list)
+    for number, claim in claims.items():
+        groups[structure_of(claim)].append(number)
+    return list(groups.values())
+
+
+def _once(compute: Callable[[], T]) -> Callable[[], T]:
+    """The first thread that asks for the result works it out, and the others wait for it."""
+    lock, cached = Lock(), cache(compute)
+
+    def result() -> T:
+        with lock:
+            return cached()
+
+    return result
 
 
 def _bind(model: Model, product: Product, key: PRNGKeyArray) -> Bound | None:

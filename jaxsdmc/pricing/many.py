@@ -1,7 +1,6 @@
 """Pricing many unrelated problems, each on its own model and key."""
 
 from collections.abc import Iterable, Iterator
-from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,9 +12,9 @@ from jaxsdmc.driver.budget import MAX_SAMPLES, Budget
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.methods.auto import Auto
 from jaxsdmc.numerics.random import Seed
-from jaxsdmc.pricing.batch import on_one_date, rebate_due, short_run, start_batches
+from jaxsdmc.pricing.batch import batched_runs, on_one_date, rebate_due, short_run
 from jaxsdmc.pricing.pipeline import evaluate
-from jaxsdmc.pricing.stream import Problem, Started, in_turn
+from jaxsdmc.pricing.stream import Problem, Runs, in_turn
 from jaxsdmc.products.padding import padded
 from jaxsdmc.runtime.compiling import briefly_compiled
 from jaxsdmc.runtime.hosts import Devices
@@ -51,11 +50,11 @@ class _Pricing:
     budget: Budget
     refusal: str = "price_many needs concrete numbers: under jit, vmap or grad use price"
 
-    def start(
-        self, problems: dict[int, Problem], execution: Execution, pool: Executor
-    ) -> Started[Estimate]:
+    def short_runs(
+        self, problems: dict[int, Problem], execution: Execution
+    ) -> list[Runs[Estimate]]:
         sampled = partial(short_run, budget=self.budget, execution=execution)
-        return start_batches(problems, _priced, sampled, self._settles, pool)
+        return batched_runs(problems, _priced, sampled, self._settles)
 
     def in_full(self, problem: Problem, execution: Execution) -> Estimate:
         model, product, key = problem

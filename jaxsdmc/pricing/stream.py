@@ -2,8 +2,8 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
-from itertools import starmap
+from concurrent.futures import ThreadPoolExecutor
+from itertools import starmap, zip_longest
 from typing import Protocol, TypeVar
 
 import jax
@@ -20,8 +20,8 @@ from jaxsdmc.runtime.hosts import Devices, Hosts
 T = TypeVar("T")
 
 Problem = tuple[Model, Product, PRNGKeyArray]
-Started = dict[int, Callable[[], T | None]]
-"""By a problem's number, a function that waits for its short run: `None` if that falls short."""
+Runs = dict[int, Callable[[], T | None]]
+"""Short runs, by the problem's number. One that does not settle its problem gives `None`."""
 
 _AHEAD = 128  # problems that each host sorts into batches at a time
 _THREADS = 4  # Python runs on one at a time, so more of them would only wait
@@ -32,10 +32,8 @@ class Verb(Protocol[T]):
 
     refusal: str  # of a traced problem
 
-    def start(
-        self, problems: dict[int, Problem], execution: Execution, pool: Executor
-    ) -> Started[T]:
-        """Short runs on one device, for those problems that have one. It raises for none."""
+    def short_runs(self, problems: dict[int, Problem], execution: Execution) -> list[Runs[T]]:
+        """For those problems that have one, grouped by the code that they share."""
 
     def in_full(self, problem: Problem, execution: Execution) -> T:
         """The run for a problem that no short one has settled. All hosts make it together."""
@@ -47,7 +45,7 @@ def in_turn(
     """Each problem with its result. Hosts take the short runs in turn, and all get every result."""
     hosts, x64 = Hosts(devices), jax.enable_x64.value
     alone = Execution(progress=False, devices=hosts.local[0])
-    runs: Started[T] = {}
+    runs: Runs[T] = {}
 
     def finish(number: int, problem: Problem) -> tuple[Problem, T]:
         require_concrete(verb.refusal, problem)
@@ -61,9 +59,16 @@ def in_turn(
     waiting: list[tuple[int, Problem]] = []
     try:
         for window in batches(enumerate(problems), _AHEAD * len(hosts)):
-            runs |= verb.start(dict(window[hosts.rank :: len(hosts)]), alone, pool)
+            groups = verb.short_runs(dict(window[hosts.rank :: len(hosts)]), alone)
+            runs |= {number: pool.submit(run).result for number, run in _interleaved(groups)}
             yield from starmap(finish, waiting)
             waiting = window
         yield from starmap(finish, waiting)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _interleaved(groups: list[Runs[T]]) -> Iterator[tuple[int, Callable[[], T | None]]]:
+    """One of each group at a time, so that threads compile side by side, and wait for no other."""
+    rounds = zip_longest(*(group.items() for group in groups))
+    return (run for each in rounds for run in each if run)

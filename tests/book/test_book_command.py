@@ -160,13 +160,14 @@ def test_the_book_in_the_help_is_valid(run, capsys):
 
 
 def test_greeks_are_per_unit_and_come_with_errors(run):
-    status, out, _ = run(GOOD, "--greeks", "--format", "json")
+    status, out, err = run(GOOD, "--greeks", "--format", "json")
     record = json.loads(out)[0]
     d = 0.05 / 0.3 + 0.3 / 2
     exact = {"delta": norm.cdf(d), "gamma": norm.pdf(d) / 15, "vega": 50 * norm.pdf(d)}
     assert (status, record["converged"]) == (0, True)
     for name, value in exact.items():
         assert abs(record[name] - value) <= 4 * record[f"{name}_stderr"] + 1e-9 < 1e-6
+    assert f"total on spot 50: delta {30 * exact['delta']:.10f}, standard error" in err
 
 
 def test_compare_tables_and_draws_the_chosen_trade(pricer, save, tmp_path, capsys):
