@@ -39,6 +39,9 @@ Found = dict[str, Any]
 """The fields of `Greeks`, with lists of estimates for the model and the product. That of a padded
 product is a dictionary, by the name of each term."""
 
+# A sample of a barrier's Greeks costs about six of its price, and a few long runs are most of a
+# book's work. So past `_ALL_SAMPLES`, derivatives take the first quarter of the price's samples.
+_THINNING, _ALL_SAMPLES = 4, 2**14
 _USUAL_NORMALS = 64  # a stepped model's are not known before it has run
 
 
@@ -61,7 +64,8 @@ def greeks_many(
     Args:
         problems: They are read only a little ahead of the results.
         which: The named Greeks that are wanted, as for `greeks`.
-        tol: A target for the standard error of each price. The derivatives take the same samples.
+        tol: A target for the standard error of each price. The derivatives take its samples;
+            in a batch, the first 16,384 or the first quarter, whichever are more.
         rtol: The same over the price. With neither, each gets up to a few seconds' work.
         max_samples: Where each run at a tolerance gives up.
         devices: As for `price`. Hosts take the short runs in turn, and all get every result.
@@ -157,9 +161,10 @@ def _from_price(
     which: tuple[str, ...],
     execution: Execution,
 ) -> Found:
-    problem, budget = parameterised(claim), Budget(price.samples)
-    found = differentiate(problem, plan, seed, budget, which, execution, priced=(plan, price))
-    return _flat(found, claim)
+    samples = max(price.samples // _THINNING, min(price.samples, _ALL_SAMPLES))
+    problem, priced = parameterised(claim), (plan, replace(price, samples=samples))
+    found = differentiate(problem, plan, seed, Budget(samples), which, execution, priced=priced)
+    return _flat(replace(found, price=price), claim)
 
 
 def _flat(found: Greeks, claim: Claim | None) -> Found:

@@ -132,7 +132,7 @@ def _mapped(stage: Callable[..., Any], problems: Sequence[Bound]) -> list[Any]:
 def on_one_date(claim: Claim, seed: Seed) -> tuple[Plan, Estimate]:
     plan = make_plan(PreintegratedPCA(), claim, seed)
     assert isinstance(plan, PreintegratedPCAPlan)
-    return evaluate(claim, plan.fixed_at(claim), seed, Budget(_FEWEST))
+    return plan.fixed_at(claim), evaluate(claim, plan, seed, Budget(_FEWEST))[1]
 
 
 @briefly_compiled
