@@ -34,10 +34,10 @@ def field(model, name):
 def bumped(model, name, share):
     """The model with the first entry of a field moved, and by how much."""
     power = 2 if name == "vol" and isinstance(model, sd.Heston) else 1
-    values = np.array(field(model, name), float) ** (1 / power)
+    values = np.array(np.asarray(field(model, name)) ** (1 / power))
     step = share * (0.1 if name == "rate" else values.flat[0])
     values.flat[0] += step
-    return eqx.tree_at(lambda each: field(each, name), model, values**power), step
+    return eqx.tree_at(lambda each: field(each, name), model, np.asarray(values**power)), step
 
 
 def best_bump(differences):

@@ -4,12 +4,12 @@ See Glasserman (2004), Monte Carlo Methods in Financial Engineering, chapter 7.
 """
 
 from abc import abstractmethod
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float, PyTree
 
 from jaxsdmc.core.checks import domains_of
@@ -22,11 +22,17 @@ from jaxsdmc.greeks.adjoint import Count, summed_gradient
 from jaxsdmc.greeks.dither import dithered
 from jaxsdmc.greeks.likelihood_ratio import with_fixed_path
 from jaxsdmc.greeks.parameters import Inputs, ParameterisedClaim
+from jaxsdmc.greeks.weights import excess_weight, normalised
 from jaxsdmc.numerics.arrays import stop_gradient
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.caches import by_structure
 from jaxsdmc.tracing.ranges import Range
 from jaxsdmc.tracing.smoothness import Dependence, dependence
+
+
+class Totals(NamedTuple):
+    price: Sums | None  # as a run for the price would keep them
+    excess_weight: Float[Array, ""]
 
 
 class Derivative(Delegating, SummingPlan):
@@ -37,22 +43,28 @@ class Derivative(Delegating, SummingPlan):
     @abstractmethod
     def derivatives(
         self, problem: ParameterisedClaim, block: Block, count: Count
-    ) -> Float[Array, "..."]: ...
+    ) -> tuple[PyTree, Totals]:
+        """The sums over `count` blocks of the derivatives, and of what `total` gives beside."""
 
     def sums(self, problem: ParameterisedClaim, block: Block, count: Count) -> Sums:  # type: ignore[override]
-        values = self.derivatives(stop_gradient(problem), block, count).reshape(-1)
+        values = ravel_pytree(self.derivatives(stop_gradient(problem), block, count))[0]
         return Sums(values, abs(values), *[jnp.zeros_like(values)] * 3)
+
+    def means(self, found: Estimate, entries: int) -> Float[Array, "entries replicates"]:
+        """The derivatives, from the result of a run."""
+        return normalised(found.replicates[:entries], found.replicates[-1])
 
     def sample(self, problem: ParameterisedClaim, block: Block) -> Array:  # type: ignore[override]
         return jnp.zeros(block.size)
 
-    def total(self, plan: Plan, claim: Claim, block: Block) -> tuple[Float[Array, ""], Sums]:
-        """The sum of a block's payoffs, and all the sums that a run for the price would keep."""
+    def total(self, plan: Plan, claim: Claim, block: Block) -> tuple[Float[Array, ""], Totals]:
+        """The sum of a block's payoffs, and what else is kept of the block."""
         sampler, sampled = plan.resolve(claim)
         if self.dither is not None:
             sampled = dithered(sampled, block, self.dither)
         sums = block_sums(sampler, sampled, block)
-        return plan.conclude(exactly(sums.values)).value, sums
+        totals = Totals(sums, excess_weight(sampler, sampled, block))
+        return plan.conclude(exactly(sums.values)).value, totals
 
 
 class Estimator(Derivative):
@@ -97,18 +109,17 @@ class Pathwise(Estimator):
 
     def derivatives(
         self, problem: ParameterisedClaim, block: Block, count: Count
-    ) -> Float[Array, " entries+sums"]:
-        def total(inputs: Inputs, block: Block) -> tuple[Float[Array, ""], Sums]:
+    ) -> tuple[Inputs, Totals]:
+        def total(inputs: Inputs, block: Block) -> tuple[Float[Array, ""], Totals]:
             return self.total(self.inner, self.claim(problem.at(inputs)), block)
 
-        found = summed_gradient(total, problem.inputs, block, count)
-        return jnp.concatenate([leaf.reshape(-1) for leaf in jax.tree.leaves(found)])
+        return summed_gradient(total, problem.inputs, block, count)
 
     def price(self, problem: ParameterisedClaim, found: Estimate) -> Estimate:
         """The price, from the result of a run of this estimator."""
         count = found.replicates.shape[-1]
         points = found.samples // count
-        sums = (found.replicates[problem.size :] * points).reshape(len(Sums._fields), -1, count)
+        sums = (found.replicates[problem.size : -1] * points).reshape(len(Sums._fields), -1, count)
         sums = sums[:, 0] if sums.shape[1] == 1 else sums.swapaxes(1, 2)
         with np.errstate(all="ignore"):
             return summarise(self.inner, self.inner.resolve(problem.fixed)[1], Sums(*sums), points)

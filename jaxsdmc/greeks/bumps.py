@@ -1,6 +1,7 @@
 """Prices along a line through a problem's inputs, on common random numbers."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.method import Block, Plan
 from jaxsdmc.driver.kernel import accumulate
 from jaxsdmc.greeks.adjoint import Count
-from jaxsdmc.greeks.autodiff import Derivative
+from jaxsdmc.greeks.autodiff import Derivative, Totals
 from jaxsdmc.greeks.axes import Axis, entries_along, shifted
 from jaxsdmc.greeks.parameters import ParameterisedClaim
 from jaxsdmc.greeks.sampling import Sampling
@@ -39,14 +40,16 @@ class SpotLadder(Derivative):
 
     def derivatives(
         self, problem: ParameterisedClaim, block: Block, count: Count
-    ) -> Float[Array, " nodes"]:
+    ) -> tuple[Float[Array, " nodes"], Totals]:
         claim = problem.claim
 
-        def total(move: Float[Array, " assets"], block: Block) -> Float[Array, ""]:
+        def total(move: Float[Array, " assets"], block: Block) -> tuple[Float[Array, ""], Totals]:
             moved = claim.replaced(model=shifted(claim.model, "spot", move))
-            return self.total(self.inner, moved, block)[0]
+            value, totals = self.total(self.inner, moved, block)
+            return value, totals._replace(price=None)
 
-        return accumulate(lambda each: jax.vmap(total, (0, None))(self.moves, each), block, count)
+        at_nodes = jax.vmap(total, (0, None), (0, None))
+        return accumulate(partial(at_nodes, self.moves), block, count)
 
 
 class Bump(NamedTuple):
@@ -103,7 +106,7 @@ class Bump(NamedTuple):
         self, plan: Plan, multiples: Sequence[float], sampling: Sampling
     ) -> Float[Array, "nodes replicates"]:
         if (ladder := self.ladder(plan, multiples)) is not None:
-            return sampling.run(ladder, self.problem).replicates
+            return ladder.means(sampling.run(ladder, self.problem), len(multiples))
         return xp.stack([sampling.run(plan, self.claim_at(each)).replicates for each in multiples])
 
 

@@ -72,7 +72,7 @@ def _costs(
             sum(map(by_difference, table.terms(i))) for i in np.flatnonzero(valid).tolist()
         ]
     else:
-        means = sampling.pilot.run(candidate, table.problem).replicates[: len(valid)][valid]
+        means = candidate.means(sampling.pilot.run(candidate, table.problem), len(valid))[valid]
         share = sampling.shrinkage(candidate.inner) ** 2 / means.shape[-1]
         variances[valid] = share * means.var(axis=-1, ddof=1)
     return np.where(np.isnan(variances), np.inf, variances) * _work(candidate, valid, table)

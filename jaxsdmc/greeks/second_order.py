@@ -4,6 +4,7 @@ See Glasserman (2004), Monte Carlo Methods in Financial Engineering, section 7.3
 """
 
 from dataclasses import replace
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -16,7 +17,7 @@ from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.method import Block, Plan
 from jaxsdmc.driver.kernel import accumulate
 from jaxsdmc.greeks.adjoint import Count, summed_gradient
-from jaxsdmc.greeks.autodiff import Estimator, Pathwise, dependence_on
+from jaxsdmc.greeks.autodiff import Estimator, Pathwise, Totals, dependence_on
 from jaxsdmc.greeks.axes import SECOND, Axis, shifted, size_along
 from jaxsdmc.greeks.likelihood_ratio import ChangeOfVariablesPlan, FixedPathModel, with_fixed_path
 from jaxsdmc.greeks.parameters import ParameterisedClaim
@@ -28,6 +29,7 @@ from jaxsdmc.tracing.ranges import Range
 from jaxsdmc.tracing.smoothness import Dependence
 
 Move = Float[Array, " assets"]
+Weighted = tuple[Float[Array, ""], Float[Array, ""]]  # a block's sum, and its excess weight
 
 
 class TwicePathwise(Estimator):
@@ -50,28 +52,34 @@ class TwicePathwise(Estimator):
 
     def derivatives(
         self, problem: ParameterisedClaim, block: Block, count: Count
-    ) -> Float[Array, "first second"]:
+    ) -> tuple[Float[Array, "first second"], Totals]:
         claim, (one, other) = problem.claim, self.origin(problem)
-        prepare, finish = staged(
-            lambda moves, b: self.total(*self.moved(claim, *moves), b)[0], (one, other), block
-        )
 
-        def slope(asset: Move, first: Move, block: Block) -> Float[Array, ""]:
-            def total(second: Move) -> Float[Array, ""]:
+        def total(moves: tuple[Move, Move], block: Block) -> Weighted:
+            value, totals = self.total(*self.moved(claim, *moves), block)
+            return value, totals.excess_weight
+
+        prepare, finish = staged(total, (one, other), block)
+
+        def slope(asset: Move, first: Move, block: Block) -> Weighted:
+            def along(second: Move) -> Weighted:
                 return finish(*prepare((first, second)), block)
 
-            return jax.jvp(total, (other,), (asset,))[1]
+            return jax.jvp(along, (other,), (asset,), has_aux=True)[1:]
 
-        def bend(block: Block) -> Float[Array, ""]:
-            return jax.jvp(lambda first: slope(other + 1, first, block), (one,), (one + 1,))[1]
-
-        def column(asset: Move) -> Move:
-            return summed_gradient(lambda *both: (slope(asset, *both), ()), one, block, count)[0]
+        def bend(block: Block) -> Weighted:
+            along = partial(slope, other + 1, block=block)
+            return jax.jvp(along, (one,), (one + 1,), has_aux=True)[1:]
 
         if len(one) == len(other) == 1:  # forward mode compiles faster
-            return accumulate(bend, block, count)
-        matrix = lax.map(column, jnp.eye(len(other))).T
-        return (matrix + matrix.T) / 2 if self.axes[0] == self.axes[1] else matrix
+            matrix, excess = accumulate(bend, block, count)
+            return matrix, Totals(None, excess)
+        columns, excess = lax.map(
+            lambda asset: summed_gradient(partial(slope, asset), one, block, count),
+            jnp.eye(len(other)),
+        )
+        matrix = (columns + columns.T) / 2 if self.axes[0] == self.axes[1] else columns.T
+        return matrix, Totals(None, excess[0])
 
     def valid(self, problem: ParameterisedClaim) -> Bool[np.ndarray, " entries"]:
         found = _by_moves(self, problem)

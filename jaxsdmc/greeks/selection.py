@@ -211,7 +211,7 @@ class EstimatorSelection:
     def _by_autodiff(
         self, estimator: Estimator, table: Table, found: Derivatives, usable: Mask
     ) -> Derivatives:
-        means = self.run(estimator, table.axes).replicates[: len(usable)]
+        means = estimator.means(self.run(estimator, table.axes), len(usable))
         doubtful, name = usable & estimator.doubtful(self.problem), (table.axes, estimator.title)
         refuted = self.choices.refuted
         if doubtful.any() and name not in refuted:
