@@ -40,7 +40,8 @@ def test_preintegration_makes_every_greek_pathwise(name, key):
 
 
 def test_one_step_survival_makes_a_barriers_gamma_pathwise(key):
-    found = assert_greeks_match("up_and_out_monthly", key, 0.02, samples=2**16)
+    settings = {"samples": 2**16, "estimator": "pathwise"}
+    found = assert_greeks_match("up_and_out_monthly", key, 0.02, **settings)
     assert found.gamma.method.startswith("pathwise on Survival")
 
 
@@ -168,5 +169,5 @@ def test_greeks_map_over_spots_but_have_no_derivative(key):
 
 
 def test_an_unknown_greek_is_refused(key):
-    with pytest.raises(ValueError, match=r"which must be .*'vanna'"):
-        sd.greeks(MODEL, ASIAN, key, which=["vanna"])
+    with pytest.raises(ValueError, match=r"which must be 'delta' .* 'volga', but is 'charm'"):
+        sd.greeks(MODEL, ASIAN, key, which=["charm"])
