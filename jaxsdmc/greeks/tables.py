@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxsdmc.core.checks import domains_of
+from jaxsdmc.core.exercise import Exercisable
 from jaxsdmc.greeks.axes import Axis, Entries, entries_along, size_along
 from jaxsdmc.greeks.bumps import STEP, Bump, steps, steps_along
 from jaxsdmc.greeks.parameters import ParameterisedClaim
@@ -104,7 +105,9 @@ class Hessian:
 
     @property
     def may_bump(self) -> Mask:
-        return np.ones(np.prod(self.shape), bool)
+        """An exercise policy is right at any spot, but loses to second order as the vol moves."""
+        is_stale = "spot" not in self.axes and isinstance(self.problem.fixed.product, Exercisable)
+        return np.full(np.prod(self.shape), not is_stale)
 
     def entries(self, crossed: bool) -> Entries:
         """The whole matrix, or each asset's own entry. Assets may share a volatility."""
