@@ -42,10 +42,17 @@ def quantile_ratio(t):
     return mp.sqrt(2) * mp.erfinv(x) / x
 
 
+def upper_quantile_ratio(s):
+    """−Φ⁻¹(p) / s, where s = √(−2 log p) − √(log 4)."""
+    t = s + mp.sqrt(mp.log(4))
+    return mp.findroot(lambda z: mp.log(mp.ncdf(-z)) + t * t / 2, s) / s
+
+
 def scaled_tail(t):
     return mp.ncdf(-t) * mp.exp(t * t / 2)
 
 
 if __name__ == "__main__":
     fit(quantile_ratio, [mp.mpf(2) ** (-7.8 * s) for s in chebyshev(100)], (11, 11))
+    fit(upper_quantile_ratio, [mp.mpf(1.2) * (32**s - 1) for s in chebyshev(100)], (9, 9))
     fit(scaled_tail, [3 * ((mp.mpf(43) / 3) ** s - 1) for s in chebyshev(100)], (8, 9))

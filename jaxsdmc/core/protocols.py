@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxsdmc.core.path import Path
 from jaxsdmc.numerics.types import Array
@@ -105,6 +105,36 @@ class MixtureModel(eqx.Module):
         """A model is one if it overrides `Model.mixture`."""
         overrides = sum("mixture" in vars(base) for base in other.__mro__) > 1
         return (cls is MixtureModel and overrides) or NotImplemented
+
+
+class MarkovChain(NamedTuple):
+    """A path of one asset as a recursion in one number, with one normal for each step.
+
+    Attributes:
+        start: Today's state.
+        advance: `advance(state, normal, row)` is the state after a step.
+        rows: A pytree of arrays, with a row for each step.
+        march: The loop over steps, as `Steps.march` is.
+        empty: Which steps have no length.
+        values: The path's values, from the state after each step. Each rises with its state.
+        states: Its inverse, which is finite for any levels.
+    """
+
+    start: Float[Array, ""] | float
+    advance: Callable[[Array, Array, Any], Array]
+    rows: Any
+    march: Callable[..., Any]
+    empty: Bool[Array, " steps"]
+    values: Callable[[Float[Array, " steps"]], Float[Array, " steps"]]
+    states: Callable[[Float[Array, " steps"]], Float[Array, " steps"]]
+
+
+@runtime_checkable
+class HasMarkovChain(Protocol):
+    """A model whose steps can be drawn one by one, as one-step survival draws them."""
+
+    def markov_chain(self, times: Float[Array, " steps"]) -> MarkovChain | None:
+        """The recursion behind its path's values, or `None` if it has several states or normals."""
 
 
 class HasStrata(eqx.Module):

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 from jaxsdmc.core.checks import NON_NEGATIVE, POSITIVE, Requirement, numbers, optional_numbers
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.path import Path
+from jaxsdmc.core.protocols import MarkovChain
 from jaxsdmc.models.correlation import (
     CORRELATIONS,
     correlation_matrix,
@@ -19,6 +20,7 @@ from jaxsdmc.models.correlation import (
     guarded,
 )
 from jaxsdmc.models.curve import Curve, Term, accrued, assets_of, integral, step_starts, term
+from jaxsdmc.models.stepped import Steps
 from jaxsdmc.numerics.arrays import matmul, running_sum, safe_sqrt
 from jaxsdmc.numerics.linalg import cholesky
 from jaxsdmc.numerics.types import Array
@@ -97,6 +99,14 @@ class BlackScholes(Model):
             exact_carry=True,
             lognormal=True,
         )
+
+    def markov_chain(self, times: Float[Array, " steps"]) -> MarkovChain | None:
+        if self.spot.ndim:
+            return None
+        steps, carry = Steps.to(times), accrued(self.rate, times) - accrued(self.dividend, times)
+        drift = carry - accrued(self.vol, times, power=2) / 2
+        rows = (drift - steps.before(0.0, drift), self._deviations(times))
+        return steps.log_chain(lambda x, z, row: x + row[0] + row[1] * z, rows, self.spot)
 
     @property
     def _matrix(self) -> Float[Array, "assets assets"] | None:

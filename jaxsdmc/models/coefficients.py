@@ -31,7 +31,13 @@ class ClockedModel(SteppedModel):
 
     def _read(self, coefficient: Callable[..., Any], t: Scalar, *rest: PyTree) -> Array:
         t = t if self.elapsed is None else t + self.elapsed
+        coefficient, rest = _indexable((coefficient, rest))
         return jnp.asarray(coefficient(jnp.asarray(t, float_dtype()), *rest), float_dtype())
+
+
+def _indexable(tree: PyTree) -> PyTree:
+    """The tree with JAX's arrays in place of NumPy's, which a traced position cannot index."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
 class Traced(eqx.Module):
@@ -52,7 +58,7 @@ def coefficient(
         raise ValueError(f"{name} must be a function {usage}, but is {fn!r}")
     arrays, rest = eqx.partition(examples, eqx.is_array)
     try:
-        program = Program.trace(lambda arrays: fn(*eqx.combine(arrays, rest)), arrays)
+        program = Program.trace(lambda arrays: _indexable(fn)(*eqx.combine(arrays, rest)), arrays)
     except TypeError as error:
         raise ValueError(
             f"{name} must be a function {usage} written in jax.numpy, but calling it gave: {error}"

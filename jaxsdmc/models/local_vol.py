@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from jaxsdmc.core.checks import POSITIVE, Numbers, numbers
 from jaxsdmc.core.path import Path
+from jaxsdmc.core.protocols import MarkovChain
 from jaxsdmc.models.coefficients import ClockedModel, coefficient
 from jaxsdmc.models.curve import Curve, Term, accrued, term
 from jaxsdmc.models.schemes.runge_kutta import RungeKutta
@@ -57,29 +58,35 @@ class LocalVol(ClockedModel):
         self.dividend = term("dividend", dividend)
         super().__init__(steps=steps, scheme=scheme)
 
-    def path(self, z: Float[Array, " dim"], times: Float[Array, " steps"]) -> Path:
+    def markov_chain(self, times: Float[Array, " steps"]) -> MarkovChain:
         steps, scheme = Steps.to(times), self.scheme or RungeKutta()
-        interest = accrued(self.rate, times)
-        carry = interest - accrued(self.dividend, times)
+        carry = accrued(self.rate, times) - accrued(self.dividend, times)
 
-        def vol(t: Scalar, x: Scalar) -> Scalar:
-            return self._read(self.vol, t, self.spot * jnp.exp(x))
-
-        def advance(x: Scalar, z: Scalar, t: Scalar, dt: Scalar, gain: Scalar) -> Scalar:
+        def advance(x: Scalar, z: Scalar, row: tuple[Scalar, Scalar, Scalar]) -> Scalar:
+            t, dt, gain = row
             equation = Equation(
-                lambda t, x: gain / dt - vol(t, x) ** 2 / 2, lambda t, x, dw: vol(t, x) * dw[0]
+                lambda t, x: gain / dt - self._vol_at(t, x) ** 2 / 2,
+                lambda t, x, dw: self._vol_at(t, x) * dw[0],
             )
             return scheme.step(equation, t, dt, x, z[None])
 
         gains = carry - steps.before(0.0, carry)
-        x, shocks = steps.march(advance, 0.0, z, steps.starts, steps.lengths, gains)
-        midway = jax.vmap(vol)((steps.starts + steps.ends) / 2, (steps.before(0.0, x) + x) / 2)
+        return steps.log_chain(advance, (steps.starts, steps.lengths, gains), self.spot)
+
+    def path(self, z: Float[Array, " dim"], times: Float[Array, " steps"]) -> Path:
+        steps, chain = Steps.to(times), self.markov_chain(times)
+        interest = accrued(self.rate, times)
+        x, shocks = steps.march(chain.advance, chain.start, z, chain.rows)
+        midway = (steps.starts + steps.ends) / 2, (steps.before(0.0, x) + x) / 2
         return Path(
             times,
             self.spot,
-            self.spot * jnp.exp(x),
+            chain.values(x),
             jnp.exp(-interest),
-            variances=steps.integral(midway**2),
+            variances=steps.integral(jax.vmap(self._vol_at)(*midway) ** 2),
             shocks=shocks[:, None],
-            carry=carry,
+            carry=interest - accrued(self.dividend, times),
         )
+
+    def _vol_at(self, t: Scalar, log_growth: Scalar) -> Scalar:
+        return self._read(self.vol, t, self.spot * jnp.exp(log_growth))

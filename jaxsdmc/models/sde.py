@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, PyTree
 from jaxsdmc.core.checks import Numbers, Requirement, as_arrays, numbers, without_times
 from jaxsdmc.core.model import Stepping
 from jaxsdmc.core.path import Path
+from jaxsdmc.core.protocols import MarkovChain
 from jaxsdmc.models.coefficients import ClockedModel, coefficient
 from jaxsdmc.models.curve import Curve, Term, accrued, term
 from jaxsdmc.models.schemes.euler import Euler
@@ -127,6 +128,16 @@ class SDE(ClockedModel):
             correlation=correlation,
             shocks=shocks,
         )
+
+    def markov_chain(self, times: Float[Array, " steps"]) -> MarkovChain | None:
+        if self.initial.ndim or self.dim(1) > 1:
+            return None
+        steps, equation = Steps.to(times), Equation(self._velocity, self._shock)
+
+        def advance(x: Scalar, z: Scalar, row: tuple[Scalar, Scalar]) -> Scalar:
+            return self._scheme.step(equation, *row, x, z[None])
+
+        return steps.chain(self.initial, advance, (steps.starts, steps.lengths), 1.0)
 
     def _covariance(self, t: Scalar, x: State) -> tuple[State, Float[Array, "n n"] | None]:
         """Each entry's variance in a year, and their correlation if they share their noises."""

@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float, PyTree
 from jaxsdmc.core.checks import instance, optional, whole
 from jaxsdmc.core.dates import divided, opening_timeline
 from jaxsdmc.core.model import Model, Stepping
+from jaxsdmc.core.protocols import MarkovChain
 from jaxsdmc.models.curve import step_starts
 from jaxsdmc.models.schemes.scheme import Equation, Scheme, State
 from jaxsdmc.numerics.arrays import float_dtype
@@ -110,6 +111,23 @@ class Steps(NamedTuple):
             self.lengths,
         )
         return states, normals[:, : equation.noises]
+
+    def chain(
+        self, start: Scalar | float, advance: Callable[..., Scalar], rows: PyTree, scale: Array
+    ) -> MarkovChain:
+        """The chain of a path whose values are `scale · state`."""
+        values, states = (lambda x: scale * x), (lambda levels: levels / scale)
+        return MarkovChain(start, advance, rows, self.march, self.empty, values, states)
+
+    def log_chain(self, advance: Callable[..., Scalar], rows: PyTree, spot: Scalar) -> MarkovChain:
+        """The chain of a path whose values are `spot · exp(state)`."""
+
+        def states(levels: Float[Array, " steps"]) -> Float[Array, " steps"]:
+            return jnp.log(jnp.maximum(levels, TINY * spot)) - jnp.log(spot)
+
+        return MarkovChain(
+            0.0, advance, rows, self.march, self.empty, lambda x: spot * jnp.exp(x), states
+        )
 
     def before(
         self, today: Float[Array, "*state"], states: Float[Array, "steps *state"]

@@ -1,6 +1,6 @@
 """The normal distribution, in forms that vectorise.
 
-Both rational functions come from `tools/fit_normal.py`. Their coefficients are all positive and
+The rational functions come from `tools/fit_normal.py`. Their coefficients are all positive and
 their arguments never negative, so nothing cancels and they serve in 32 bits too.
 """
 
@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import ndtri
 from jaxtyping import Float, UInt32
 
 from jaxsdmc.numerics.annotations import smooth
@@ -31,6 +30,15 @@ _QUANTILE = (
     (1.0, 2807.957367517978, 1408201.2228849095, 212071497.00616634,
      11526248553.018179, 241758449335.59256, 1960131460923.3032, 5973212251828.521,
      7906226070295.522, 8307348440719.985, 5444843235745.665, 2279719654351.3584),
+)
+# −Φ⁻¹(p) / s in s = √(−2 log p) − √(log 4), for 1e-308 ≤ p ≤ 1/2. Relative error 3e-14.
+_UPPER_QUANTILE = (
+    (1.475664626635566, 3.6664513595195904, 3.71435778363091, 2.0164648315378413,
+     0.6425223469836313, 0.12106789222813853, 0.012736554374732038, 0.0006664037785829944,
+     1.4408286020497486e-05, 8.909256633747562e-08),
+    (1.0, 2.6486542951169034, 2.857590551783292, 1.6447619200923722, 0.5528687528668047,
+     0.10957726444576363, 0.012045881085348972, 0.0006501761421576299, 1.4303668022453948e-05,
+     8.909223128771284e-08),
 )
 # Φ(−t) exp(t² / 2) for 0 ≤ t ≤ 40. Relative error 3e-15.
 _TAIL = (
@@ -86,18 +94,52 @@ def mass(low: Float[Array, "..."], high: Float[Array, "..."]) -> Float[Array, ".
         return side * (cdf(side * high) - cdf(side * low))
 
 
-_quantile = jax.custom_jvp(ndtri)
-_quantile.defjvps(lambda tangent, x, _: tangent / pdf(x))
-
-
 def truncated(
     low: Float[Array, "..."], high: Float[Array, "..."], z: Float[Array, "..."]
 ) -> Float[Array, "..."]:
     """The quantile at Φ(z) of the standard normal truncated to `(low, high)`."""
+    return truncated_with_mass(low, high, z)[0]
+
+
+def truncated_with_mass(
+    low: Float[Array, "..."], high: Float[Array, "..."], z: Float[Array, "..."]
+) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """`truncated` and `mass`, which share their work."""
     with smooth():
-        # Counting from whichever end is nearer keeps both tails accurate.
-        width = mass(low, high)
-        below, above = cdf(low) + width * cdf(z), cdf(-high) + width * cdf(-z)
-        tail = jnp.maximum(jnp.where(below < above, below, above), np.finfo(float_dtype()).tiny)
-        x = jnp.where(below < above, 1.0, -1.0) * _quantile(tail)
-        return jnp.where(x < low, low, jnp.where(x > high, high, x))
+        return _truncated(low, high, z)
+
+
+def _both_sides(x: Array) -> tuple[Array, Array]:
+    """Φ(x) and Φ(−x), for the work of one."""
+    tail = _cdf(jnp.where(x > 0, -x, x))
+    return jnp.where(x > 0, 1 - tail, tail), jnp.where(x > 0, tail, 1 - tail)
+
+
+@jax.custom_jvp
+@jax.jit
+def _truncated(low: Array, high: Array, z: Array) -> tuple[Array, Array]:
+    (below, past_low), (to_high, above), (up, down) = map(_both_sides, (low, high, z))
+    width = jnp.where(low > 0, past_low - above, to_high - below)
+    # Counting from whichever end is nearer keeps both tails accurate.
+    below, above = below + width * up, above + width * down
+    x = jnp.where(below < above, -1.0, 1.0) * _upper_quantile(jnp.minimum(below, above))
+    return jnp.clip(x, low, high), width
+
+
+@_truncated.defjvp
+def _truncated_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """From `Φ(x) = Φ(low) Φ(−z) + Φ(high) Φ(z)`."""
+    (low, high, z), (d_low, d_high, d_z) = primals, tangents
+    (x, width), (up, down) = _truncated(*primals), _both_sides(z)
+    at_low, at_high, tiny = pdf(low), pdf(high), np.finfo(x.dtype).tiny
+    scale = jnp.where(width > tiny, 1 / jnp.maximum(pdf(x), tiny), 0.0)
+    d_x = (scale * at_low * down) * d_low + (scale * at_high * up) * d_high
+    return (x, width), (d_x + (scale * width * pdf(z)) * d_z, at_high * d_high - at_low * d_low)
+
+
+def _upper_quantile(p: Float[Array, "..."]) -> Float[Array, "..."]:
+    """−Φ⁻¹(p), for `p` up to 1/2."""
+    s = jnp.sqrt(-2 * jnp.log(jnp.maximum(p, np.finfo(p.dtype).tiny))) - math.sqrt(math.log(4))
+    return s * _rational(_UPPER_QUANTILE, s)
