@@ -13,6 +13,7 @@ from jaxsdmc.models.stepped import Scalar, SteppedModel
 from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.program import Program
+from jaxsdmc.tracing.interpolation import with_fast_interpolation
 
 
 class ClockedModel(SteppedModel):
@@ -32,7 +33,8 @@ class ClockedModel(SteppedModel):
     def _read(self, coefficient: Callable[..., Any], t: Scalar, *rest: PyTree) -> Array:
         t = t if self.elapsed is None else t + self.elapsed
         coefficient, rest = _indexable((coefficient, rest))
-        return jnp.asarray(coefficient(jnp.asarray(t, float_dtype()), *rest), float_dtype())
+        t = jnp.asarray(t, float_dtype())
+        return with_fast_interpolation(lambda: jnp.asarray(coefficient(t, *rest), float_dtype()))
 
 
 def _indexable(tree: PyTree) -> PyTree:

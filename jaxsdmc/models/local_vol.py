@@ -16,6 +16,7 @@ from jaxsdmc.models.schemes.runge_kutta import RungeKutta
 from jaxsdmc.models.schemes.scheme import Equation, Scheme
 from jaxsdmc.models.stepped import Scalar, Steps
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.tracing.tabulation import tabulated
 
 
 class LocalVol(ClockedModel):
@@ -70,8 +71,10 @@ class LocalVol(ClockedModel):
             )
             return scheme.step(equation, t, dt, x, z[None])
 
-        gains = carry - steps.before(0.0, carry)
-        return steps.log_chain(advance, (steps.starts, steps.lengths, gains), self.spot)
+        rows = (steps.starts, steps.lengths, carry - steps.before(0.0, carry))
+        step, rows = tabulated(advance, rows, *[jnp.zeros(())] * 2)
+        # The reverse pass repeats each step, which costs less than storing its many residuals.
+        return steps.log_chain(jax.checkpoint(step, prevent_cse=False), rows, self.spot)
 
     def path(self, z: Float[Array, " dim"], times: Float[Array, " steps"]) -> Path:
         steps, chain = Steps.to(times), self.markov_chain(times)
