@@ -72,14 +72,15 @@ class LocalVol(ClockedModel):
             return scheme.step(equation, t, dt, x, z[None])
 
         rows = (steps.starts, steps.lengths, carry - steps.before(0.0, carry))
-        step, rows = tabulated(advance, rows, *[jnp.zeros(())] * 2)
-        # The reverse pass repeats each step, which costs less than storing its many residuals.
-        return steps.log_chain(jax.checkpoint(step, prevent_cse=False), rows, self.spot)
+        state = normal = jnp.zeros(())
+        return steps.log_chain(*tabulated(advance, rows, state, normal), self.spot)
 
     def path(self, z: Float[Array, " dim"], times: Float[Array, " steps"]) -> Path:
         steps, chain = Steps.to(times), self.markov_chain(times)
         interest = accrued(self.rate, times)
-        x, shocks = steps.march(chain.advance, chain.start, z, chain.rows)
+        # The reverse pass repeats each step, which costs less than storing its many residuals.
+        advance = jax.checkpoint(chain.advance, prevent_cse=False)
+        x, shocks = steps.march(advance, chain.start, z, chain.rows)
         midway = (steps.starts + steps.ends) / 2, (steps.before(0.0, x) + x) / 2
         return Path(
             times,

@@ -25,8 +25,8 @@ _FEW_KNOTS = 128  # up to so many, comparing with all of them is faster on a CPU
 
 def check_knots(eqn: core.JaxprEqn) -> Replacement | None:
     """A rule for `rewritten`: an interpolation's derivative is NaN unless its knots increase."""
-    if eqn.primitive.name == "jit" and eqn.params["name"] == _between_knots.__name__:
-        return lambda x, tied, is_checked: evaluate(eqn, x, tied, jnp.ones_like(is_checked))
+    if eqn.primitive.name == "jit" and eqn.params["name"] == _knots_are_checked.__name__:
+        return lambda: [jnp.asarray(True)]
     axis = knot_axis(eqn)
     return None if axis is None else partial(_checked, eqn, axis)
 
@@ -46,9 +46,9 @@ _spoilt.defjvps(lambda dx, _, x, spoilt: dx * jnp.where(spoilt, jnp.nan, 1.0), N
 
 
 @jax.jit
-def _between_knots(x: Array, tied: Bool[Array, ""], is_checked: Bool[Array, ""]) -> Array:
-    """`x`, at a place where `check_knots` turns the check on."""
-    return _spoilt(x, tied & is_checked)
+def _knots_are_checked() -> Bool[Array, ""]:
+    """False, until `check_knots` rewrites it: a pilot's gradients need no check."""
+    return jnp.asarray(False)
 
 
 def with_fast_interpolation(compute: Callable[[], Array]) -> Array:
@@ -81,8 +81,8 @@ def _from_table(
 ) -> Float[Array, ""]:
     """The table has a line for each cell, and a flat one beyond each end."""
     with smooth():
-        tied = (jnp.diff(knots) <= 0).any()
-        x, knots = (_between_knots(each, tied, np.False_) for each in (x, knots))
+        tied = (jnp.diff(knots) <= 0).any() & _knots_are_checked()
+        x, knots = _spoilt(x, tied), _spoilt(knots, tied)
         widths, fixed = jnp.diff(knots), lax.stop_gradient(knots)
         slopes = jnp.pad(jnp.diff(values) / jnp.where(widths > 0, widths, 1.0), 1)
         # A line is measured from a fixed copy of its first knot, which so needs no scatter.

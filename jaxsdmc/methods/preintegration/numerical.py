@@ -47,8 +47,12 @@ class NumericalPreintegration(LineMean):
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, "..."]:
         x = matmul(z, self.direction)
         along = self._along(z - x * self.direction)
+        order = int(only_kinks(leg_forms(self.base)))  # up to which a stray spoils no derivative
+        # If a stray spoils every derivative, the sample's own point needs none, and is a probe.
+        is_probe = self._follows_roots and not order
         with smooth():
-            probed = lax.stop_gradient(along(PROBES.astype(z.dtype)).margins)
+            probes = lax.stop_gradient(along(jnp.append(PROBES.astype(z.dtype), x)[: 3 + is_probe]))
+        probed = probes.margins[:3]
         interval = _paying_interval(along, probed)
         if not self._follows_roots:
             interval = lax.stop_gradient(interval)
@@ -58,9 +62,9 @@ class NumericalPreintegration(LineMean):
             low, high = jnp.where(empty, -FAR, interval.low), jnp.where(empty, FAR, interval.high)
             chance = jnp.where(empty, 0.0, mass(low, high))
             draws = truncated(low, high, jnp.append(_NODES.astype(z.dtype), _rank(x))[:, None])
-        found = along(jnp.append(draws, x))
-        inside = Parts(*(_own(each[:-1]) for each in found))
-        outside = Parts(*(each[-1] for each in found))
+        found = along(draws.reshape(-1) if is_probe else jnp.append(draws, x))
+        inside = Parts(*(_own(each[: draws.size]) for each in found))
+        outside = Parts(*(each[-1] for each in (probes if is_probe else found)))
         with smooth():
             beyond = (x < interval.low) | (x >= interval.high)
             value = matmul(_integral(inside.paid, x), chance)
@@ -71,7 +75,7 @@ class NumericalPreintegration(LineMean):
         stray = _strays(
             interval, draws, inside.margins, x, outside.margins
         ) | self._misses_boundary(probed)
-        return value * spoil_past(int(only_kinks(leg_forms(self.base))), value, stray)
+        return value * spoil_past(order, value, stray)
 
     def may_be_discontinuous(self) -> Bool[Array, ""]:
         return np.bool_(self.form > Form.KINKED)

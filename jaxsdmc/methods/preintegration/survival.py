@@ -7,11 +7,8 @@ Harrach and Keller (2013), A Monte Carlo pricing algorithm for autocallables tha
 differentiation.
 """
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,21 +21,13 @@ from jaxsdmc.core.integrand import AbstractIntegrand, Transformed
 from jaxsdmc.core.method import Wrapper
 from jaxsdmc.core.product import Leg
 from jaxsdmc.core.protocols import HasMarkovChain, MarkovChain
+from jaxsdmc.methods.preintegration.conditioned_steps import surviving_path
 from jaxsdmc.methods.preintegration.corridors import Corridor, corridors, in_corridor, legs_at
 from jaxsdmc.methods.preintegration.parts import FEW_LEGS, only_kinks
-from jaxsdmc.methods.preintegration.terms import HUGE
-from jaxsdmc.numerics.annotations import smooth
 from jaxsdmc.numerics.arrays import float_dtype
-from jaxsdmc.numerics.bracketing import PROBES, rising_roots
-from jaxsdmc.numerics.normal import FAR, truncated_with_mass
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.caches import by_structure
-from jaxsdmc.tracing.hoisting import hoisted
 from jaxsdmc.tracing.smoothness import Form, forms
-import os
-V = os.environ.get("V", "")
-
-_REMOTE = 8.0  # a step of so many standard deviations has no weight to speak of
 
 Scalar = Float[Array, ""]
 
@@ -103,17 +92,13 @@ class Surviving(Transformed):
         claim, chain = self.base, _chain(self.base)
         assert chain is not None
         found = corridors(claim, chain.empty)
-        march = partial(_march, chain, _step_form(claim) <= Form.AFFINE, z)
-        levels = [(each.low, each.high) for each in found]
-        if len(found) == 1:
-            paths = [march(levels[0])]
-        else:  # one compiled copy of the model serves all the legs
-            paths = zip(*lax.map(march, jax.tree.map(lambda *x: jnp.stack(x), *levels)), strict=True)
+        march = partial(surviving_path, chain, _step_form(claim) <= Form.AFFINE, z)
+        low, high = (jnp.stack([each[side] for each in found]) for side in (0, 1))
+        # One compiled copy of the model serves all the legs.
+        values, chances = lax.map(lambda levels: march(*levels), (low, high))
         return sum(
-            _paid(legs_at(claim, chain.values(states))[i], form, corridor, chances)
-            for i, (form, corridor, (states, chances)) in enumerate(
-                zip(path_forms(claim), found, paths, strict=True)
-            )
+            _paid(legs_at(claim, values[i])[i], form, found[i], chances[i])
+            for i, form in enumerate(path_forms(claim))
         )
 
     def may_be_discontinuous(self) -> Bool[Array, ""]:
@@ -128,56 +113,3 @@ def _paid(leg: Leg, form: Leg, corridor: Corridor, chances: Float[Array, " steps
     chance = jnp.append(1.0, chances)[corridor.last + 1] if leg.survival else chances[-1]
     weight = leg.weight * corridor.factor * chance
     return Leg(leg.amount, sharp, weight=weight, fading=fading).value().sum()
-
-
-def _march(
-    chain: MarkovChain,
-    is_affine: bool,
-    z: Float[Array, " steps"],
-    levels: tuple[Float[Array, " steps"], Float[Array, " steps"]],
-) -> tuple[Float[Array, " steps"], Float[Array, " steps"]]:
-    """The state after each step, and the probability of having survived so far."""
-
-    def advance(state: tuple[Scalar, Scalar], z: Scalar, row: Any, ends: Any, bounded: Any) -> Any:
-        x, chance = state
-        step = hoisted(lambda z: chain.advance(x, z, row), z)
-
-        def survive(z):
-            with smooth():
-                low, high = (_affine_interval if is_affine else _interval)(step, ends, bounded)
-                high = jnp.maximum(low, high)
-                y, m = truncated_with_mass(low, high, z)
-                return jnp.where(abs(y) < _REMOTE, y, jnp.where(y > 0, _REMOTE, -_REMOTE)), m
-
-        if "n" in V:
-            y, mass = survive(z)
-        else:
-            y, mass = lax.cond(bounded[0] | bounded[1], survive, lambda z: (z, jnp.ones_like(z)), z)
-        return step(y), chance * mass
-
-    if "c" in V:
-        advance = jax.checkpoint(advance, prevent_cse=False)
-    low, high = levels
-    ends, bounded = (chain.states(low), chain.states(high)), (low > -HUGE, high < HUGE)
-    return chain.march(advance, (chain.start, 1.0), z, chain.rows, ends, bounded)[0]
-
-
-def _affine_interval(step, ends, bounded):
-    origin, slope = jax.jvp(step, (jnp.zeros(()),), (jnp.ones(()),))
-    scale = 1 / jnp.where(abs(slope) < 1e-15, 1e-15, slope)
-    a, b = (
-        jnp.where(has, jnp.clip((end - origin) * scale, -FAR, FAR), far * jnp.sign(scale))
-        for end, has, far in zip(ends, bounded, (-FAR, FAR))
-    )
-    return jnp.where(scale > 0, a, b), jnp.where(scale > 0, b, a)
-
-
-def _interval(step, ends, bounded):
-    probed = lax.stop_gradient(jnp.stack([step(jnp.asarray(p)) for p in PROBES]))
-
-    def root(end, has, far):
-        def solve():
-            return rising_roots(lambda t: (step(t[0]) - end)[None], lax.stop_gradient(probed - end)[:, None])[0]
-        return lax.cond(has, solve, lambda: jnp.asarray(far, float_dtype()))
-
-    return tuple(map(root, ends, bounded, (-FAR, FAR)))
