@@ -2,9 +2,10 @@ import jax
 import mpmath
 import numpy as np
 import pytest
+from jax.test_util import check_grads
 
 from jaxsdmc.numerics import elementary
-from jaxsdmc.numerics.normal import FAR, cdf, mass, normal_from_bits, truncated
+from jaxsdmc.numerics.normal import FAR, cdf, mass, normal_from_bits, truncated, truncated_with_mass
 
 EDGES = np.unique(np.geomspace(1, 2**31, 200).astype(np.int64)) - 1
 WORDS = np.concatenate([EDGES, 2**32 - 1 - EDGES]).astype(np.uint32)
@@ -44,3 +45,13 @@ def test_elementary_functions():
     np.testing.assert_allclose(elementary.log(x), np.log(x), rtol=1e-11)
     np.testing.assert_allclose(elementary.sine(angle), np.sin(angle), atol=5e-11, rtol=0)
     np.testing.assert_allclose(elementary.cosine(angle), np.cos(angle), atol=5e-11, rtol=0)
+
+
+def test_the_truncated_quantile_is_accurate_far_into_the_tails():
+    z = np.linspace(-37, 37, 501)
+    np.testing.assert_allclose(truncated(-FAR, FAR, z), z, rtol=1e-13, atol=1e-14)
+
+
+def test_the_truncated_normal_has_right_derivatives():
+    low, high, z = np.array([[-1.0, 0.0, 5.0, -FAR], [0.5, FAR, 6.0, 0.0], [0.0, -2.0, 1.0, 3.0]])
+    check_grads(jax.jit(truncated_with_mass), (low, high, z), order=2, modes=["fwd"])

@@ -54,21 +54,24 @@ def surviving_path(
         x, chance = state
         step = hoisted(lambda z: chain.advance(x, z, row), z)
 
-        def conditioned(z: Scalar) -> tuple[Scalar, Scalar]:
+        def conditioned(z: Scalar) -> tuple[Scalar, Scalar, Bool[Array, ""]]:
             with smooth():
                 first, last = roots(step, levels)
                 draw, mass = _draw(first, last, z)
                 if is_affine:
-                    return draw, mass
-                slack = float(np.finfo(z.dtype).eps)
+                    return draw, mass, jnp.asarray(False)
                 stray = _strays(step, levels, first, last, lax.stop_gradient((z, draw)))
-                return draw, mass * jnp.where(stray & (chance > slack), jnp.nan, 1.0)
+                return draw, mass, stray & (chance > np.finfo(z.dtype).eps)
 
-        is_monitored = levels[0].exists | levels[1].exists
-        draw, mass = lax.cond(is_monitored, conditioned, lambda z: (z, jnp.ones_like(z)), z)
+        def free(z: Scalar) -> tuple[Scalar, Scalar, Bool[Array, ""]]:
+            return z, jnp.ones_like(z), jnp.asarray(False)
+
+        low, high = levels
+        draw, mass, stray = lax.cond(low.exists | high.exists, conditioned, free, z)
         moved = step(draw)
-        with smooth():  # a NaN in the path must show even in a leg that pays a constant
-            return moved, chance * jnp.where(jnp.isnan(moved), jnp.nan, mass)
+        # It is 0, unless a stray or the path makes it NaN, along with all that moves a root.
+        guard = jnp.where(stray, jnp.nan, 0.0) * (moved + low.state + high.state)
+        return moved, chance * (mass + guard)
 
     levels = (_Level(chain.states(low), low > -HUGE), _Level(chain.states(high), high < HUGE))
     repeated = jax.checkpoint(advance, prevent_cse=False)  # faster than storing its residuals
