@@ -101,11 +101,10 @@ def peer(width):
     terms = (STRIKE, BARRIER, MATURITY, STEPS, SPOTS, TIMES)
     price, gradient = smoothed_barrier(*terms, PEER_SAMPLES)
 
-    def with_gradient(seed):
-        value, (delta, vegas) = gradient(SPOT, VOLS, width, jax.random.key(seed))
-        return Replicates(*(np.moveaxis(np.asarray(each), 0, -1) for each in (value, delta, vegas)))
+    def at(seed):
+        return SPOT, VOLS, width, jax.random.key(seed)
 
-    return lambda seed: np.asarray(price(SPOT, VOLS, width, jax.random.key(seed))), with_gradient
+    return lambda seed: price(*at(seed)), lambda seed: Replicates(*gradient(*at(seed)))
 
 
 def first_call(runner):

@@ -4,7 +4,9 @@ The barrier is a ramp, so that `jax.grad` sees it. The grid is interpolated in t
 paths, its spots are known to be evenly spaced, and paths go in blocks that fit the cache.
 """
 
-from functools import cache
+import os
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +17,8 @@ BLOCK, REPLICATES = 512, 16
 
 
 def smoothed_barrier(strike, barrier, maturity, steps, spots, times, samples):
-    """Functions of `(spot, vols, width, key)`: the price, and that with its gradient in the first
-    two. Each result has a row for each replicate. The interest rate is 0."""
+    """Functions of `(spot, vols, width, key)`: the price, and that with its delta and vegas. Each
+    result has its replicates on the last axis. The interest rate is 0."""
     return _compiled(strike, barrier, maturity, steps, tuple(spots), tuple(times), samples)
 
 
@@ -41,21 +43,27 @@ def _compiled(strike, barrier, maturity, steps, spots, times, samples):
         (price, alive), _ = lax.scan(jax.checkpoint(step, prevent_cse=False), start, (rows, z))
         return (alive * jnp.maximum(price - strike, 0)).mean()
 
-    def replicates(term, key):
-        def mean(keys):
-            return jax.tree.map(lambda each: each.mean(axis=0), lax.map(term, keys))
-
-        return lax.map(mean, jax.random.split(key, (REPLICATES, samples // REPLICATES // BLOCK)))
+    def mean(term, key):
+        keys = jax.random.split(key, samples // REPLICATES // BLOCK)
+        return jax.tree.map(lambda each: each.mean(axis=0), lax.map(term, keys))
 
     @jax.jit
     def price(spot, vols, width, key):
-        rows = weights @ vols.T
-        return replicates(lambda key: block(spot, rows, width, key), key)
+        return mean(partial(block, spot, weights @ vols.T, width), key)
 
     @jax.jit
     def gradient(spot, vols, width, key):
-        rows, both = weights @ vols.T, jax.value_and_grad(block, (0, 1))
-        value, (delta, by_row) = replicates(lambda key: both(spot, rows, width, key), key)
-        return value, (delta, by_row.mT @ weights)
+        both = partial(jax.value_and_grad(block, (0, 1)), spot, weights @ vols.T, width)
+        value, (delta, by_row) = mean(both, key)
+        return value, delta, by_row.T @ weights
 
-    return price, gradient
+    return partial(_on_all_cores, price), partial(_on_all_cores, gradient)
+
+
+def _on_all_cores(replicate, spot, vols, width, key):
+    def run(key):
+        return jax.device_get(replicate(spot, vols, width, key))
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        found = list(pool.map(run, jax.random.split(key, REPLICATES)))
+    return jax.tree.map(lambda *each: np.stack(each, axis=-1), *found)
