@@ -48,7 +48,8 @@ def test_tied_knots_spoil_the_derivative_in_a_sampling_loop_alone():
 
     assert jax.jit(jax.value_and_grad(step))(1.5) == (4, 2)
     value, slope = jax.jit(jax.value_and_grad(lambda x: hoisted(step, x)(x)))(1.5)
-    assert value == 4 and np.isnan(slope)
+    assert value == 4
+    assert np.isnan(slope)
 
 
 def test_only_what_depends_on_the_row_alone_is_tabulated():
