@@ -25,7 +25,7 @@ _FEW_KNOTS = 128  # up to so many, comparing with all of them is faster on a CPU
 
 def check_knots(eqn: core.JaxprEqn) -> Replacement | None:
     """A rule for `rewritten`: an interpolation's derivative is NaN unless its knots increase."""
-    if eqn.primitive.name == "jit" and eqn.params["name"] == _knots_are_checked.__name__:
+    if eqn.primitive.name == "jit" and eqn.params["name"] == "_knots_are_checked":
         return lambda: [jnp.asarray(True)]
     axis = knot_axis(eqn)
     return None if axis is None else partial(_checked, eqn, axis)

@@ -25,7 +25,9 @@ def tabulated(
     traced, shapes = jax.make_jaxpr(step, return_shape=True)(*examples, row)
     jaxpr, count = traced.jaxpr, len(jax.tree.leaves(examples))
     arguments, given = jaxpr.invars[:count], jaxpr.invars[count:]
-    varying, by_row, outer, inner = set(arguments), set(given), [], []
+    varying, by_row = set(arguments), set(given)
+    outer: list[core.JaxprEqn] = []
+    inner: list[core.JaxprEqn] = []
     for eqn in live_equations(jaxpr):
         read = variables(eqn.invars)
         is_inner = eqn.effects or varying.intersection(read)

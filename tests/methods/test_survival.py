@@ -13,6 +13,7 @@ from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.run import run
 from jaxsdmc.greeks.autodiff import Pathwise
 from jaxsdmc.greeks.parameters import ParameterisedClaim
+from jaxsdmc.greeks.second_order import TwicePathwise
 from jaxsdmc.methods.preintegration.survival import SurvivalPlan, can_survive
 from jaxsdmc.methods.sobol import SobolPlan
 from jaxsdmc.stepping.refinement import coarsened
@@ -78,6 +79,15 @@ def test_the_error_bars_of_derivatives_cover(flat):
     assert 0.89 < np.mean(abs(scores) < stats.t.ppf(0.975, 15)) < 0.995
 
 
+def test_gamma_is_pathwise_and_matches_quadrature(key):
+    problem, estimator = ParameterisedClaim.of(MODEL, DOUBLE), TwicePathwise(SURVIVAL)
+    assert estimator.valid(problem).all()
+    found = run(estimator, problem, key, Budget(2**16)).replicates[0]
+    truth = np.diff([by_quadrature(spot, 0.3, 38, 70) for spot in (49.99, 50, 50.01)], 2) / 1e-4
+    assert stats.sem(found) < 0.01 * abs(truth)
+    assert abs(found.mean() - truth) < 4 * stats.sem(found)
+
+
 @pytest.mark.parametrize("level", [0.3, -0.3], ids=["rising", "falling"])
 def test_derivatives_match_bumped_plain_prices_under_a_skew(level, key):
     """A negative volatility makes a step fall with its normal."""
@@ -126,9 +136,15 @@ def test_a_step_that_crosses_a_level_twice_gives_no_number(key):
     assert np.isnan(gradient(problem, key).mean(axis=1)).all()
 
 
+class Reflected(sd.BlackScholes):
+    def path(self, z, times):
+        return super().path(abs(z), times)
+
+
 @pytest.mark.parametrize(
     ("model", "product"),
     [
+        (Reflected(50, 0.05, 0.3), DOUBLE),
         (skewed(0.3, 0.1), CALL),
         (skewed(0.3, 0.1), sd.Barrier(CALL, "continuous", upper=70)),
         (skewed(0.3, 0.1), sd.Payoff(lambda s: 1.0 * (s.mean() > 50), DATES)),

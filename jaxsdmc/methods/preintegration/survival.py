@@ -59,8 +59,11 @@ def _has_only_levels(claim: Claim) -> bool:
 
 
 def _chain(claim: Claim) -> MarkovChain | None:
-    model = claim.model
-    return model.markov_chain(claim.times) if isinstance(model, HasMarkovChain) else None
+    """The model's chain, unless it inherits that from a class whose `path` it overrides."""
+    if not isinstance(model := claim.model, HasMarkovChain):
+        return None
+    nearest = next(base for base in type(model).__mro__ if {"path", "markov_chain"} & {*vars(base)})
+    return model.markov_chain(claim.times) if "markov_chain" in vars(nearest) else None
 
 
 @by_structure
@@ -89,10 +92,11 @@ class Surviving(Transformed):
     base: Claim
 
     def __call__(self, z: Float[Array, " dim"]) -> Scalar:
-        claim, chain = self.base, _chain(self.base)
+        claim, chain, step_form = self.base, _chain(self.base), _step_form(self.base)
         assert chain is not None
+        assert step_form is not None
         found = corridors(claim, chain.empty)
-        march = partial(surviving_path, chain, _step_form(claim) <= Form.AFFINE, z)
+        march = partial(surviving_path, chain, step_form <= Form.AFFINE, z)
         low, high = (jnp.stack([each[side] for each in found]) for side in (0, 1))
         # One compiled copy of the model serves all the legs.
         values, chances = lax.map(lambda levels: march(*levels), (low, high))
