@@ -137,7 +137,7 @@ class SDE(ClockedModel):
         def advance(x: Scalar, z: Scalar, row: tuple[Scalar, Scalar]) -> Scalar:
             return self._scheme.step(equation, *row, x, z[None])
 
-        return steps.chain(self.initial, advance, (steps.starts, steps.lengths), 1.0)
+        return steps.chain(advance, (steps.starts, steps.lengths), self.initial)
 
     def _covariance(self, t: Scalar, x: State) -> tuple[State, Float[Array, "n n"] | None]:
         """Each entry's variance in a year, and their correlation if they share their noises."""

@@ -112,12 +112,9 @@ class Steps(NamedTuple):
         )
         return states, normals[:, : equation.noises]
 
-    def chain(
-        self, start: Scalar | float, advance: Callable[..., Scalar], rows: PyTree, scale: Array
-    ) -> MarkovChain:
-        """The chain of a path whose values are `scale · state`."""
-        values, states = (lambda x: scale * x), (lambda levels: levels / scale)
-        return MarkovChain(start, advance, rows, self.march, self.empty, values, states)
+    def chain(self, advance: Callable[..., Scalar], rows: PyTree, start: Scalar) -> MarkovChain:
+        """The chain of a path whose values are its states."""
+        return MarkovChain(start, advance, rows, self.march, self.empty, jnp.asarray, jnp.asarray)
 
     def log_chain(self, advance: Callable[..., Scalar], rows: PyTree, spot: Scalar) -> MarkovChain:
         """The chain of a path whose values are `spot · exp(state)`."""
