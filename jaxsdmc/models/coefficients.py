@@ -13,6 +13,7 @@ from jaxsdmc.models.stepped import Scalar, SteppedModel
 from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.program import Program
+from jaxsdmc.tracing.interpolation import with_fast_interpolation
 
 
 class ClockedModel(SteppedModel):
@@ -31,7 +32,14 @@ class ClockedModel(SteppedModel):
 
     def _read(self, coefficient: Callable[..., Any], t: Scalar, *rest: PyTree) -> Array:
         t = t if self.elapsed is None else t + self.elapsed
-        return jnp.asarray(coefficient(jnp.asarray(t, float_dtype()), *rest), float_dtype())
+        coefficient, rest = _indexable((coefficient, rest))
+        t = jnp.asarray(t, float_dtype())
+        return with_fast_interpolation(lambda: jnp.asarray(coefficient(t, *rest), float_dtype()))
+
+
+def _indexable(tree: PyTree) -> PyTree:
+    """The tree with JAX's arrays in place of NumPy's, which a traced position cannot index."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
 class Traced(eqx.Module):
@@ -52,7 +60,7 @@ def coefficient(
         raise ValueError(f"{name} must be a function {usage}, but is {fn!r}")
     arrays, rest = eqx.partition(examples, eqx.is_array)
     try:
-        program = Program.trace(lambda arrays: fn(*eqx.combine(arrays, rest)), arrays)
+        program = Program.trace(lambda arrays: _indexable(fn)(*eqx.combine(arrays, rest)), arrays)
     except TypeError as error:
         raise ValueError(
             f"{name} must be a function {usage} written in jax.numpy, but calling it gave: {error}"

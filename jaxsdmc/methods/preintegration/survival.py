@@ -1,82 +1,119 @@
-"""One-step survival (Glasserman and Staum), for legs whose conditions each read one date."""
+"""One-step survival, for legs whose discontinuities are at levels on single dates.
 
+Each step is drawn given that it ends between its levels, and the leg is weighted by the product of
+those probabilities: Glasserman and Staum (2001), Conditioning on one-step survival for barrier
+option simulations. No discontinuity is left, so pathwise derivatives are unbiased: Alm, Harrach,
+Harrach and Keller (2013), A Monte Carlo pricing algorithm for autocallables that allows for stable
+differentiation.
+"""
+
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from jaxsdmc.core.claim import asset_shape, path_forms
-from jaxsdmc.core.integrand import AbstractIntegrand
+from jaxsdmc.core.claim import Claim, forms_beside_path, path_forms
+from jaxsdmc.core.decomposition import decomposed_to_affine
+from jaxsdmc.core.integrand import AbstractIntegrand, Transformed
 from jaxsdmc.core.method import Wrapper
-from jaxsdmc.methods.preintegration.expansion import affine_version, expand
-from jaxsdmc.methods.preintegration.line import affine_normals
-from jaxsdmc.methods.preintegration.terms import AffineLeg
-from jaxsdmc.numerics.annotations import smooth
-from jaxsdmc.numerics.normal import FAR, mass, truncated
-from jaxsdmc.numerics.roots import single_crossing
+from jaxsdmc.core.product import Leg
+from jaxsdmc.core.protocols import HasMarkovChain, MarkovChain
+from jaxsdmc.methods.preintegration.conditioned_steps import surviving_path
+from jaxsdmc.methods.preintegration.corridors import Corridor, corridors, in_corridor, legs_at
+from jaxsdmc.methods.preintegration.parts import FEW_LEGS, only_kinks
+from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.tracing.smoothness import Form
+from jaxsdmc.runtime.caches import by_structure
+from jaxsdmc.tracing.smoothness import Form, forms
 
-_MOST_STEPS = 1024
-_REMOTE = 8.0  # a step of so many standard deviations has no weight to speak of
+Scalar = Float[Array, ""]
 
 
 def can_survive(integrand: AbstractIntegrand) -> bool:
-    """Whether it is a claim on one lognormal asset, with conditions on several single dates."""
-    claim = affine_version(integrand)
-    if claim is None or asset_shape(claim.model) or not np.all(affine_normals(claim)):
-        return False
+    """Whether it is a claim on a Markov chain, with discontinuities that survival removes."""
+    return _surviving_version(integrand) is not None
+
+
+def _surviving_version(integrand: AbstractIntegrand) -> Claim | None:
+    """The claim, with its payoff decomposed if only that shows its levels."""
+    if not isinstance(integrand, Claim) or integrand.dim < 2 or _step_form(integrand) is None:
+        return None
+    if only_kinks(path_forms(integrand)) or any(jax.tree.leaves(forms_beside_path(integrand))):
+        return None
+    return next(filter(_has_only_levels, (integrand, decomposed_to_affine(integrand))), None)
+
+
+def _has_only_levels(claim: Claim) -> bool:
+    def suits(leg: Leg) -> bool:
+        sharp = [c for i, c in enumerate(leg.conditions[: leg.sharp]) if i != leg.floor]
+        if leg.survival:  # what is paid early must not depend on steps drawn for later payments
+            return max(jax.tree.leaves(leg)) <= Form.POINTWISE and not (leg.amount or leg.weight)
+        is_continuous = Form.DISCONTINUOUS not in jax.tree.leaves(leg)
+        return is_continuous and all(form <= Form.POINTWISE for form in sharp)
+
     legs = path_forms(claim)
-    single = all(not leg.survival and Form.AFFINE not in leg.conditions for leg in legs)
-    several = any(len(leg.conditions) > 1 for leg in legs)
-    return single and several and 1 < claim.dim == len(claim.times) <= _MOST_STEPS
+    return len(legs) <= FEW_LEGS and all(map(suits, legs))
+
+
+def _chain(claim: Claim) -> MarkovChain | None:
+    """The model's chain, unless it inherits that from a class whose `path` it overrides."""
+    if not isinstance(model := claim.model, HasMarkovChain):
+        return None
+    nearest = next(base for base in type(model).__mro__ if {"path", "markov_chain"} & {*vars(base)})
+    return model.markov_chain(claim.times) if "markov_chain" in vars(nearest) else None
+
+
+@by_structure
+def _step_form(claim: Claim) -> Form | None:
+    """The form of a step in its normal, or `None` if the model has no chain."""
+
+    def step(claim: Claim, z: Scalar) -> Scalar | None:
+        if (chain := _chain(claim)) is None:
+            return None
+        row = jax.tree.map(lambda rows: rows[0], chain.rows)
+        return chain.advance(jnp.asarray(chain.start, z.dtype), z, row)
+
+    return forms(step, claim, jax.ShapeDtypeStruct((), float_dtype()))
 
 
 class SurvivalPlan(Wrapper):
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
-        claim = affine_version(integrand)
+        claim = _surviving_version(integrand)
         assert claim is not None
-        return Surviving(claim.dim, *expand(claim))
+        return Surviving(claim)
 
 
-class Surviving(AbstractIntegrand):
-    """Each step is drawn given that its date's conditions hold, and weighted by their chance.
+class Surviving(Transformed):
+    """Each leg on a path of its own, which stays in its corridor, times the probability of that."""
 
-    No boundary is left, so it is smooth to all orders, in the normals and in the parameters.
-    """
+    base: Claim
 
-    affine_legs: list[AffineLeg]
-    origin: Float[Array, " dim"]
-    loadings: Float[Array, "dim dim"]
+    def __call__(self, z: Float[Array, " dim"]) -> Scalar:
+        claim, chain, step_form = self.base, _chain(self.base), _step_form(self.base)
+        assert chain is not None
+        assert step_form is not None
+        found = corridors(claim, chain.empty)
+        march = partial(surviving_path, chain, step_form <= Form.AFFINE, z)
+        low, high = (jnp.stack([each[side] for each in found]) for side in (0, 1))
+        # One compiled copy of the model serves all the legs.
+        values, chances = lax.map(lambda levels: march(*levels), (low, high))
+        return sum(
+            _paid(legs_at(claim, values[i])[i], form, found[i], chances[i])
+            for i, form in enumerate(path_forms(claim))
+        )
 
-    def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
-        with smooth():
-            value = sum(self._leg(leg, z) for leg in self.affine_legs)
-            in_order = (jnp.tril(self.loadings, -1) == 0).all()  # no normal reaches back in time
-            return value * jnp.where(in_order, 1.0, jnp.nan)
+    def may_be_discontinuous(self) -> Bool[Array, ""]:
+        return np.bool_(self.form > Form.KINKED)
 
-    def _leg(self, leg: AffineLeg, z: Float[Array, " dim"]) -> Float[Array, ""]:
-        def step(state: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Array, Array]:
-            (levels, chance), (k, low, high, loadings, normal) = state, row
-            low, high = ((each - levels[k]) / loadings[k] for each in (low, high))
-            near = (
-                jnp.where(low > _REMOTE, _REMOTE, low),
-                jnp.where(high < -_REMOTE, -_REMOTE, high),
-            )
-            return levels + loadings * truncated(*near, normal), chance * mass(low, high)
 
-        rows = (np.arange(self.dim), *self._corridor(leg), self.loadings, z)
-        start = (jnp.asarray(self.origin), jnp.ones(()))
-        (levels, chance), _ = lax.scan(lambda *both: (step(*both), None), start, rows)
-        return chance * (leg.weight * leg.amount.at(jnp.exp(levels))).sum()
-
-    def _corridor(self, leg: AffineLeg) -> tuple[Float[Array, " dim"], Float[Array, " dim"]]:
-        """Between which log growths the leg's conditions hold on each date."""
-        low, high = jnp.full(self.dim, -FAR), jnp.full(self.dim, FAR)
-        for each in leg.conditions:
-            assert each.entries is not None
-            date, weight = each.entries.sum(axis=-1), each.weights.sum(axis=-1)
-            root, side = single_crossing(each.constant, weight, jnp.zeros(()), jnp.ones(()))
-            low = low.at[date].max(jnp.where(side > 0, root, -FAR))
-            high = high.at[date].min(jnp.where(side > 0, FAR, root))
-        return low, jnp.maximum(low, high)
+def _paid(leg: Leg, form: Leg, corridor: Corridor, chances: Float[Array, " steps"]) -> Scalar:
+    """What a leg pays on a path in its corridor, times the probability of each payment."""
+    left = [i for i, is_held in enumerate(in_corridor(leg, form)) if not is_held]
+    own = {i: leg.amount if i == leg.floor else leg.conditions[i] for i in left}
+    sharp, fading = ([own[i] for i in left if (i < leg.sharp) == side] for side in (True, False))
+    chance = jnp.append(1.0, chances)[corridor.last + 1] if leg.survival else chances[-1]
+    weight = leg.weight * corridor.factor * chance
+    return Leg(leg.amount, sharp, weight=weight, fading=fading).value().sum()
