@@ -61,16 +61,15 @@ def first_order(plan: Plan, problem: ParameterisedClaim) -> Iterator[Pathwise]:
     For a rare payoff no plain samples are offered: they would miss it, with a small error bar.
     """
     raw, claim = _without_preintegration(plan), problem.fixed
-    if raw is plan:
-        yield from (Pathwise(raw), LikelihoodRatio(raw))
-        return
-    if is_closed := affine_version(claim) is not None:
-        yield Pathwise(plan)
-    elif Pathwise(raw).valid(problem).all() and not _is_rare(claim):
+    is_slow = raw is not plan and affine_version(claim) is None
+    if is_slow and Pathwise(raw).valid(problem).all() and not _is_rare(claim):
         yield from (Pathwise(raw), Pathwise(plan), LikelihoodRatio(raw))
         return
-    yield from map(Pathwise, _surviving(plan, raw, claim) + ([] if is_closed else [plan]))
-    if not _is_rare(claim):
+    yield Pathwise(plan)
+    yield from map(Pathwise, _surviving(plan, raw, claim))
+    if raw is plan:
+        yield LikelihoodRatio(raw)
+    elif not _is_rare(claim):
         yield from (Pathwise(raw), LikelihoodRatio(raw))
 
 
@@ -107,7 +106,13 @@ def _is_rare(claim: Claim) -> bool:
 
 
 def _surviving(plan: Plan, raw: Plan, claim: Claim) -> list[Plan]:
-    return [SurvivalPlan(raw)] if isinstance(plan, PreintegratedPlan) and can_survive(claim) else []
+    """Survival takes the place of preintegration, or goes around rotated Sobol points.
+
+    It would miss a rare payoff, as a far knock-in is, and so have too small an error bar.
+    """
+    is_sobol = isinstance(plan, RotatedPlan) and isinstance(plan.inner, SobolPlan)
+    suits = (is_sobol or isinstance(plan, PreintegratedPlan)) and can_survive(claim)
+    return [SurvivalPlan(raw)] if suits and not _is_rare(claim) else []
 
 
 def _without_preintegration(plan: Plan) -> Plan:

@@ -4,6 +4,8 @@ A ramp or a sigmoid is continuous however steep it is. If no sample falls on it,
 derivative misses it, and the error bar does not show that. A finite difference does.
 """
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -22,6 +24,7 @@ _STANDARD_ERRORS = 6.0  # with 16 replicates, chance alone exceeds them once in 
 # The relative gap allowed, by the derivative's order. It covers the kink that an interpolation knot
 # at today's spot puts in a time-stepped price.
 _SLACK = {1: 0.01, 2: 0.2}
+_ENOUGH = 2**15  # samples: a bump takes hundreds of them across a step near the money
 
 
 def refutes(
@@ -38,8 +41,10 @@ def refutes(
     if (probe := table.probe(usable := usable & finite)) is None:
         return False
     bump, terms = probe[0]._replace(spot=None), probe[1][usable, None] * means[usable]
-    # A cheap difference settles most checks. One that fails is repeated at the full order.
-    stencils = (Stencil.on(bump, plan, sampling, 1.0, most) for most in (3, None))
+    # A cheap difference settles most checks. One that fails is repeated in full.
+    fewer = replace(sampling, samples=max(sampling.samples // 4, min(sampling.samples, _ENOUGH)))
+    tries = (fewer, slice(2 - table.order, 3)), (sampling, slice(None))
+    stencils = (Stencil.on(bump, plan, each, 1.0, nodes) for each, nodes in tries)
     return all(
         each and _disagree(terms, each.derivative(table.order), table.order) for each in stencils
     )
@@ -47,7 +52,7 @@ def refutes(
 
 def _disagree(terms: Float[np.ndarray, "terms replicates"], found: Difference, order: int) -> bool:
     """Whether the terms of a directional derivative clearly do not add up to its difference."""
-    gaps = found.replicates - terms.sum(axis=0)
+    gaps = found.replicates - np.resize(terms.sum(axis=0), len(found.replicates))
     noise = _STANDARD_ERRORS * gaps.std(ddof=1) / len(gaps) ** 0.5
     slack = _SLACK[order] * abs(terms.mean(axis=-1)).sum()
     return abs(gaps.mean()) > noise + slack + abs(found.truncation.mean())

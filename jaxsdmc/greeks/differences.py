@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxsdmc.core.estimate import rounding_error
+from jaxsdmc.core.estimate import ROUNDINGS, rounding_error
 from jaxsdmc.core.method import Plan
 from jaxsdmc.greeks.bumps import STEP, Bump
 from jaxsdmc.greeks.sampling import Sampling
+from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import certainly, float_dtype, matmul
 from jaxsdmc.numerics.types import Array
 
@@ -49,18 +50,22 @@ class Stencil(NamedTuple):
 
     @classmethod
     def on(
-        cls, bump: Bump, plan: Plan, sampling: Sampling, scale: float, most: int | None = None
+        cls, bump: Bump, plan: Plan, sampling: Sampling, scale: float, part: slice = slice(None)
     ) -> "Stencil | None":
-        """On at most so many nodes that are in the inputs' domain. A long step is central."""
-        for nodes in (each[:most] for each in (_STENCILS[:1] if scale > 1 else _STENCILS)):
+        """On this part of the first stencil that is in the domain. A long step is central."""
+        for nodes in (each[part] for each in (_STENCILS[:1] if scale > 1 else _STENCILS)):
             if bump.allows(multiples := [scale * node for node in nodes]):
                 return cls(nodes, scale, bump.prices(plan, multiples, sampling))
         return None
 
     def derivative(self, order: int) -> Difference:
-        """Per usual step."""
-        result, truncation = (each / self.scale**order for each in self._combined(order))
-        return Difference(result, truncation * (_DOUBT if self.scale > 1 else 1.0))
+        """Per usual step. The error counts rounding, of the prices and of the input that moves."""
+        result, truncation = self._combined(order)
+        slope = abs(self._combined(1).replicates.mean()) / (self.scale * STEP)
+        rounding = rounding_error(abs(self.prices).max() + slope / ROUNDINGS)
+        error = truncation * (_DOUBT if self.scale > 1 else 1.0)
+        error = error + xp.copysign(rounding, error.mean())
+        return Difference(result / self.scale**order, error / self.scale**order)
 
     def noise(self, order: int) -> float:
         """The standard error of the derivative, per usual step."""

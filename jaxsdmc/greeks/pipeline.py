@@ -15,6 +15,7 @@ from jaxsdmc.core.protocols import HasDatabase
 from jaxsdmc.core.trees import parts
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.execution import Execution
+from jaxsdmc.greeks.autodiff import Pathwise
 from jaxsdmc.greeks.naming import name_greeks, named_entries
 from jaxsdmc.greeks.parameters import ParameterisedClaim
 from jaxsdmc.greeks.policy_error import with_policy_error
@@ -24,7 +25,6 @@ from jaxsdmc.greeks.selection import EstimatorSelection
 from jaxsdmc.greeks.targets import Targets, on_target
 from jaxsdmc.methods.auto import Auto, candidates
 from jaxsdmc.methods.derived import Derived
-from jaxsdmc.methods.preintegration.survival import SurvivalPlan
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import stop_gradient
 from jaxsdmc.numerics.tracers import is_traced
@@ -126,7 +126,7 @@ def begin(
         with execution.on_platform():
             made = make_plan(smoother, problem.fixed, key)
             selection = selection_on(made, budget.samples)
-            if found := _priced_in_reverse(selection, which or (), smoother is not method):
+            if found := _priced_in_reverse(selection, which or ()):
                 return found
     plan, price = priced or evaluate(problem.fixed, smoother, key, budget, execution, made)
     selection = selection if made else selection_on(plan, price.samples)
@@ -134,19 +134,15 @@ def begin(
 
 
 def _priced_in_reverse(
-    selection: EstimatorSelection, which: Collection[str], any_plan: bool
+    selection: EstimatorSelection, which: Collection[str]
 ) -> tuple[EstimatorSelection, Estimate] | None:
-    """The price from the forward pass of the first derivatives, if that gives the plan's price.
+    """The price from the forward pass of the first derivatives, if that samples the plan itself.
 
-    Where the library chose the plan, one-step survival's will do as well. A dither would tie
-    together the pairs of samples that some plans take their error from.
+    A dither would tie together the pairs of samples that some plans take their error from.
     """
-    problem, named = selection.problem, named_entries(selection.problem, which)
-    estimator = selection.leading(named)
-    if estimator is None or estimator.uses_ratio or parts(selection.plan, HasDatabase):
-        return None
-    plan = estimator.inner
-    if not (plan is selection.plan or (any_plan and isinstance(plan, SurvivalPlan))):
+    problem, plan = selection.problem, selection.plan
+    estimator = selection.leading(named_entries(problem, which))
+    if not selection.adaptive or type(estimator) is not Pathwise or estimator.inner is not plan:
         return None
     if estimator.dither is None:
         return selection, estimator.price(problem, selection.run(estimator))

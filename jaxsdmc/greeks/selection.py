@@ -15,7 +15,7 @@ from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.method import Plan
 from jaxsdmc.core.trees import parts
 from jaxsdmc.driver.budget import Budget
-from jaxsdmc.greeks.autodiff import Estimator, Pathwise
+from jaxsdmc.greeks.autodiff import Estimator
 from jaxsdmc.greeks.axes import Axis
 from jaxsdmc.greeks.candidates import Candidate, Differences, first_order, second_order
 from jaxsdmc.greeks.cross_check import refutes
@@ -127,11 +127,10 @@ class EstimatorSelection:
         self.choices.titles.setdefault(axes, found.labels)
         return found
 
-    def leading(self, named: Mask) -> Pathwise | None:
-        """The estimator that `first` runs first, unless that takes differences."""
+    def leading(self, named: Mask) -> Candidate | None:
+        """The estimator that `first` runs first."""
         offers = self._ranked(Gradient(self.problem), named)
-        candidate = next((each for each, valid in offers if valid.any()), None)
-        return candidate if isinstance(candidate, Pathwise) else None
+        return next((each for each, valid in offers if valid.any()), None)
 
     def run(self, estimator: Estimator, axes: Hashable = None) -> Estimate:
         if (name := (axes, estimator.title)) not in self._runs:
