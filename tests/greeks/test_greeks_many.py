@@ -1,12 +1,20 @@
 """`greeks_many`, against closed forms and quadrature."""
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
 from scipy import stats
 
 import jaxsdmc as sd
+from jaxsdmc.core.claim import Claim
+from jaxsdmc.core.estimate import exactly
+from jaxsdmc.core.trees import parts
+from jaxsdmc.greeks.padded_terms import in_own_fields, parameterised, terms_of
+from jaxsdmc.greeks.parameters import numeric_fields, with_fields, without_dropped
+from jaxsdmc.products.padding import batchable, shareable
 from tests.judging import ASIAN, MODEL, assert_agree, assert_matches, black_scholes
+from tests.pricing.test_price_many import PADDED
 
 PUT = sd.European(52, 1.5, "put")
 FIRST = ("delta", "vega", "rho", "theta")
@@ -81,6 +89,37 @@ def test_padding_does_not_show_and_neighbours_do_not_matter(key):
     past, strike = crowd[1].product.past_fixings, crowd[1].product.strike
     assert past.value == pytest.approx([-strike.value / 7] * 2)
     assert past.replicates.shape == (2, 16)
+
+
+TERMS = PADDED | {"continuous": sd.Barrier(PUT, "continuous", lower=40, upper=70, knock="in")}
+
+
+@pytest.mark.parametrize("name", TERMS)
+def test_each_field_moves_the_padded_claim_as_its_term_does(name):
+    """A linear function of the padded claim stands in for the price, so that nothing is sampled."""
+    product = TERMS[name]
+
+    def bound(product):
+        return Claim(MODEL, batchable(MODEL, product) or shareable(MODEL, product))
+
+    def value(claim):
+        entries = np.concatenate([np.ravel(each) for each in numeric_fields(claim.product)])
+        return entries @ np.cos(np.arange(len(entries)))
+
+    problem = parameterised(claim := bound(product))
+    moved = [value(problem.moved(move).claim) - value(claim) for move in np.eye(problem.size)]
+    slopes = problem.split(np.array(moved))[len(problem.inputs.model) : -1]
+    found = in_own_fields(product, dict(zip(terms_of(claim), map(exactly, slopes), strict=True)))
+
+    live = without_dropped(product, MODEL)
+    fields, expected = numeric_fields(live), []
+    for i, field in enumerate(fields):
+        for move in 1e-6 * np.eye(field.size):
+            changed = [*fields[:i], field + move.reshape(field.shape), *fields[i + 1 :]]
+            other = eqx.combine(with_fields(live, changed), product)
+            expected.append((value(bound(other)) - value(claim)) / 1e-6)
+    derivatives = [entry for each in parts(found, sd.Estimate) for entry in np.ravel(each.value)]
+    assert derivatives == pytest.approx(expected, abs=1e-5)
 
 
 def test_a_knocked_out_trade_moves_with_its_rebate_alone(key):
