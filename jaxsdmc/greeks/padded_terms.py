@@ -88,7 +88,8 @@ def in_own_fields(product: Product, found: dict[str, Estimate]) -> Any:
             (barrier,) = parts(product, Barrier)
             is_double = barrier.lower is not None and barrier.upper is not None
             return found[_LEVELS][int(name == "upper")] if is_double else found[_LEVELS]
-        if name not in found:  # it has been knocked out, and only its rebate is left
+        if name not in found or (name == "rebate" and len(path) > 1):
+            # It has been knocked out, and only the outermost rebate is left.
             return _scaled(found["rebate"], np.zeros(field.shape))
         if name == "past_fixings":
             (asian,) = parts(product, Asian)
