@@ -14,6 +14,7 @@ from jaxsdmc.models.decay import decayed_time
 from jaxsdmc.models.schemes.scheme import Equation
 from jaxsdmc.models.square_root import Reversion, stays_off_zero, truncated_root
 from jaxsdmc.models.stepped import TINY, Scalar, SteppedModel, Steps
+from jaxsdmc.numerics.preaccumulation import recomputed
 from jaxsdmc.numerics.types import Array
 
 
@@ -49,11 +50,13 @@ class CIR(SteppedModel):
     def path(self, z: Float[Array, " dim"], times: Float[Array, " steps"]) -> Path:
         steps = Steps.to(times)
         if (scheme := self.scheme) is None:
+            reversion = Reversion.over(steps.lengths, self.kappa, self.theta)
             values, shocks = steps.march(
-                lambda x, z, reversion: reversion.transition(x, self.vol).draw(z),
+                recomputed(lambda x, z, reversion, noise: reversion.step(x, noise, z)),
                 self.spot,
                 z,
-                Reversion.over(steps.lengths, self.kappa, self.theta),
+                reversion,
+                reversion.noise(self.vol),
             )
         else:
             equation = Equation(

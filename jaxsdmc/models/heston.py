@@ -18,6 +18,7 @@ from jaxsdmc.models.schemes.scheme import Equation, Scheme
 from jaxsdmc.models.square_root import Reversion, stays_off_zero, truncated_root
 from jaxsdmc.models.stepped import TINY, Scalar, SteppedModel, Steps
 from jaxsdmc.numerics.arrays import float_dtype
+from jaxsdmc.numerics.preaccumulation import recomputed
 from jaxsdmc.numerics.types import Array
 
 Series = Float[Array, " steps"]
@@ -144,15 +145,15 @@ class Heston(SteppedModel):
         vol = self.vol_of_vol + lax.stop_gradient(jnp.maximum(least - self.vol_of_vol, 0.0))
         slope = self.rho * (1 + self.kappa * end_weight) / vol - explained * end_weight / 2
 
+        @recomputed
         def advance(state: Pair, z: Pair, reversion: Reversion, *rows: Scalar) -> Pair:
-            (x, v), (end_weight, interior, explained, slope) = state, rows
-            transition = reversion.transition(v, vol)
-            moved = transition.draw(z[1])
-            left = (1 - explained) * (interior + end_weight * (v + moved))
-            x = x + transition.log_tilt(slope, z[1])
-            return x + jnp.sqrt(left + TINY) * z[0] - left / 2, moved
+            (x, v), (noise, slope, left_inside, left_at_ends) = state, rows
+            moved, log_tilt = reversion.tilted_step(v, noise, z[1], slope)
+            left = left_inside + left_at_ends * (v + moved)
+            return x + log_tilt + jnp.sqrt(left + TINY) * z[0] - left / 2, moved
 
-        rows = (reversion, end_weight, interior, explained, slope)
+        own_shares = (1 - explained) * interior, (1 - explained) * end_weight
+        rows = (reversion, reversion.noise(vol), slope, *own_shares)
         (x, v), normals = steps.march(advance, (0.0, self.v0), (own, shared), *rows)
         integrals = interior + end_weight * (steps.before(self.v0, v) + v)
         return x, v, jnp.where(steps.empty, 0.0, integrals), normals

@@ -23,6 +23,7 @@ from jaxsdmc.numerics.annotations import continuous, smooth
 from jaxsdmc.numerics.arrays import float_dtype, safe_sqrt
 from jaxsdmc.numerics.elementary import log, polynomial
 from jaxsdmc.numerics.normal import cdf, pdf
+from jaxsdmc.numerics.preaccumulation import preaccumulated
 from jaxsdmc.numerics.types import Array
 
 _WIDEST = 300.0  # standard deviation over mean; past it the mean alone is matched
@@ -41,11 +42,41 @@ class Reversion(NamedTuple):
         span = decayed_time(kappa, lengths)
         return cls(jnp.exp(-kappa * lengths), kappa * theta * span, span)
 
-    def transition(self, v: Scalar, vol: Scalar) -> "ClippedSquare":
-        """The distribution of the next value, given `v`."""
+    def noise(self, vol: Scalar) -> Float[Array, "*steps"]:
+        """The standard deviation of each step, over the root of `decay · v + inflow / 2`."""
+        return vol * jnp.sqrt(self.span)
+
+    def step(self, v: Scalar, noise: Scalar, z: Scalar) -> Scalar:
+        """The next value, given `v` and a standard normal."""
+        mean, spread = self._moments(v, noise)
+        return mean * _draw(spread, z)
+
+    def tilted_step(
+        self, v: Scalar, noise: Scalar, z: Scalar, slope: Scalar
+    ) -> tuple[Scalar, Scalar]:
+        """The next value, and `slope` times it, less what gives its exponential a mean of 1."""
+        mean, spread = self._moments(v, noise)
+        share, log_tilt = _draw_and_log_tilt(spread, z, slope * mean)
+        return mean * share, log_tilt
+
+    def _moments(self, v: Scalar, noise: Scalar) -> tuple[Scalar, Scalar]:
+        """The next value's mean, and its standard deviation over that."""
         kept = self.decay * v
-        deviation = vol * jnp.sqrt(self.span * (kept + self.inflow / 2) + TINY)
-        return ClippedSquare.matching(kept + self.inflow, deviation)
+        mean = kept + self.inflow
+        deviation = noise * jnp.sqrt(kept + self.inflow / 2 + TINY)
+        with smooth():  # the mean is never negative
+            return mean, deviation / (mean + TINY**0.75)
+
+
+@preaccumulated
+def _draw(spread: Scalar, z: Scalar) -> Scalar:
+    return ClippedSquare.matching(spread).draw(z)
+
+
+@preaccumulated
+def _draw_and_log_tilt(spread: Scalar, z: Scalar, slope: Scalar) -> tuple[Scalar, Scalar]:
+    distribution = ClippedSquare.matching(spread)
+    return distribution.draw(z), distribution.log_tilt(slope, z)
 
 
 class ClippedSquare(NamedTuple):
@@ -57,19 +88,18 @@ class ClippedSquare(NamedTuple):
     atom: Scalar  # the probability of 0
 
     @classmethod
-    def matching(cls, mean: Scalar, deviation: Scalar) -> "ClippedSquare":
-        """The one with exactly this mean, and this deviation to within 0.1%."""
-        with smooth():  # the mean is never negative
-            spread = deviation / (mean + TINY**0.75)
+    def matching(cls, spread: Scalar) -> "ClippedSquare":
+        """The one with a mean of exactly 1, and this standard deviation to within 0.1%."""
         spread = jnp.clip(spread, np.finfo(float_dtype()).eps, _WIDEST)
         with smooth():
             t = jnp.sqrt(log(1 + spread) + TINY)
             offset = 2 / spread - t * t * polynomial(_offset_fit(), t - 1)
-            tail = cdf(jnp.where(offset > 0, -offset, offset))
+            outward = jnp.where(offset > 0, -offset, offset)
+            tail = cdf(outward)
             atom, above = (jnp.where(side, tail, 1 - tail) for side in (offset > 0, offset <= 0))
-            first = offset * above + pdf(offset)  # the mean of y; that of y² follows from it
+            first = offset * above + pdf(outward)  # the mean of y; that of y² follows from it
             linear = _linear(t)
-            return cls(mean / (above + (offset + linear) * first), offset, linear, atom)
+            return cls(1 / (above + (offset + linear) * first), offset, linear, atom)
 
     def draw(self, z: Scalar) -> Scalar:
         y = jnp.maximum(self.offset + z, 0.0)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 from jax import lax
 from jaxtyping import Float
@@ -35,12 +36,16 @@ _COSINE = _economised([(-1) ** k / math.factorial(2 * k) for k in range(12)], 2.
 _ROOT_HALF = 0x3F3504F3  # the bits of √½ in float32
 
 
+@jax.custom_jvp
 def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """The logarithm of a positive number within the range of float32."""
     exponent = (lax.bitcast_convert_type(x.astype(np.float32), np.int32) - _ROOT_HALF) >> 23
     power = lax.bitcast_convert_type((exponent + 127) << 23, np.float32).astype(x.dtype)
     ratio = (x - power) / (x + power)
     return exponent.astype(x.dtype) * math.log(2) + ratio * polynomial(_ARTANH, ratio * ratio)
+
+
+log.defjvps(lambda tangent, _, x: tangent / x)
 
 
 def sine(x: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -65,8 +65,8 @@ def pdf(x: Float[Array, "..."]) -> Float[Array, "..."]:
 @jax.custom_jvp
 @jax.jit
 def _cdf(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    t = jnp.minimum(jnp.abs(x), FAR)
-    tail = jnp.exp(-0.5 * t * t) * _rational(_TAIL, t)
+    # The exponential is written as in `pdf`, so that the derivative shares it.
+    tail = jnp.exp(-0.5 * x * x) * _rational(_TAIL, jnp.minimum(jnp.abs(x), FAR))
     return jnp.where(x > 0, 1 - tail, tail)
 
 

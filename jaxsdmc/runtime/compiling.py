@@ -36,6 +36,7 @@ _FOR_HOT_LOOPS: Options = {
     **_SMALL_ARRAYS,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
 }
 _FOR_PLANNING: Options = {
     **_SMALL_ARRAYS,
@@ -104,6 +105,10 @@ class Compiled(Generic[T]):
             traced = _trace(flat, leaves, devices)
             if unbatched(program := traced.jaxpr) is not program:
                 traced = _trace(with_lapack_unbatched(flat), leaves, devices)
+            if self._options is _FOR_HOT_LOOPS:
+                from jaxsdmc.tracing.fusion import with_barriers
+                program, tree = with_barriers(traced.jaxpr), traced.out_tree
+                traced = _trace(lambda *x: jax.tree.unflatten(tree, jax.core.eval_jaxpr(program.jaxpr, program.consts, *x)), leaves, devices)
             lowered = traced.lower()
         if devices[0].platform == "cpu" if devices else on_cpu():
             return _compile_with(lowered, self._options)
