@@ -21,7 +21,7 @@ from jaxsdmc.models.schemes.scheme import Scheme
 from jaxsdmc.models.stepped import TINY, Scalar
 from jaxsdmc.numerics.annotations import continuous, smooth
 from jaxsdmc.numerics.arrays import float_dtype, safe_sqrt
-from jaxsdmc.numerics.elementary import log, polynomial
+from jaxsdmc.numerics.elementary import fixed_polynomial, log
 from jaxsdmc.numerics.normal import cdf, pdf
 from jaxsdmc.numerics.preaccumulation import preaccumulated
 from jaxsdmc.numerics.types import Array
@@ -93,7 +93,7 @@ class ClippedSquare(NamedTuple):
         spread = jnp.clip(spread, np.finfo(float_dtype()).eps, _WIDEST)
         with smooth():
             t = jnp.sqrt(log(1 + spread) + TINY)
-            offset = 2 / spread - t * t * polynomial(_offset_fit(), t - 1)
+            offset = 2 / spread - t * t * fixed_polynomial(_offset_fit(), t - 1)
             outward = jnp.where(offset > 0, -offset, offset)
             tail = cdf(outward)
             atom, above = (jnp.where(side, tail, 1 - tail) for side in (offset > 0, offset <= 0))
@@ -128,7 +128,7 @@ def _linear(t: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 @cache
-def _offset_fit() -> list[float]:
+def _offset_fit() -> tuple[float, ...]:
     """`(2 / spread − offset) / t²` as a polynomial in `t − 1`, where `t² = log(1 + spread)`."""
     t = np.linspace(0.03, math.sqrt(math.log1p(_WIDEST)), 100)
     spread, linear, erfc = np.expm1(t * t), _linear(t), np.vectorize(math.erfc)
@@ -142,7 +142,8 @@ def _offset_fit() -> list[float]:
         square = moments[4] + 2 * linear * moments[3] + linear**2 * moments[2]
         too_wide = square > (1 + spread**2) * (moments[2] + linear * moments[1]) ** 2
         low, high = np.where(too_wide, b, low), np.where(too_wide, high, b)
-    return np.polynomial.polynomial.polyfit(t - 1, (2 / spread - b) / t**2, _DEGREE, w=t).tolist()
+    fit = np.polynomial.polynomial.polyfit(t - 1, (2 / spread - b) / t**2, _DEGREE, w=t)
+    return tuple(fit.tolist())
 
 
 def truncated_root(v: Float[Array, "..."], scheme: Scheme) -> Float[Array, "..."]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 import numpy as np
@@ -20,6 +21,21 @@ def polynomial(
     for coefficient in coefficients[-3::-1]:
         total = total * x + coefficient
     return total
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def fixed_polynomial(coefficients: tuple[float, ...], x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`polynomial`, with a derivative that is one too, and so needs no partial sums stored."""
+    return polynomial(coefficients, x) if len(coefficients) > 1 else 0 * x + coefficients[0]
+
+
+@fixed_polynomial.defjvp
+def _fixed_polynomial_jvp(
+    coefficients: tuple[float, ...], primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    derivative = tuple(k * each for k, each in enumerate(coefficients))[1:] or (0.0,)
+    slope = fixed_polynomial(derivative, *primals)
+    return fixed_polynomial(coefficients, *primals), tangents[0] * slope
 
 
 def _economised(series: list[float], reach: float, degree: int) -> list[float]:

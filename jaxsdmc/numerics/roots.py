@@ -15,6 +15,7 @@ from jaxsdmc.numerics.normal import FAR
 from jaxsdmc.numerics.types import Array
 
 _MOST_STEPS = 64
+_STEEP = 1e20  # stands for 1 / 0: it takes a gap of one rounding error past `FAR`
 
 
 class HalfLine(NamedTuple):
@@ -23,22 +24,35 @@ class HalfLine(NamedTuple):
     root: Float[Array, "..."]
     side: Float[Array, "..."]
 
+    def ends(self) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+        """Those of the interval. Products vectorise, where a branch on each date's side does not."""
+        with smooth():
+            rising, falling = (1 + self.side) / 2, (1 - self.side) / 2
+            return self.root * rising - FAR * falling, self.root * falling + FAR * rising
+
 
 def single_crossing(
     constant: Float[Array, "..."],
     weight: Float[Array, "..."],
     level: Float[Array, "..."],
     slope: Float[Array, "..."],
+    strict: Bool[Array, "..."] | bool = False,
 ) -> HalfLine:
-    """Where `constant + weight · exp(level + slope · x) ≥ 0`, entry by entry."""
+    """Where `constant + weight · exp(level + slope · x)` is positive or, unless `strict`, is 0.
+
+    Usually only the level is random. So every case is a straight line in it, which is cut off at
+    ±`FAR`, and the branches and the division stay out of the sampling loop and its reverse pass.
+    """
     with smooth():
         opposed = jnp.sign(constant) * jnp.sign(weight) < 0
         gap = jnp.log(jnp.where(opposed, -constant, 1.0) / jnp.where(opposed, weight, 1.0)) - level
         side = jnp.where(jnp.sign(weight) * slope < 0, -1.0, 1.0)
-        crosses = opposed & (jnp.abs(gap) < FAR * jnp.abs(slope))
-        holds = jnp.where(opposed, jnp.sign(weight) * gap <= 0, constant + weight >= 0)
-        root = gap * (1 / jnp.where(slope == 0, 1.0, slope))  # the division leaves the loop
-        return HalfLine(jnp.where(crosses, root, jnp.where(holds, -FAR, FAR) * side), side)
+        gain = jnp.where(slope == 0, jnp.sign(weight) * _STEEP, 1 / jnp.where(slope == 0, 1.0, slope))
+        excess = jnp.where(opposed, 0.0, constant + weight)
+        holds = jnp.where(strict, excess > 0, excess >= 0)
+        offset = jnp.where(opposed & (slope != 0), 0.0, jnp.where(holds, -2 * FAR, 2 * FAR) * side)
+        root = gap * jnp.where(opposed, gain, 0.0) + offset
+        return HalfLine(lax.clamp(root.dtype.type(-FAR), root, root.dtype.type(FAR)), side)
 
 
 def orientation(

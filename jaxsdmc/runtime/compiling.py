@@ -36,7 +36,7 @@ _FOR_HOT_LOOPS: Options = {
     **_SMALL_ARRAYS,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander,tree_reduction_rewriter",
 }
 _FOR_PLANNING: Options = {
     **_SMALL_ARRAYS,

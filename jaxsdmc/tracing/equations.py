@@ -55,3 +55,11 @@ def dtype_of(atom: Any) -> Any:
 
 def has_dtype(atom: Any, kind: type) -> bool:
     return jnp.issubdtype(dtype_of(atom), kind)
+
+
+def is_hashable(value: object) -> bool:
+    try:
+        hash(value)
+    except TypeError:
+        return False
+    return True

@@ -1,130 +1,149 @@
-"""Barriers that keep XLA's CPU fuser from recomputing values, and its loops from going scalar.
+"""Where a CPU kernel stores its values, marked by barriers that XLA's fuser cannot cross.
 
 On a CPU a fused loop has one result. So a value with several consumers is computed again in each,
-with all the cheap arithmetic that leads to it, and in a reverse pass nearly every value has
-several. A loop that pads, gathers or reduces is not vectorised, and nor is what is fused into it.
+with all the cheap arithmetic that leads to it, and in a reverse pass nearly every value has several.
+A loop that pads, gathers or transposes does not vectorise, and nor does what is fused into it.
 """
 
 import math
 import os
 from collections import defaultdict
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
+from functools import partial
 from typing import Any
 
-import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jax.extend import core
 
-from jaxsdmc.tracing.equations import callee, shape_of
-from jaxsdmc.tracing.interpreter import live_equations, variables
+from jaxsdmc.numerics.types import Array
+from jaxsdmc.tracing.equations import evaluate, has_dtype, shape_of
+from jaxsdmc.tracing.inlining import inlined, renamed
+from jaxsdmc.tracing.interpreter import Replacement, variables
 
 E = lambda n, d: float(os.environ.get(n, d))
-_WORTH_STORING = E("WS", 6)
+_WORTH_STORING = E("WS", 6)  # loads and cheap operations
 _LONGEST = E("LG", 1000)
-_FEWEST = E("FW", 32)
+_FEWEST = 32  # entries; on fewer, starting another loop costs more than any arithmetic
+_RUN = 32  # terms that are added in sequence, as in XLA's own tree of sums
 
 # fmt: off
-_FREE = {"broadcast_in_dim", "copy", "iota", "name", "reshape", "slice", "squeeze", "stop_gradient", "split",
-         "unstack"}
-_CHEAP = {"abs", "add", "add_any", "and", "bitcast_convert_type", "clamp", "convert_element_type",
-          "eq", "ge", "gt", "integer_pow", "is_finite", "le", "lt", "max", "min", "mul", "ne", "neg",
-          "not", "or", "select_n", "shift_left", "shift_right_arithmetic", "shift_right_logical",
-          "sign", "square", "sub", "xor", "floor", "ceil", "round"}
-_EXPENSIVE = {"div", "exp", "exp2", "expm1", "log", "log1p", "logistic", "pow", "rsqrt", "sqrt",
-              "tanh"}
-_SCALAR = set(os.environ.get("SC", "concatenate,pad,gather,stack,transpose").split(","))
+_COSTS = {
+    **dict.fromkeys(("broadcast_in_dim", "copy", "iota", "name", "reduce_precision", "reshape",
+                     "slice", "split", "squeeze", "stop_gradient", "unstack"), 0),
+    **dict.fromkeys(("abs", "add", "add_any", "and", "bitcast_convert_type", "ceil", "clamp",
+                     "convert_element_type", "eq", "floor", "ge", "gt", "integer_pow", "is_finite",
+                     "le", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "round", "select_n",
+                     "shift_left", "shift_right_arithmetic", "shift_right_logical", "sign",
+                     "square", "sub", "xor"), 1),
+    **dict.fromkeys(("div", "exp", "exp2", "expm1", "log", "log1p", "logistic", "pow", "rsqrt",
+                     "sqrt", "tanh"), _WORTH_STORING),
+}
 # fmt: on
-_FUSED = _FREE | _CHEAP | _EXPENSIVE
+"""Of the primitives that fuse with both their producers and their consumers."""
+
+_SCALAR = os.environ.get("SC", "concatenate,pad,gather,stack,transpose").split(",")
+_NESTING = ("checkpoint", "cond", "jit", "remat2", "scan", "shard_map", "while")
 
 
 def with_barriers(program: Any) -> Any:
+    """A jaxpr, or a tuple of them, with a barrier after each value that is worth storing.
+
+    It is for a program that is about to be compiled, and not to be differentiated or analysed.
+    """
     if isinstance(program, core.ClosedJaxpr):
         return program.replace(jaxpr=with_barriers(program.jaxpr))
-    if isinstance(program, tuple):
-        return getattr(program, "_make", tuple)(map(with_barriers, program))
+    if isinstance(program, tuple) and all(isinstance(x, core.ClosedJaxpr) for x in program):
+        return tuple(map(with_barriers, program)) or program
     if not isinstance(program, core.Jaxpr):
         return program
-    flat = _inlined(program)
-    stored, eqns, names = _stored(flat), [], {}
 
-    def renamed(atoms):
-        return [x if isinstance(x, core.Literal) else names.get(x, x) for x in atoms]
-
+    flat = inlined(program, _rule)
+    stored, eqns = _stored(flat), []
+    names: dict[core.Var, core.Var] = {}
     for eqn in flat.eqns:
         params = eqn.params
-        if eqn.primitive.name in ("while", "scan", "cond", "shard_map", "remat2", "checkpoint", "jit"):
+        if eqn.primitive.name in _NESTING:
             params = {name: with_barriers(param) for name, param in params.items()}
-        eqns.append(eqn.replace(invars=renamed(eqn.invars), params=params))
-        for var in eqn.outvars:
-            if var in stored:
-                names[var] = core.Var(var.aval)
-                eqns.append(eqn.replace(primitive=jax.lax.optimization_barrier_p, invars=[var], outvars=[names[var]], params={}, effects=core.no_effects))
-    return flat.replace(eqns=eqns, outvars=renamed(flat.outvars))
-
-
-def _inlined(jaxpr: core.Jaxpr) -> core.Jaxpr:
-    eqns, seen = [], {}
-
-    def inline(jaxpr, inputs):
-        names = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-
-        def read(atoms):
-            return [x if isinstance(x, core.Literal) else names[x] for x in atoms]
-
-        for eqn in jaxpr.eqns:
-            body, given = callee(eqn), read(eqn.invars)
-            if body is not None and eqn.primitive.name != "shard_map" and not eqn.effects and not getattr(body, "consts", ()) and not eqn.params.get("prevent_cse"):
-                results = inline(getattr(body, "jaxpr", body), given)
-            else:
-                key = None
-                if eqn.primitive.name in _FUSED:
-                    key = (eqn.primitive, *((str(x.val), x.aval) if isinstance(x, core.Literal) else x for x in given), *eqn.params.items())
-                if key is None or key not in seen:
-                    seen[key] = [core.Var(var.aval) for var in eqn.outvars]
-                    eqns.append(eqn.replace(invars=given, outvars=seen[key]))
-                results = seen[key]
-            names.update(zip(eqn.outvars, results, strict=True))
-        return read(jaxpr.outvars)
-
-    outvars = inline(jaxpr, [*jaxpr.constvars, *jaxpr.invars])
-    flat = jaxpr.replace(eqns=eqns, outvars=outvars)
-    return flat.replace(eqns=live_equations(flat))
-
-
-def _size(atom) -> int:
-    return math.prod(shape_of(atom))
+        eqns.append(eqn.replace(invars=renamed(eqn.invars, names), params=params))
+        for var in filter(stored.__contains__, eqn.outvars):
+            names[var] = core.Var(var.aval)
+            barrier = eqn.replace(primitive=lax.optimization_barrier_p, params={})
+            eqns.append(barrier.replace(invars=[var], outvars=[names[var]]))
+    return flat.replace(eqns=eqns, outvars=renamed(flat.outvars, names))
 
 
 def _stored(jaxpr: core.Jaxpr) -> set[core.Var]:
-    loops: dict[core.Var, set] = defaultdict(set)
-    edge = set()
-    for i, var in enumerate(variables(jaxpr.outvars)):
-        loops[var].add(i)
-    for eqn in reversed(jaxpr.eqns):
-        name, out = eqn.primitive.name, eqn.outvars[0] if eqn.outvars else None
-        fused = name in _FUSED
-        own = loops[out] if fused and len(eqn.outvars) == 1 and len(loops[out]) == 1 and out not in edge else {out}
-        for var in variables(eqn.invars):
-            loops[var] |= own
-            if not fused or _size(out) > _size(var):
-                edge.add(var)
-    stored, cones = set(), {}
+    """The values that end a loop, and take enough work since the last stored ones."""
+    ends, stored = _loop_ends(jaxpr), set()
+    pending: dict[core.Var, dict[core.Var, int]] = {}  # the cost of each load and operation in it
     for eqn in jaxpr.eqns:
         name = eqn.primitive.name
-        if name not in _FUSED:
-            if name in _SCALAR and _size(eqn.outvars[0]) >= _FEWEST:
-                stored.update(eqn.outvars)
-            continue
-        out = eqn.outvars[0]
-        cone = {}
-        for var in variables(eqn.invars):
-            if _size(var) >= _size(out):
-                cone |= cones.get(var, {var: 1})
-        if cone and name not in _FREE:
-            cone[out] = 1 if name in _CHEAP else _WORTH_STORING
-        cost = sum(cone.values())
-        for out in eqn.outvars:
-            if _size(out) >= _FEWEST and (cost >= _LONGEST or cost >= _WORTH_STORING and (len(loops[out]) > 1 or out in edge)):
-                stored.add(out)
-            else:
-                cones[out] = cone
+        for result in eqn.outvars:
+            if _size(result) < _FEWEST:
+                continue
+            if name in _SCALAR:
+                stored.add(result)
+            elif name in _COSTS:
+                full = [x for x in variables(eqn.invars) if _size(x) >= _size(result)]
+                work = {k: v for x in full for k, v in pending.get(x, {x: 1}).items()}
+                if work:  # or else it is a constant, or a broadcast
+                    work[result] = _COSTS[name]
+                if sum(work.values()) >= (_WORTH_STORING if result in ends else _LONGEST):
+                    stored.add(result)
+                else:
+                    pending[result] = work
     return stored
+
+
+def _loop_ends(jaxpr: core.Jaxpr) -> set[core.Var]:
+    """The values that several loops read, or that are broadcast or go into what does not fuse."""
+    readers: dict[core.Var, set[Hashable]] = defaultdict(set)
+    for place, var in enumerate(variables(jaxpr.outvars)):
+        readers[var].add(place)
+    ends = set()
+    for eqn in reversed(jaxpr.eqns):
+        ends.update(var for var in eqn.outvars if len(readers[var]) > 1)
+        is_fused = eqn.primitive.name in _COSTS and len(eqn.outvars) == 1
+        is_inside = is_fused and eqn.outvars[0] not in ends
+        for var in variables(eqn.invars):
+            readers[var] |= readers[eqn.outvars[0]] if is_inside else {tuple(eqn.outvars)}
+            if not is_fused or _size(eqn.outvars[0]) > _size(var):
+                ends.add(var)
+    return ends
+
+
+def _rule(eqn: core.JaxprEqn) -> Replacement | None:
+    name, params = eqn.primitive.name, eqn.params
+    if name == "reduce_sum" and has_dtype(eqn.invars[0], np.floating):
+        shape, axes = shape_of(eqn.invars[0]), params["axes"]
+        long = [axis for axis in axes if _needs_runs(shape[axis])]
+        return partial(_sum_in_runs, long[0], axes) if long else None
+    if name == "dot_general" and params["dimension_numbers"] == (((0,), (0,)), ((), ())):
+        is_matrices = all(len(shape_of(x)) == 2 and min(shape_of(x)) > 1 for x in eqn.invars)
+        return partial(_transposed_product, eqn) if is_matrices else None
+    return None
+
+
+def _needs_runs(terms: int) -> bool:
+    """A sum over samples does, whose number is a power of two, and so does any very long one."""
+    return terms > _RUN and (terms % _RUN == 0 or terms > _RUN**2)
+
+
+def _sum_in_runs(axis: int, axes: tuple[int, ...], x: Array) -> list[Array]:
+    """A tree of sums, for its small rounding error. XLA's own does not vectorise."""
+    padding = [(0, -n % _RUN if i == axis else 0, 0) for i, n in enumerate(x.shape)]
+    x = lax.pad(x, np.zeros((), x.dtype), padding) if x.shape[axis] % _RUN else x
+    runs = x.reshape(*x.shape[:axis], x.shape[axis] // _RUN, _RUN, *x.shape[axis + 1 :])
+    return [lax.reduce_sum(lax.optimization_barrier(lax.reduce_sum(runs, [axis + 1])), axes)]
+
+
+def _transposed_product(eqn: core.JaxprEqn, left: Array, right: Array) -> list[Array]:
+    """`left.T @ right`, which XLA's fast kernel takes only if the transpose is stored."""
+    plain = eqn.replace(params=eqn.params | {"dimension_numbers": (((1,), (0,)), ((), ()))})
+    return evaluate(plain, lax.optimization_barrier(left.T), right)
+
+
+def _size(atom: Any) -> int:
+    return math.prod(shape_of(atom))

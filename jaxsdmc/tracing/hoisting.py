@@ -9,10 +9,11 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import PyTree
 
+from jaxsdmc.numerics.arrays import stop_gradient
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.tracing.equations import has_dtype
 from jaxsdmc.tracing.interpolation import check_knots
-from jaxsdmc.tracing.interpreter import live_equations, rewritten, variables
+from jaxsdmc.tracing.interpreter import live_equations, rewritten, variables, without_dead_code
 from jaxsdmc.tracing.lapack import unbatched
 
 T = TypeVar("T")
@@ -38,10 +39,13 @@ def staged(
     also where its LAPACK calls are unbatched and the knots of its interpolations are checked.
     """
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)(parameters, example)
-    jaxpr, count = unbatched(rewritten(traced.jaxpr, check_knots)), len(jax.tree.leaves(parameters))
+    count = len(jax.tree.leaves(parameters))
+    # XLA drops dead code only after it is differentiated, which takes longer than dropping it here.
+    jaxpr = unbatched(rewritten(traced.jaxpr, check_knots))
+    jaxpr = without_dead_code(jaxpr) if count else jaxpr
     given, arguments = jaxpr.invars[:count], jaxpr.invars[count:]
     moved, varying, outer, inner = set(given), set(arguments), [], []
-    for eqn in live_equations(jaxpr):  # XLA drops dead code only after it is differentiated
+    for eqn in live_equations(jaxpr):
         if eqn.effects or varying.intersection(variables(eqn.invars)):
             varying.update(eqn.outvars)
             inner.append(eqn)
@@ -60,9 +64,14 @@ def staged(
     before = jaxpr.replace(invars=given, eqns=outer, outvars=shared, effects=core.no_effects)
     after = jaxpr.replace(constvars=shared, invars=arguments, eqns=inner)
 
+    def computed(wanted: list[core.Var], parameters: PyTree) -> list[Array]:
+        part = before.replace(outvars=wanted)
+        part = without_dead_code(part) if count else part
+        return jax.core.eval_jaxpr(part, traced.consts, *jax.tree.leaves(parameters))
+
     def prepare(parameters: PyTree) -> tuple[list[Array], list[Array]]:
-        values = jax.core.eval_jaxpr(before, traced.consts, *jax.tree.leaves(parameters))
-        return values[: len(floats)], values[len(floats) :]
+        rest = computed(shared[len(floats) :], stop_gradient(parameters))
+        return computed(floats, parameters) if floats else [], rest
 
     def finish(floats: list[Array], rest: list[Array], argument: PyTree) -> T:
         results = jax.core.eval_jaxpr(after, floats + rest, *jax.tree.leaves(argument))

@@ -10,7 +10,7 @@ from jax.extend import core
 
 from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.numerics.types import Array, is_key
-from jaxsdmc.tracing.equations import CUSTOM_DERIVATIVES, evaluate, shapes_of
+from jaxsdmc.tracing.equations import CUSTOM_DERIVATIVES, evaluate, is_hashable, shapes_of
 from jaxsdmc.tracing.interpreter import equations
 from jaxsdmc.tracing.primitives import declared_form
 
@@ -82,15 +82,7 @@ def _callbacks(eqn: core.JaxprEqn) -> list[Hashable]:
     if any(True for _ in core.jaxprs_in_params(eqn.params)):
         return []  # its functions have been traced
     functions = (x for x in eqn.params.values() if callable(x) and not isinstance(x, type))
-    return [each if _is_hashable(each) else object() for each in functions]
-
-
-def _is_hashable(value: object) -> bool:
-    try:
-        hash(value)
-    except TypeError:
-        return False
-    return True
+    return [each if is_hashable(each) else object() for each in functions]
 
 
 def _rule(eqn: core.JaxprEqn, within: tuple[str, ...]) -> Hashable:

@@ -44,8 +44,11 @@ def live_equations(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
 
 def pruned(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
     """The same program without its dead code, at any depth."""
-    jaxpr, _ = dce_jaxpr(program.jaxpr, [True] * len(program.out_avals), instantiate=True)
-    return core.ClosedJaxpr(jaxpr, program.consts)
+    return core.ClosedJaxpr(without_dead_code(program.jaxpr), program.consts)
+
+
+def without_dead_code(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
 
 
 def variables(atoms: Iterable[Any]) -> list[core.Var]:

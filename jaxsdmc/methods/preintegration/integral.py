@@ -42,10 +42,10 @@ def _chance_of_paying(leg: AffineLeg, levels: Path, slopes: Path) -> Callable[..
         return lambda mean: jnp.ones(1)
 
     low, high = jnp.asarray(-FAR), jnp.asarray(FAR)
-    for lows, highs in map(_ends, whole):
+    for lows, highs in map(HalfLine.ends, whole):
         low, high = jnp.maximum(low, lows.max()), jnp.minimum(high, highs.min())
     for each in leg.survival:
-        lows, highs = (e.reshape(len(e), -1) for e in _ends(_half_lines(each, levels, slopes)))
+        lows, highs = (e.reshape(len(e), -1) for e in _half_lines(each, levels, slopes).ends())
         low = jnp.maximum(low, lax.cummax(lows.max(axis=1)))
         high = jnp.minimum(high, lax.cummin(highs.min(axis=1)))
     low, high = low[..., None], jnp.maximum(low, high)[..., None]
@@ -62,7 +62,3 @@ def _half_lines(condition: Terms, levels: Path, slopes: Path) -> HalfLine:
     term = (condition.weights, condition.read(levels), condition.read(slopes))
     weight, level, slope = (each.sum(axis=-1) for each in term)
     return single_crossing(condition.constant, weight, level, slope)
-
-
-def _ends(half: HalfLine) -> tuple[Array, Array]:
-    return jnp.where(half.side > 0, half.root, -FAR), jnp.where(half.side > 0, FAR, half.root)

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Bool, Float
 
 from jaxsdmc.numerics.normal import FAR
+from jaxsdmc.numerics.roots import single_crossing
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.tracing.piecewise.pieces import Exponential, Piece, Shape, joined
 from jaxsdmc.tracing.piecewise.regions import Region
@@ -24,18 +25,8 @@ _FLAT = 1e-6  # slopes that differ by less count as equal
 def sum_positive(first: Exponential, second: Exponential, strict: Array | bool) -> Region:
     """Where the sum of two exponentials is positive, or unless `strict` is at least 0."""
     (weight, level, slope), (other, other_level, other_slope) = first, second
-    opposed = jnp.sign(weight) * jnp.sign(other) < 0
-    ratio = jnp.where(opposed, -other, 1.0) / jnp.where(opposed, weight, 1.0)
-    gap, rate = jnp.log(ratio) + other_level - level, slope - other_slope
-    # Where nothing crosses, a root far out makes the half-line everything or nothing.
-    crosses = opposed & (jnp.abs(gap) < FAR * jnp.abs(rate))
-    excess = jnp.where(opposed, -jnp.sign(weight) * gap, weight + other)
-    holds = jnp.where(strict, excess > 0, excess >= 0)
-    rising = jnp.sign(weight) * rate >= 0
-    root = jnp.where(
-        crosses, gap * (1 / jnp.where(rate == 0, 1.0, rate)), jnp.where(holds == rising, -FAR, FAR)
-    )
-    return Region(jnp.where(rising, root, -FAR), jnp.where(rising, FAR, root))
+    half = single_crossing(other, weight, level - other_level, slope - other_slope, strict)
+    return Region(*half.ends())
 
 
 def lowest(piece: Piece, shape: Shape, axis: int) -> Region:
