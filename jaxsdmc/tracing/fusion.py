@@ -9,10 +9,10 @@ import math
 import os
 from collections import defaultdict
 from collections.abc import Hashable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax import lax
 from jax.extend import core
@@ -43,7 +43,8 @@ _COSTS = {
 # fmt: on
 """Of the primitives that fuse with both their producers and their consumers."""
 
-_SCALAR = os.environ.get("SC", "concatenate,pad,gather,stack,transpose").split(",")
+_SCALAR = os.environ.get("SC", "concatenate,pad,gather,scatter-add,stack,transpose").split(",")
+_TRANSPOSING = os.environ.get("TR","gather,scatter-add,transpose").split(",")
 _NESTING = ("checkpoint", "cond", "jit", "remat2", "scan", "shard_map", "while")
 
 
@@ -69,9 +70,20 @@ def with_barriers(program: Any) -> Any:
         eqns.append(eqn.replace(invars=renamed(eqn.invars, names), params=params))
         for var in filter(stored.__contains__, eqn.outvars):
             names[var] = core.Var(var.aval)
-            barrier = eqn.replace(primitive=lax.optimization_barrier_p, params={})
+            barrier = _barrier(var.aval, eqn.primitive.name in _TRANSPOSING)
             eqns.append(barrier.replace(invars=[var], outvars=[names[var]]))
     return flat.replace(eqns=eqns, outvars=renamed(flat.outvars, names))
+
+
+def _store(x: Array) -> Array:
+    """`x`, written to memory in row-major order. XLA would leave a transpose to its consumers."""
+    return lax.optimization_barrier(x.reshape(-1)).reshape(x.shape)
+
+
+@lru_cache(maxsize=1024)
+def _barrier(aval: Any, row_major: bool) -> core.JaxprEqn:
+    store = jax.jit(_store) if row_major else lax.optimization_barrier
+    return jax.make_jaxpr(store)(jax.ShapeDtypeStruct(aval.shape, aval.dtype)).eqns[0]
 
 
 def _stored(jaxpr: core.Jaxpr) -> set[core.Var]:
@@ -142,7 +154,7 @@ def _sum_in_runs(axis: int, axes: tuple[int, ...], x: Array) -> list[Array]:
 def _transposed_product(eqn: core.JaxprEqn, left: Array, right: Array) -> list[Array]:
     """`left.T @ right`, which XLA's fast kernel takes only if the transpose is stored."""
     plain = eqn.replace(params=eqn.params | {"dimension_numbers": (((1,), (0,)), ((), ()))})
-    return evaluate(plain, lax.optimization_barrier(left.T), right)
+    return list(map(_store, evaluate(plain, _store(left.T), right)))
 
 
 def _size(atom: Any) -> int:

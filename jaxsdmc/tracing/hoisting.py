@@ -52,7 +52,7 @@ def staged(
             continue
         outer.append(eqn)
         if moved.intersection(variables(eqn.invars)) and eqn.primitive.name != "stop_gradient":
-            moved.update(eqn.outvars)
+            moved.update(var for var in eqn.outvars if has_dtype(var, np.inexact))
         if eqn.primitive.name in ("broadcast_in_dim", "iota"):  # cheaper to fuse than to store
             inner.append(eqn)
 
