@@ -24,7 +24,9 @@ def polynomial(
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def fixed_polynomial(coefficients: tuple[float, ...], x: Float[Array, "..."]) -> Float[Array, "..."]:
+def fixed_polynomial(
+    coefficients: tuple[float, ...], x: Float[Array, "..."]
+) -> Float[Array, "..."]:
     """`polynomial`, with a derivative that is one too, and so needs no partial sums stored."""
     return polynomial(coefficients, x) if len(coefficients) > 1 else 0 * x + coefficients[0]
 

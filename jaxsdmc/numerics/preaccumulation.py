@@ -1,4 +1,4 @@
-"""Preaccumulation of a local Jacobian: Griewank and Walther, Evaluating Derivatives."""
+"""Preaccumulation of a local Jacobian, which makes a reverse pass store less."""
 
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -55,4 +55,9 @@ def _kept(tree: T) -> T:
 
 def _of_only(fn: Callable[..., T], at: Sequence[Array], places: list[int]) -> Callable[..., T]:
     """`fn` as a function of the arguments in these places, with the others fixed."""
-    return lambda *given: fn(*(dict(enumerate(at)) | dict(zip(places, given, strict=True))).values())
+
+    def restricted(*given: Array) -> T:
+        moved = dict(zip(places, given, strict=True))
+        return fn(*(moved.get(i, fixed) for i, fixed in enumerate(at)))
+
+    return restricted

@@ -47,7 +47,9 @@ def single_crossing(
         opposed = jnp.sign(constant) * jnp.sign(weight) < 0
         gap = jnp.log(jnp.where(opposed, -constant, 1.0) / jnp.where(opposed, weight, 1.0)) - level
         side = jnp.where(jnp.sign(weight) * slope < 0, -1.0, 1.0)
-        gain = jnp.where(slope == 0, jnp.sign(weight) * _STEEP, 1 / jnp.where(slope == 0, 1.0, slope))
+        gain = jnp.where(
+            slope == 0, jnp.sign(weight) * _STEEP, 1 / jnp.where(slope == 0, 1.0, slope)
+        )
         excess = jnp.where(opposed, 0.0, constant + weight)
         holds = jnp.where(strict, excess > 0, excess >= 0)
         offset = jnp.where(opposed & (slope != 0), 0.0, jnp.where(holds, -2 * FAR, 2 * FAR) * side)

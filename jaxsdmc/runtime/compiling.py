@@ -14,6 +14,7 @@ from jaxsdmc.numerics.tracers import is_traced, on_host
 from jaxsdmc.runtime.caches import by_structure
 from jaxsdmc.runtime.memory_maps import make_room_for_code
 from jaxsdmc.runtime.meshes import in_mesh, top_level, unsharded
+from jaxsdmc.tracing.fusion import DISABLED_PASSES, with_barriers
 from jaxsdmc.tracing.lapack import unbatched, with_lapack_unbatched
 
 T = TypeVar("T")
@@ -36,7 +37,7 @@ _FOR_HOT_LOOPS: Options = {
     **_SMALL_ARRAYS,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander,tree_reduction_rewriter",
+    "xla_disable_hlo_passes": ",".join([_SMALL_ARRAYS["xla_disable_hlo_passes"], *DISABLED_PASSES]),
 }
 _FOR_PLANNING: Options = {
     **_SMALL_ARRAYS,
@@ -86,8 +87,8 @@ class Compiled(Generic[T]):
     function is being traced. With traced ones it becomes part of the caller's program.
     """
 
-    def __init__(self, fn: Callable[..., T], cpu_options: Options) -> None:
-        self._fn, self._options = precisely(fn), cpu_options
+    def __init__(self, fn: Callable[..., T], cpu_options: Options, barriers: bool = False) -> None:
+        self._fn, self._options, self._barriers = precisely(fn), cpu_options, barriers
         self._nested = eqx.filter_jit(self._fn)
         self._executable = by_structure(self._compile)
 
@@ -101,18 +102,14 @@ class Compiled(Generic[T]):
 
         flat.__name__ = self._fn.__name__
         leaves = list(map(unsharded, leaves))
+        is_cpu = devices[0].platform == "cpu" if devices else on_cpu()
+        kernel = with_barriers(flat) if is_cpu and self._barriers else flat
         with top_level():
-            traced = _trace(flat, leaves, devices)
+            traced = _trace(kernel, leaves, devices)
             if unbatched(program := traced.jaxpr) is not program:
-                traced = _trace(with_lapack_unbatched(flat), leaves, devices)
-            if self._options is _FOR_HOT_LOOPS:
-                from jaxsdmc.tracing.fusion import with_barriers
-                program, tree = with_barriers(traced.jaxpr), traced.out_tree
-                traced = _trace(lambda *x: jax.tree.unflatten(tree, jax.core.eval_jaxpr(program.jaxpr, program.consts, *x)), leaves, devices)
+                traced = _trace(with_lapack_unbatched(kernel), leaves, devices)
             lowered = traced.lower()
-        if devices[0].platform == "cpu" if devices else on_cpu():
-            return _compile_with(lowered, self._options)
-        return lowered.compile()
+        return _compile_with(lowered, self._options) if is_cpu else lowered.compile()
 
     def bind(
         self, *arguments: PyTree, devices: tuple[jax.Device, ...] = ()
@@ -211,7 +208,7 @@ def _compile_with(lowered: jax.stages.Lowered, options: Options) -> jax.stages.C
 
 def compiled(fn: Callable[..., T]) -> Compiled[T]:
     """Compile a sampling loop, with options for run time."""
-    return Compiled(fn, _FOR_HOT_LOOPS)
+    return Compiled(fn, _FOR_HOT_LOOPS, barriers=True)
 
 
 def briefly_compiled(fn: Callable[..., T]) -> Compiled[T]:

@@ -6,11 +6,10 @@ A loop that pads, gathers or transposes does not vectorise, and nor does what is
 """
 
 import math
-import os
 from collections import defaultdict
-from collections.abc import Hashable
-from functools import lru_cache, partial
-from typing import Any
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -18,13 +17,16 @@ from jax import lax
 from jax.extend import core
 
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.tracing.equations import evaluate, has_dtype, shape_of
+from jaxsdmc.tracing.equations import evaluate, has_dtype, shape_of, shapes_of
 from jaxsdmc.tracing.inlining import inlined, renamed
-from jaxsdmc.tracing.interpreter import Replacement, variables
+from jaxsdmc.tracing.interpreter import Replacement, through_jaxpr, variables
 
-E = lambda n, d: float(os.environ.get(n, d))
-_WORTH_STORING = E("WS", 6)  # loads and cheap operations
-_LONGEST = E("LG", 1000)
+T = TypeVar("T")
+
+DISABLED_PASSES = ("cse_barrier_expander", "tree_reduction_rewriter")
+"""Of XLA: one drops the barriers before fusion, and the other makes every reduction scalar."""
+
+_WORTH_STORING = 6  # loads and cheap operations: a store, a load and one more loop cost as much
 _FEWEST = 32  # entries; on fewer, starting another loop costs more than any arithmetic
 _RUN = 32  # terms that are added in sequence, as in XLA's own tree of sums
 
@@ -43,20 +45,26 @@ _COSTS = {
 # fmt: on
 """Of the primitives that fuse with both their producers and their consumers."""
 
-_SCALAR = os.environ.get("SC", "concatenate,pad,gather,scatter-add,stack,transpose").split(",")
-_TRANSPOSING = os.environ.get("TR","gather,scatter-add,transpose").split(",")
+_TRANSPOSING = ("gather", "scatter-add", "transpose")
+_UNVECTORISED = ("concatenate", "pad", "stack", *_TRANSPOSING)
 _NESTING = ("checkpoint", "cond", "jit", "remat2", "scan", "shard_map", "while")
 
 
-def with_barriers(program: Any) -> Any:
-    """A jaxpr, or a tuple of them, with a barrier after each value that is worth storing.
+def with_barriers(fn: Callable[..., T]) -> Callable[..., T]:
+    """`fn`, of pytrees of arrays, with a barrier after each value that is worth storing.
 
-    It is for a program that is about to be compiled, and not to be differentiated or analysed.
+    It has lost its derivative rules, and so is only to be compiled: with `DISABLED_PASSES`, or else
+    the barriers have no effect.
     """
+    return through_jaxpr(fn, _marked)
+
+
+def _marked(program: Any) -> Any:
+    """A jaxpr, or a tuple of them, with its barriers. Anything else is left as it is."""
     if isinstance(program, core.ClosedJaxpr):
-        return program.replace(jaxpr=with_barriers(program.jaxpr))
-    if isinstance(program, tuple) and all(isinstance(x, core.ClosedJaxpr) for x in program):
-        return tuple(map(with_barriers, program)) or program
+        return program.replace(jaxpr=_marked(program.jaxpr))
+    if isinstance(program, tuple) and any(isinstance(x, core.ClosedJaxpr) for x in program):
+        return tuple(map(_marked, program))
     if not isinstance(program, core.Jaxpr):
         return program
 
@@ -66,12 +74,11 @@ def with_barriers(program: Any) -> Any:
     for eqn in flat.eqns:
         params = eqn.params
         if eqn.primitive.name in _NESTING:
-            params = {name: with_barriers(param) for name, param in params.items()}
+            params = {name: _marked(param) for name, param in params.items()}
         eqns.append(eqn.replace(invars=renamed(eqn.invars, names), params=params))
         for var in filter(stored.__contains__, eqn.outvars):
-            names[var] = core.Var(var.aval)
-            barrier = _barrier(var.aval, eqn.primitive.name in _TRANSPOSING)
-            eqns.append(barrier.replace(invars=[var], outvars=[names[var]]))
+            eqns.append(_barrier(eqn, var))
+            (names[var],) = eqns[-1].outvars
     return flat.replace(eqns=eqns, outvars=renamed(flat.outvars, names))
 
 
@@ -80,10 +87,13 @@ def _store(x: Array) -> Array:
     return lax.optimization_barrier(x.reshape(-1)).reshape(x.shape)
 
 
-@lru_cache(maxsize=1024)
-def _barrier(aval: Any, row_major: bool) -> core.JaxprEqn:
-    store = jax.jit(_store) if row_major else lax.optimization_barrier
-    return jax.make_jaxpr(store)(jax.ShapeDtypeStruct(aval.shape, aval.dtype)).eqns[0]
+def _barrier(after: core.JaxprEqn, var: core.Var) -> core.JaxprEqn:
+    """The equation that stores one of another's results, under a new name."""
+    if after.primitive.name in _TRANSPOSING:
+        (barrier,) = jax.make_jaxpr(jax.jit(_store))(*shapes_of([var])).eqns
+    else:
+        barrier = after.replace(primitive=lax.optimization_barrier_p, params={})
+    return barrier.replace(invars=[var], outvars=[core.Var(var.aval)])
 
 
 def _stored(jaxpr: core.Jaxpr) -> set[core.Var]:
@@ -95,14 +105,14 @@ def _stored(jaxpr: core.Jaxpr) -> set[core.Var]:
         for result in eqn.outvars:
             if _size(result) < _FEWEST:
                 continue
-            if name in _SCALAR:
+            if name in _UNVECTORISED:
                 stored.add(result)
             elif name in _COSTS:
                 full = [x for x in variables(eqn.invars) if _size(x) >= _size(result)]
                 work = {k: v for x in full for k, v in pending.get(x, {x: 1}).items()}
                 if work:  # or else it is a constant, or a broadcast
                     work[result] = _COSTS[name]
-                if sum(work.values()) >= (_WORTH_STORING if result in ends else _LONGEST):
+                if result in ends and sum(work.values()) >= _WORTH_STORING:
                     stored.add(result)
                 else:
                     pending[result] = work
@@ -128,7 +138,7 @@ def _loop_ends(jaxpr: core.Jaxpr) -> set[core.Var]:
 
 def _rule(eqn: core.JaxprEqn) -> Replacement | None:
     name, params = eqn.primitive.name, eqn.params
-    if name == "reduce_sum" and has_dtype(eqn.invars[0], np.floating):
+    if name == "reduce_sum" and has_dtype(eqn.invars[0], np.inexact):
         shape, axes = shape_of(eqn.invars[0]), params["axes"]
         long = [axis for axis in axes if _needs_runs(shape[axis])]
         return partial(_sum_in_runs, long[0], axes) if long else None
@@ -139,8 +149,8 @@ def _rule(eqn: core.JaxprEqn) -> Replacement | None:
 
 
 def _needs_runs(terms: int) -> bool:
-    """A sum over samples does, whose number is a power of two, and so does any very long one."""
-    return terms > _RUN and (terms % _RUN == 0 or terms > _RUN**2)
+    """A sum over samples does, whose number is a power of two, and so does any long one."""
+    return terms > _RUN and (terms % _RUN == 0 or terms > 8 * _RUN)
 
 
 def _sum_in_runs(axis: int, axes: tuple[int, ...], x: Array) -> list[Array]:

@@ -40,8 +40,8 @@ def staged(
     """
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)(parameters, example)
     count = len(jax.tree.leaves(parameters))
-    # XLA drops dead code only after it is differentiated, which takes longer than dropping it here.
     jaxpr = unbatched(rewritten(traced.jaxpr, check_knots))
+    # Parameters are there to be differentiated in, and XLA would drop dead code only after that.
     jaxpr = without_dead_code(jaxpr) if count else jaxpr
     given, arguments = jaxpr.invars[:count], jaxpr.invars[count:]
     moved, varying, outer, inner = set(given), set(arguments), [], []

@@ -6,12 +6,14 @@ has them `rewritten`.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import wraps
 from itertools import zip_longest
 from typing import Any, Generic, TypeVar
 
 import jax
 from jax.extend import core
 from jax.interpreters.partial_eval import dce_jaxpr
+from jaxtyping import PyTree
 
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.tracing.equations import shapes_of
@@ -113,6 +115,21 @@ def rewritten(program: V, rule: Callable[[core.JaxprEqn], Replacement | None]) -
         return eqn if _same(params.values(), eqn.params.values()) else eqn.replace(params=params)
 
     return map_equations(program, rewrite)
+
+
+def through_jaxpr(
+    fn: Callable[..., V], change: Callable[[core.Jaxpr], core.Jaxpr]
+) -> Callable[..., V]:
+    """A function of pytrees of arrays, with a change made to its jaxpr."""
+
+    @wraps(fn)
+    def wrapper(*arguments: PyTree) -> V:
+        traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*arguments)
+        arrays = jax.tree.leaves(arguments)
+        results = jax.core.eval_jaxpr(change(traced.jaxpr), traced.consts, *arrays)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return wrapper
 
 
 def _same(these: Iterable[Any], those: Iterable[Any]) -> bool:

@@ -8,17 +8,16 @@ user's payoff or model may, and sampling turns each of its calls into a batch.
 
 import math
 from collections.abc import Callable
-from functools import partial, wraps
+from functools import partial
 from typing import TypeVar
 
 import jax
 from jax import lax
 from jax.extend import core
-from jaxtyping import PyTree
 
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.tracing.equations import callee, evaluate, shapes_of
-from jaxsdmc.tracing.interpreter import Replacement, rewritten
+from jaxsdmc.tracing.interpreter import Replacement, rewritten, through_jaxpr
 
 T = TypeVar("T")
 
@@ -35,15 +34,7 @@ def unbatched(program: T) -> T:
 
 def with_lapack_unbatched(fn: Callable[..., T]) -> Callable[..., T]:
     """`unbatched`, for a function of pytrees of arrays."""
-
-    @wraps(fn)
-    def wrapper(*arguments: PyTree) -> T:
-        traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*arguments)
-        arrays = jax.tree.leaves(arguments)
-        results = jax.core.eval_jaxpr(unbatched(traced.jaxpr), traced.consts, *arrays)
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-    return wrapper
+    return through_jaxpr(fn, unbatched)
 
 
 def _rule(eqn: core.JaxprEqn) -> Replacement | None:
