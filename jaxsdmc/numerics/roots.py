@@ -25,7 +25,7 @@ class HalfLine(NamedTuple):
     side: Float[Array, "..."]
 
     def ends(self) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-        """Those of the interval. Products vectorise, where a branch on each date's side does not."""
+        """Those of the interval. Products vectorise better than branches on the sides."""
         with smooth():
             rising, falling = (1 + self.side) / 2, (1 - self.side) / 2
             return self.root * rising - FAR * falling, self.root * falling + FAR * rising
@@ -47,12 +47,11 @@ def single_crossing(
         opposed = jnp.sign(constant) * jnp.sign(weight) < 0
         gap = jnp.log(jnp.where(opposed, -constant, 1.0) / jnp.where(opposed, weight, 1.0)) - level
         side = jnp.where(jnp.sign(weight) * slope < 0, -1.0, 1.0)
-        gain = jnp.where(
-            slope == 0, jnp.sign(weight) * _STEEP, 1 / jnp.where(slope == 0, 1.0, slope)
-        )
+        flat = jnp.equal(slope, 0)
+        gain = jnp.where(flat, jnp.sign(weight) * _STEEP, 1 / jnp.where(flat, 1.0, slope))
         excess = jnp.where(opposed, 0.0, constant + weight)
         holds = jnp.where(strict, excess > 0, excess >= 0)
-        offset = jnp.where(opposed & (slope != 0), 0.0, jnp.where(holds, -2 * FAR, 2 * FAR) * side)
+        offset = jnp.where(opposed & ~flat, 0.0, jnp.where(holds, -2 * FAR, 2 * FAR) * side)
         root = gap * jnp.where(opposed, gain, 0.0) + offset
         return HalfLine(lax.clamp(root.dtype.type(-FAR), root, root.dtype.type(FAR)), side)
 

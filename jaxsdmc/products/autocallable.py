@@ -109,14 +109,15 @@ class Autocallable(Product):
         called = performance >= self.autocall
         not_called = strictly(self.autocall - performance)
         payments = self.coupon * self._coupons(performance) + called
+        final = self._performance(path, self.times[-1])  # apart, so that no other date's is ranked
         return [
             Leg(payments, paid=self.times, survival=shifted(not_called, first=1.0)),
-            Leg(self._redemption(path, performance[-1]), not_called, paid=self.times[-1]),
+            Leg(self._redemption(path, final), not_called, paid=self.times[-1]),
         ]
 
-    def _performance(self, path: Path, dates: Dates) -> Float[Array, " dates"]:
+    def _performance(self, path: Path, dates: Dates) -> Float[Array, "*dates"]:
         each = path.at(dates) / self.initial
-        return each.min(axis=1) if self.initial.ndim else each
+        return each.min(axis=-1) if self.initial.ndim else each
 
     def _coupons(self, performance: Float[Array, " dates"]) -> Float[Array, " dates"]:
         """How many coupons each date pays, if the note is alive."""

@@ -1,7 +1,7 @@
 """Where a CPU kernel stores its values, marked by barriers that XLA's fuser cannot cross.
 
 On a CPU a fused loop has one result. So a value with several consumers is computed again in each,
-with all the cheap arithmetic that leads to it, and in a reverse pass nearly every value has several.
+with all the cheap arithmetic that leads to it, and in a reverse pass most values have several.
 A loop that pads, gathers or transposes does not vectorise, and nor does what is fused into it.
 """
 

@@ -59,7 +59,7 @@ def staged(
     made = {*arguments, *(var for eqn in inner for var in eqn.outvars)}
     used = variables([atom for eqn in inner for atom in eqn.invars] + jaxpr.outvars)
     shared = [var for var in dict.fromkeys(used) if var not in made]
-    floats = [v for v in shared if v in moved and has_dtype(v, np.floating)]
+    floats = [v for v in shared if v in moved and has_dtype(v, np.inexact)]
     shared = list(dict.fromkeys(floats + shared))
     before = jaxpr.replace(invars=given, eqns=outer, outvars=shared, effects=core.no_effects)
     after = jaxpr.replace(constvars=shared, invars=arguments, eqns=inner)

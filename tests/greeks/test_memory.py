@@ -31,5 +31,4 @@ def test_memory_is_a_few_numbers_for_each_step_of_one_block(model, dates, steps)
     # The count of blocks is an argument, so one executable serves for any number of samples.
     executable, _ = compiled(sum_blocks).bind(plan, problem, block, np.uint32(1))
     numbers = executable.memory_analysis().temp_size_in_bytes / 8
-    print(numbers / SIZE / steps)
-    assert numbers < 30 * SIZE * steps
+    assert numbers < 30 * SIZE * steps  # measured: 9 and 15

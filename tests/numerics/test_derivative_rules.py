@@ -21,7 +21,9 @@ def rtol(request):
 
 def assert_same_derivatives(fn, stock, points, rtol, atol=1e-30):
     def orders(f):
-        return jax.jit(jax.vmap(lambda x: (f(x), jax.jacrev(f)(x), jax.hessian(f)(x))))
+        """The value, the gradient, and the Hessian times a vector."""
+        first = jax.value_and_grad(f)
+        return jax.jit(jax.vmap(lambda x: jax.tree.leaves(jax.jvp(first, [x], [1 + x / 99]))))
 
     points = jnp.asarray(np.array(points, float))
     for found, expected in zip(orders(fn)(points), orders(stock)(points), strict=True):
@@ -64,13 +66,13 @@ def test_the_square_root_step(rtol):
     @recomputed
     def step(x):
         v, noise, z, slope = x
-        return jnp.stack(Reversion(0.9, 0.004, 0.1).tilted_step(v, noise, z, slope))
+        return sum(Reversion(0.9, 0.004, 0.1).tilted_step(v, noise, z, slope))
 
     def stock(x):
         v, noise, z, slope = x
         mean = 0.9 * v + 0.004
         found = ClippedSquare.matching(noise * jnp.sqrt(0.9 * v + 0.002) / mean)
-        return jnp.stack([mean * found.draw(z), found.log_tilt(slope * mean, z)])
+        return mean * found.draw(z) + found.log_tilt(slope * mean, z)
 
     # A usual step, one from 0, one into the atom at 0, and one whose tilt is clipped.
     points = [[0.04, 0.1, 0.5, -2], [0, 0.3, 2, -1], [0.001, 0.5, -1, 1], [0.04, 0.5, 1, 90]]
