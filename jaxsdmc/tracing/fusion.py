@@ -46,7 +46,7 @@ _COSTS = {
 """Of the primitives that fuse with both their producers and their consumers."""
 
 _TRANSPOSING = ("gather", "scatter-add", "transpose")
-_UNVECTORISED = ("concatenate", "pad", "stack", *_TRANSPOSING)
+_JOINING = ("concatenate", "pad", "stack")
 _NESTING = ("checkpoint", "cond", "jit", "remat2", "scan", "shard_map", "while")
 
 
@@ -98,14 +98,14 @@ def _barrier(after: core.JaxprEqn, var: core.Var) -> core.JaxprEqn:
 
 def _stored(jaxpr: core.Jaxpr) -> set[core.Var]:
     """The values that end a loop, and take enough work since the last stored ones."""
-    ends, stored = _loop_ends(jaxpr), set()
+    (ends, shared), stored = _loop_ends(jaxpr), set()
     pending: dict[core.Var, dict[core.Var, int]] = {}  # the cost of each load and operation in it
     for eqn in jaxpr.eqns:
         name = eqn.primitive.name
         for result in eqn.outvars:
             if _size(result) < _FEWEST:
                 continue
-            if name in _UNVECTORISED:
+            if name in _JOINING or (name in _TRANSPOSING and result in shared):
                 stored.add(result)
             elif name in _COSTS:
                 full = [x for x in variables(eqn.invars) if _size(x) >= _size(result)]
@@ -119,8 +119,11 @@ def _stored(jaxpr: core.Jaxpr) -> set[core.Var]:
     return stored
 
 
-def _loop_ends(jaxpr: core.Jaxpr) -> set[core.Var]:
-    """The values that several loops read, or that are broadcast or go into what does not fuse."""
+def _loop_ends(jaxpr: core.Jaxpr) -> tuple[set[core.Var], set[core.Var]]:
+    """The values that end a loop, and those among them that several loops read.
+
+    The others are broadcast, or go into what does not fuse.
+    """
     readers: dict[core.Var, set[Hashable]] = defaultdict(set)
     for place, var in enumerate(variables(jaxpr.outvars)):
         readers[var].add(place)
@@ -133,7 +136,7 @@ def _loop_ends(jaxpr: core.Jaxpr) -> set[core.Var]:
             readers[var] |= readers[eqn.outvars[0]] if is_inside else {tuple(eqn.outvars)}
             if not is_fused or _size(eqn.outvars[0]) > _size(var):
                 ends.add(var)
-    return ends
+    return ends, {var for var, loops in readers.items() if len(loops) > 1}
 
 
 def _rule(eqn: core.JaxprEqn) -> Replacement | None:
