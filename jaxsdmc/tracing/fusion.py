@@ -46,7 +46,7 @@ _COSTS = {
 """Of the primitives that fuse with both their producers and their consumers."""
 
 _TRANSPOSING = ("gather", "scatter-add", "transpose")
-_JOINING = ("concatenate", "pad", "stack")
+_ALONE = ("concatenate", "exp", "pad", "stack")  # they slow whatever follows them in a loop
 _NESTING = ("checkpoint", "cond", "jit", "remat2", "scan", "shard_map", "while")
 
 
@@ -105,7 +105,7 @@ def _stored(jaxpr: core.Jaxpr) -> set[core.Var]:
         for result in eqn.outvars:
             if _size(result) < _FEWEST:
                 continue
-            if name in _JOINING or (name in _TRANSPOSING and result in shared):
+            if name in _ALONE or (name in _TRANSPOSING and result in shared):
                 stored.add(result)
             elif name in _COSTS:
                 full = [x for x in variables(eqn.invars) if _size(x) >= _size(result)]
