@@ -127,7 +127,7 @@ def _loop_ends(jaxpr: core.Jaxpr) -> tuple[set[core.Var], set[core.Var]]:
     readers: dict[core.Var, set[Hashable]] = defaultdict(set)
     for place, var in enumerate(variables(jaxpr.outvars)):
         readers[var].add(place)
-    ends = set()
+    ends: set[core.Var] = set()
     for eqn in reversed(jaxpr.eqns):
         ends.update(var for var in eqn.outvars if len(readers[var]) > 1)
         is_fused = eqn.primitive.name in _COSTS and len(eqn.outvars) == 1
