@@ -21,8 +21,9 @@ from jaxsdmc.models.schemes.scheme import Scheme
 from jaxsdmc.models.stepped import TINY, Scalar
 from jaxsdmc.numerics.annotations import continuous, smooth
 from jaxsdmc.numerics.arrays import float_dtype, safe_sqrt
-from jaxsdmc.numerics.elementary import log, polynomial
+from jaxsdmc.numerics.elementary import fixed_polynomial, log
 from jaxsdmc.numerics.normal import cdf, pdf
+from jaxsdmc.numerics.preaccumulation import preaccumulated
 from jaxsdmc.numerics.types import Array
 
 _WIDEST = 300.0  # standard deviation over mean; past it the mean alone is matched
@@ -41,11 +42,41 @@ class Reversion(NamedTuple):
         span = decayed_time(kappa, lengths)
         return cls(jnp.exp(-kappa * lengths), kappa * theta * span, span)
 
-    def transition(self, v: Scalar, vol: Scalar) -> "ClippedSquare":
-        """The distribution of the next value, given `v`."""
+    def noise(self, vol: Scalar) -> Float[Array, "*steps"]:
+        """The standard deviation of each step, over the root of `decay · v + inflow / 2`."""
+        return vol * jnp.sqrt(self.span)
+
+    def step(self, v: Scalar, noise: Scalar, z: Scalar) -> Scalar:
+        """The next value, given `v` and a standard normal."""
+        mean, spread = self._moments(v, noise)
+        return mean * _draw(spread, z)
+
+    def tilted_step(
+        self, v: Scalar, noise: Scalar, z: Scalar, slope: Scalar
+    ) -> tuple[Scalar, Scalar]:
+        """The next value, and `slope` times it, less what gives its exponential a mean of 1."""
+        mean, spread = self._moments(v, noise)
+        share, log_tilt = _draw_and_log_tilt(spread, z, slope * mean)
+        return mean * share, log_tilt
+
+    def _moments(self, v: Scalar, noise: Scalar) -> tuple[Scalar, Scalar]:
+        """The next value's mean, and its standard deviation over that."""
         kept = self.decay * v
-        deviation = vol * jnp.sqrt(self.span * (kept + self.inflow / 2) + TINY)
-        return ClippedSquare.matching(kept + self.inflow, deviation)
+        mean = kept + self.inflow
+        deviation = noise * jnp.sqrt(kept + self.inflow / 2 + TINY)
+        with smooth():  # the mean is never negative
+            return mean, deviation / (mean + TINY**0.75)
+
+
+@preaccumulated
+def _draw(spread: Scalar, z: Scalar) -> Scalar:
+    return ClippedSquare.matching(spread).draw(z)
+
+
+@preaccumulated
+def _draw_and_log_tilt(spread: Scalar, z: Scalar, slope: Scalar) -> tuple[Scalar, Scalar]:
+    distribution = ClippedSquare.matching(spread)
+    return distribution.draw(z), distribution.log_tilt(slope, z)
 
 
 class ClippedSquare(NamedTuple):
@@ -57,19 +88,18 @@ class ClippedSquare(NamedTuple):
     atom: Scalar  # the probability of 0
 
     @classmethod
-    def matching(cls, mean: Scalar, deviation: Scalar) -> "ClippedSquare":
-        """The one with exactly this mean, and this deviation to within 0.1%."""
-        with smooth():  # the mean is never negative
-            spread = deviation / (mean + TINY**0.75)
+    def matching(cls, spread: Scalar) -> "ClippedSquare":
+        """The one with a mean of exactly 1, and this standard deviation to within 0.1%."""
         spread = jnp.clip(spread, np.finfo(float_dtype()).eps, _WIDEST)
         with smooth():
             t = jnp.sqrt(log(1 + spread) + TINY)
-            offset = 2 / spread - t * t * polynomial(_offset_fit(), t - 1)
-            tail = cdf(jnp.where(offset > 0, -offset, offset))
+            offset = 2 / spread - t * t * fixed_polynomial(_offset_fit(), t - 1)
+            outward = jnp.where(offset > 0, -offset, offset)
+            tail = cdf(outward)
             atom, above = (jnp.where(side, tail, 1 - tail) for side in (offset > 0, offset <= 0))
-            first = offset * above + pdf(offset)  # the mean of y; that of y² follows from it
+            first = offset * above + pdf(outward)  # the mean of y; that of y² follows from it
             linear = _linear(t)
-            return cls(mean / (above + (offset + linear) * first), offset, linear, atom)
+            return cls(1 / (above + (offset + linear) * first), offset, linear, atom)
 
     def draw(self, z: Scalar) -> Scalar:
         y = jnp.maximum(self.offset + z, 0.0)
@@ -98,7 +128,7 @@ def _linear(t: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 @cache
-def _offset_fit() -> list[float]:
+def _offset_fit() -> tuple[float, ...]:
     """`(2 / spread − offset) / t²` as a polynomial in `t − 1`, where `t² = log(1 + spread)`."""
     t = np.linspace(0.03, math.sqrt(math.log1p(_WIDEST)), 100)
     spread, linear, erfc = np.expm1(t * t), _linear(t), np.vectorize(math.erfc)
@@ -112,7 +142,8 @@ def _offset_fit() -> list[float]:
         square = moments[4] + 2 * linear * moments[3] + linear**2 * moments[2]
         too_wide = square > (1 + spread**2) * (moments[2] + linear * moments[1]) ** 2
         low, high = np.where(too_wide, b, low), np.where(too_wide, high, b)
-    return np.polynomial.polynomial.polyfit(t - 1, (2 / spread - b) / t**2, _DEGREE, w=t).tolist()
+    fit = np.polynomial.polynomial.polyfit(t - 1, (2 / spread - b) / t**2, _DEGREE, w=t)
+    return tuple(fit.tolist())
 
 
 def truncated_root(v: Float[Array, "..."], scheme: Scheme) -> Float[Array, "..."]:
