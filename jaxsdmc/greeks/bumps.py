@@ -11,12 +11,15 @@ from jaxtyping import Float
 
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.method import Block, Plan
+from jaxsdmc.core.trees import parts
 from jaxsdmc.driver.kernel import accumulate
 from jaxsdmc.greeks.adjoint import Count
 from jaxsdmc.greeks.autodiff import Derivative, Totals
 from jaxsdmc.greeks.axes import Axis, entries_along, shifted
 from jaxsdmc.greeks.parameters import ParameterisedClaim
 from jaxsdmc.greeks.sampling import Sampling
+from jaxsdmc.greeks.weights import excess_weight, normalised
+from jaxsdmc.methods.variance_scaling import VarianceScalingPlan
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.caches import remembered
@@ -50,6 +53,16 @@ class SpotLadder(Derivative):
 
         at_nodes = jax.vmap(total, (0, None), (0, None))
         return accumulate(partial(at_nodes, self.moves), block, count)
+
+
+class _ExcessWeight(Derivative):
+    """The weights alone, which the price's own kernel does not report."""
+
+    def derivatives(
+        self, problem: ParameterisedClaim, block: Block, count: Count
+    ) -> tuple[None, Totals]:
+        weigh = partial(excess_weight, *self.inner.resolve(problem.claim))
+        return None, Totals(None, accumulate(weigh, block, count))
 
 
 class Bump(NamedTuple):
@@ -107,7 +120,10 @@ class Bump(NamedTuple):
     ) -> Float[Array, "nodes replicates"]:
         if (ladder := self.ladder(plan, multiples)) is not None:
             return ladder.means(sampling.run(ladder, self.problem), len(multiples))
-        return xp.stack([sampling.run(plan, self.claim_at(each)).replicates for each in multiples])
+        prices = xp.stack([sampling.run(plan, self.claim_at(t)).replicates for t in multiples])
+        if not parts(plan, VarianceScalingPlan):
+            return prices
+        return normalised(prices, sampling.run(_ExcessWeight(plan), self.problem).replicates[-1])
 
 
 @remembered
