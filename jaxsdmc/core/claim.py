@@ -122,7 +122,8 @@ def _constant_parts(claim: Claim) -> tuple[Bool[Array, ""], Bool[Array, " legs"]
 
 def _contradictory(claim: Claim) -> Bool[np.ndarray, " legs"]:
     """The legs whose affine conditions are infeasible, as for a call struck above its knock-out."""
-    if len(claim.times) * np.prod(asset_shape(claim.model)) > _MOST_ENTRIES:
+    has_any = any(form <= Form.AFFINE for leg in path_forms(claim) for form in leg.conditions)
+    if not has_any or len(claim.times) * np.prod(asset_shape(claim.model)) > _MOST_ENTRIES:
         return np.zeros(len(path_forms(claim)), bool)
     return np.array([is_infeasible(*rows) for rows in _affine_conditions(claim)])
 

@@ -9,21 +9,20 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.method import Block, Plan
-from jaxsdmc.core.trees import parts
 from jaxsdmc.driver.kernel import accumulate
 from jaxsdmc.greeks.adjoint import Count
 from jaxsdmc.greeks.autodiff import Derivative, Totals
 from jaxsdmc.greeks.axes import Axis, entries_along, shifted
-from jaxsdmc.greeks.parameters import ParameterisedClaim
+from jaxsdmc.greeks.dither import DEVIATION, needs_dither, sampled_form
+from jaxsdmc.greeks.parameters import ParameterisedClaim, numeric_fields, with_fields
 from jaxsdmc.greeks.sampling import Sampling
-from jaxsdmc.greeks.weights import excess_weight, normalised
-from jaxsdmc.methods.variance_scaling import VarianceScalingPlan
 from jaxsdmc.numerics import xp
+from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.caches import remembered
 from jaxsdmc.runtime.compiling import block_size
+from jaxsdmc.tracing.smoothness import Form
 
 STEP = 0.005
 """The usual bump, as a fraction of an input's scale."""
@@ -35,7 +34,7 @@ _LEAST_BLOCK = 64  # with seven spots, blocks of 64 samples were as fast as bloc
 class SpotLadder(Derivative):
     """The price at each of several spots. They share their normals, and in most models the path."""
 
-    moves: Float[Array, "nodes assets"]
+    moves: Float[Array, "nodes assets"] | None  # `None` for the problem's own spot alone
     size: int = eqx.field(static=True)
 
     def batch(self, points: int) -> int:
@@ -47,22 +46,14 @@ class SpotLadder(Derivative):
         claim = problem.claim
 
         def total(move: Float[Array, " assets"], block: Block) -> tuple[Float[Array, ""], Totals]:
-            moved = claim.replaced(model=shifted(claim.model, "spot", move))
+            moved = (
+                claim if move is None else claim.replaced(model=shifted(claim.model, "spot", move))
+            )
             value, totals = self.total(self.inner, moved, block)
             return value, totals._replace(price=None)
 
-        at_nodes = jax.vmap(total, (0, None), (0, None))
+        at_nodes = total if self.moves is None else jax.vmap(total, (0, None), (0, None))
         return accumulate(partial(at_nodes, self.moves), block, count)
-
-
-class _ExcessWeight(Derivative):
-    """The weights alone, which the price's own kernel does not report."""
-
-    def derivatives(
-        self, problem: ParameterisedClaim, block: Block, count: Count
-    ) -> tuple[None, Totals]:
-        weigh = partial(excess_weight, *self.inner.resolve(problem.claim))
-        return None, Totals(None, accumulate(weigh, block, count))
 
 
 class Bump(NamedTuple):
@@ -70,12 +61,12 @@ class Bump(NamedTuple):
 
     Attributes:
         problem: The line's origin.
-        claim_at: The claim so many steps along it.
+        problem_at: The problem so many steps along it.
         spot: The step in the spot, if nothing else moves.
     """
 
     problem: ParameterisedClaim
-    claim_at: Callable[[float], Claim]
+    problem_at: Callable[[float], ParameterisedClaim]
     spot: Float[Array, " assets"] | None = None
 
     @classmethod
@@ -84,46 +75,56 @@ class Bump(NamedTuple):
         move, spots = shares * steps(problem), problem.spot_entries
         if not np.delete(shares, spots).any():
             return cls.along(problem, {"spot": move[spots]})
-        return cls(problem, lambda multiple: problem.moved(multiple * move).claim)
+        return cls(problem, lambda multiple: problem.moved(multiple * move))
 
     @classmethod
     def along(
         cls, problem: ParameterisedClaim, moves: Mapping[Axis, Float[Array, " assets"]]
     ) -> Self:
-        def claim_at(multiple: float) -> Claim:
-            model = (origin := problem.claim).model
+        def problem_at(multiple: float) -> ParameterisedClaim:
+            model = with_fields(problem.fixed.model, problem.inputs.model)
             for axis, move in moves.items():
                 model = shifted(model, axis, multiple * move)
-            return origin.replaced(model=model)
+            fields = [xp.asarray(each) for each in numeric_fields(model)]
+            return problem.at(problem.inputs._replace(model=fields))
 
-        return cls(problem, claim_at, moves["spot"] if list(moves) == ["spot"] else None)
+        return cls(problem, problem_at, moves["spot"] if list(moves) == ["spot"] else None)
 
     def allows(self, multiples: Sequence[float]) -> bool:
         """Whether both ends are in the inputs' domain, which is convex."""
         try:
-            for claim in map(self.claim_at, (min(multiples), max(multiples))):
-                (claim.model if claim.product is self.problem.claim.product else claim).check()
+            for end in map(self.problem_at, (min(multiples), max(multiples))):
+                model = with_fields(end.fixed.model, end.inputs.model)
+                (end.claim if self.spot is None else model).check()
         except ValueError:
             return False
         return True
 
-    def ladder(self, plan: Plan, multiples: Sequence[float]) -> SpotLadder | None:
+    def ladder(self, plan: Plan, multiples: Sequence[float]) -> tuple[SpotLadder, int]:
+        """The kernel for these nodes, and how many runs of it they take.
+
+        Differences of discontinuous samples are step functions, and so may need a dither.
+        """
+        claim, size = self.problem.fixed, block_size(self.problem.dim)
+        is_stepped = needs_dither(plan, claim) and sampled_form(plan, claim) == Form.DISCONTINUOUS
+        dither = np.asarray(DEVIATION, float_dtype()) if is_stepped else None
         if self.spot is None:
-            return None
-        size = max(
-            block_size(self.problem.dim) // 8, min(block_size(self.problem.dim), _LEAST_BLOCK)
+            return SpotLadder(plan, None, size, dither=dither), len(multiples)
+        moves, size = (
+            np.array(multiples)[:, None] * self.spot,
+            max(size // 8, min(size, _LEAST_BLOCK)),
         )
-        return SpotLadder(plan, np.array(multiples)[:, None] * self.spot, size)
+        return SpotLadder(plan, moves, size, dither=dither), 1
 
     def prices(
         self, plan: Plan, multiples: Sequence[float], sampling: Sampling
     ) -> Float[Array, "nodes replicates"]:
-        if (ladder := self.ladder(plan, multiples)) is not None:
-            return ladder.means(sampling.run(ladder, self.problem), len(multiples))
-        prices = xp.stack([sampling.run(plan, self.claim_at(t)).replicates for t in multiples])
-        if not parts(plan, VarianceScalingPlan):
-            return prices
-        return normalised(prices, sampling.run(_ExcessWeight(plan), self.problem).replicates[-1])
+        ladder, runs = self.ladder(plan, multiples)
+        problems = map(self.problem_at, multiples) if self.spot is None else [self.problem]
+        found = [
+            ladder.means(sampling.run(ladder, each), len(multiples) // runs) for each in problems
+        ]
+        return xp.concatenate(found)
 
 
 @remembered

@@ -21,7 +21,7 @@ from jaxsdmc.numerics.types import Array
 CENTRAL = (0, 1, -1, 2, -2, 3, -3)
 
 # Central, then one-sided for the edge of a domain. All but the first `_USED` measure the error.
-_STENCILS = (CENTRAL, (0, 1, 2, 3, 4, 5), (0, -1, -2, -3, -4, -5))
+_STENCILS: tuple[tuple[int, ...], ...] = (CENTRAL, (0, 1, 2, 3, 4, 5), (0, -1, -2, -3, -4, -5))
 _USED = 5
 
 # A kink within a central stencil leaves a truncation of some percent of the result, and a smooth
@@ -53,7 +53,8 @@ class Stencil(NamedTuple):
         cls, bump: Bump, plan: Plan, sampling: Sampling, scale: float, part: slice = slice(None)
     ) -> "Stencil | None":
         """On this part of the first stencil that is in the domain. A long step is central."""
-        for nodes in (each[part] for each in (_STENCILS[:1] if scale > 1 else _STENCILS)):
+        for stencil in _STENCILS[:1] if scale > 1 else _STENCILS:
+            nodes = stencil[part]
             if bump.allows(multiples := [scale * node for node in nodes]):
                 return cls(nodes, scale, bump.prices(plan, multiples, sampling))
         return None

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsdmc.core.method import probe_block
-from jaxsdmc.core.work import BLOCK, sample_work
+from jaxsdmc.core.work import BLOCK
 from jaxsdmc.greeks.autodiff import Derivative
 from jaxsdmc.greeks.candidates import Candidate, Differences
 from jaxsdmc.greeks.differences import CENTRAL, tuned_step
@@ -83,9 +83,8 @@ def _work(candidate: Candidate, valid: Mask, table: Table) -> float:
     problem, plan = table.problem, candidate.inner
 
     def of_stencil(term: Term) -> float:
-        if (ladder := term.bump.ladder(plan, CENTRAL)) is not None:
-            return _counted(ladder, problem)
-        return len(CENTRAL) * sample_work(plan, problem.fixed)
+        ladder, runs = term.bump.ladder(plan, CENTRAL)
+        return runs * _counted(ladder, problem)
 
     if not isinstance(candidate, Differences):
         return _counted(candidate, problem)
