@@ -32,7 +32,7 @@ Offer = tuple[Candidate, Mask]
 def most_efficient(
     offers: Iterator[Offer], differences: Differences, table: Table, sampling: Sampling
 ) -> np.ndarray:
-    """For each derivative, the title of the estimator that beats the first offer, if one does.
+    """For each derivative, the title of the best offer. It is empty where no pilot was run.
 
     Each rival must compile, so a run admits only as many as compile in the time that it takes.
     Differences are always set against the likelihood ratio of a whole path, which is noisy.
@@ -49,7 +49,7 @@ def most_efficient(
     if not rivals:
         return titles
 
-    least = _costs(*usual, table, sampling) / MARGIN
+    titles, least = np.where(usual[1], usual[0].title, ""), _costs(*usual, table, sampling) / MARGIN
     for candidate, valid in rivals:
         costs = _costs(candidate, valid, table, sampling)
         wins = (costs > 0) & (costs < least)  # a pilot with no variance may have missed an event

@@ -160,7 +160,9 @@ class EstimatorSelection:
             if candidate.title in waiting:
                 waiting.remove(candidate.title)
                 candidate, valid = self._offer(candidate, table)
-                yield candidate, valid & np.isin(titles, ("", candidate.title))
+                # A reverse pass gives the derivatives that were not chosen for at no further cost.
+                is_free = (titles == "") & isinstance(candidate, Estimator)
+                yield candidate, valid & ((titles == candidate.title) | is_free)
             if not waiting:
                 break
         yield from (self._offer(candidate, table) for candidate in self._candidates(table))
