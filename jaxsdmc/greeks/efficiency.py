@@ -23,6 +23,7 @@ MARGIN = 2.0
 """The gain for which an estimator displaces the usual one: a pilot gives a variance to 40%."""
 
 _COMPILING = 2e11  # the counted work that a core does while one estimator compiles
+_FEWEST = 2**12  # samples; of fewer, a bump may take none across a discontinuity
 _SHORT = 2**22  # normals, on which no run takes that long
 
 Offer = tuple[Candidate, Mask]
@@ -35,7 +36,7 @@ def most_efficient(
     """For each derivative, the title of the best offer. It is empty where no pilot was run.
 
     Each rival must compile, so a run admits only as many as compile in the time that it takes.
-    Differences are always set against the likelihood ratio of a whole path, which is noisy.
+    Differences are also set against the likelihood ratio of a whole path, which is noisy.
     """
     titles = np.full(len(table.units), "")
     if (usual := next(offers, None)) is None:
@@ -43,7 +44,7 @@ def most_efficient(
     rivals: list[Offer] = []
     if sampling.samples * table.problem.dim > _SHORT:
         rivals += islice(offers, int(_work(*usual, table) * sampling.samples / _COMPILING))
-    is_noisy = table.order == 1 and usual[0].uses_ratio
+    is_noisy = table.order == 1 and usual[0].uses_ratio and sampling.samples >= _FEWEST
     if is_noisy and not any(candidate is differences for candidate, _ in rivals):
         rivals.append((differences, usual[1] & table.may_bump))
     if not rivals:
