@@ -1,4 +1,4 @@
-"""The accuracy and cost of Greeks: `python -m benchmarks.greeks [PART ...]`."""
+"""The accuracy and memory of Greeks: `python -m benchmarks.greeks [PART ...]`."""
 
 import jax
 import numpy as np
@@ -24,24 +24,6 @@ def accuracy():
             row.append(float(estimate.stderr / (abs(truth) or 1)))
         rows.append([*row, found.gamma.method.split(" on ")[0]])
     show(f"Relative standard errors at {SAMPLES:,} samples", ("case", *FOUR, "gamma by"), rows)
-
-
-def cost():
-    rows = []
-    for name in ("asian_k50", "basket_k40"):
-        model, product, value, slack, _ = case(name)
-
-        def verb(run, model=model, product=product, **settings):
-            return lambda seed: run(
-                model, product, jax.random.key(seed), samples=SAMPLES, progress=False, **settings
-            )
-
-        first = verb(sd.greeks, which=("delta", "vega", "rho", "theta"))
-        seconds, results = race({"price": verb(sd.price), "first": first})
-        for found in results["first"]:
-            check(name, found.price.value, found.price.stderr, value, slack)
-        rows.append((name, *seconds.values(), seconds["first"] / seconds["price"]))
-    show("Seconds, warm", ("case", "price", "with all first derivatives", "ratio"), rows)
 
 
 def quantlib():
@@ -70,18 +52,6 @@ def quantlib():
     show("To 0.1% on delta, gamma and vega, warm", ("", "seconds", "times jaxsdmc's"), rows)
 
 
-def coverage():
-    rows, keys = [], jax.random.split(jax.random.key(0), 400)
-    for name in ("asian_k50", "up_and_out_monthly"):
-        model, product, _, _, truths = case(name)
-        plan = sd.plan(model, product, keys[0])
-        runs = [sd.greeks(model, product, key, method=plan, samples=2**10) for key in keys]
-        low, high = np.array([[getattr(run, g).interval() for g in FOUR] for run in runs]).T
-        truth = np.array([truths[greek] for greek in FOUR])[:, None]
-        rows.append((name, *map(float, ((low <= truth) & (truth <= high)).mean(axis=1))))
-    show(f"Coverage of 95% intervals, over {len(keys)} keys", ("case", *FOUR), rows)
-
-
 def memory():
     script = """
 import jax, jaxsdmc as sd
@@ -94,4 +64,4 @@ jax.grad(value)(sd.BlackScholes(50, 0.05, 0.3)).spot.block_until_ready()
 
 
 if __name__ == "__main__":
-    run_parts(accuracy, cost, quantlib, coverage, memory)
+    run_parts(accuracy, quantlib, memory)

@@ -175,10 +175,19 @@ def with_error(value: float, stderr: float) -> str:
 
 def as_jax(estimates: T) -> T:
     """A pytree with JAX arrays in the working precision in its estimates. This compiles nothing."""
-    found = parts(estimates, Estimate)
+    if is_traced(found := parts(estimates, Estimate)):
+        return estimates
+    # Each transfer has a fixed cost, and most of the arrays of many estimates repeat.
+    leaves, structure = jax.tree.flatten(found)
+    keys = [
+        (x.shape, x.dtype, x.tobytes()) if isinstance(x, np.ndarray | np.generic) else id(x)
+        for x in leaves
+    ]
+    distinct = dict(zip(keys, leaves, strict=True))
     with jax.core.eval_context():
-        placed = iter(found if is_traced(found) else jax.device_put(found))
-    return map_parts(lambda _: next(placed), Estimate, estimates)
+        placed = dict(zip(distinct, jax.device_put([*distinct.values()]), strict=True))
+    supply = iter(jax.tree.unflatten(structure, [placed[key] for key in keys]))
+    return map_parts(lambda _: next(supply), Estimate, estimates)
 
 
 def stack(estimates: list[Estimate]) -> Estimate:

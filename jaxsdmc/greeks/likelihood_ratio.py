@@ -16,7 +16,8 @@ from jaxsdmc.core.method import Wrapper
 from jaxsdmc.core.model import Model, Stepping
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.pilot import pilot_points
-from jaxsdmc.greeks.parameters import spot_moved, spot_of
+from jaxsdmc.greeks.axes import shifted
+from jaxsdmc.greeks.parameters import spot_of
 from jaxsdmc.greeks.transitions import Rows, Transitions
 from jaxsdmc.numerics.annotations import continuous, smooth
 from jaxsdmc.numerics.arrays import stop_gradient
@@ -108,7 +109,7 @@ class FixedPathModel(Model):
         z = jnp.asarray(pilot_points(self.dim(len(times)))[0] / 4)
 
         def values(step: Float[Array, ""]) -> Float[Array, "steps *assets"]:
-            model = spot_moved(self.model, step * _uneven(spot_of(self.model)))
+            model = shifted(self.model, "spot", step * _uneven(spot_of(self.model)))
             moved, _ = replace(self, order=1).change_variables(model, z, times)
             return model.path(moved, times).values
 

@@ -57,10 +57,6 @@ def spot_of(model: Model) -> Any:
     return model.initial if isinstance(model, HasInitial) else None
 
 
-def spot_moved(model: Model, move: Float[Array, " assets"]) -> Model:
-    return eqx.tree_at(spot_of, model, replace_fn=lambda spot: spot + move.reshape(spot.shape))
-
-
 class ParameterisedClaim(AbstractIntegrand):
     """A claim that can be rebuilt from other values of its inputs.
 

@@ -77,8 +77,7 @@ def differentiate(
 
     def again(names: Collection[str], samples: int, halvings: int) -> Greeks:
         if not halvings:
-            longer = replace(selection.sampling, samples=samples)
-            fresh = selection.anew(longer)
+            fresh = selection.anew(samples)
             return greeks_of(fresh, replace(price, samples=samples), names)
         finer = SteppedPlan(method, len(selection.problem.fixed.times) << halvings)  # type: ignore[arg-type]
         return greeks_of(*start(finer, budget=Budget(samples), which=names), names)

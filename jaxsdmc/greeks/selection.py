@@ -77,9 +77,9 @@ class EstimatorSelection:
         problem = self.problem.at(self.problem.inputs._replace(model=fields))
         return replace(self, problem=problem, choices=Choices())
 
-    def anew(self, sampling: Sampling) -> Self:
-        """The same on other samples, for which estimators and steps are chosen again."""
-        return replace(self, sampling=sampling, choices=Choices())
+    def anew(self, samples: int) -> Self:
+        """The same on more samples, for which estimators and steps are chosen again."""
+        return replace(self, sampling=replace(self.sampling, samples=samples), choices=Choices())
 
     def coarser(self) -> Self | None:
         """The same on steps twice as long, if the steps leave a bias to be measured.

@@ -6,7 +6,8 @@ import numpy as np
 import jaxsdmc as sd
 from jaxsdmc.core.protocols import MixtureModel
 from jaxsdmc.core.subdivided import Subdivided
-from jaxsdmc.greeks.parameters import spot_moved, spot_of
+from jaxsdmc.greeks.axes import shifted
+from jaxsdmc.greeks.parameters import spot_of
 
 MODEL, CALL = sd.BlackScholes(50.0, 0.05, 0.3), sd.European(50.0, 1.0)
 
@@ -32,7 +33,7 @@ def test_a_model_is_a_mixture_if_it_overrides_the_hook():
 
 def test_the_spot_is_found_under_either_name_and_through_a_finer_grid():
     assert (spot_of(MODEL), spot_of(sd.HullWhite(0.03, 0.1, 0.01))) == (50.0, None)
-    moved = spot_moved(Subdivided(Walk(np.array(1.0)), 1), np.array([0.5]))
+    moved = shifted(Subdivided(Walk(np.array(1.0)), 1), "spot", np.array([0.5]))
     assert spot_of(moved) == moved.model.initial == 1.5
 
 
