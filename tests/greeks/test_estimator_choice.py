@@ -12,8 +12,8 @@ from tests.judging import ASIAN, MODEL, TIMES, assert_agree, assert_matches
 BARRIER = sd.Barrier(sd.European(50, 1), TIMES, lower=40, upper=70)
 
 
-def exact(lower=40):
-    terms = np.asarray(TIMES), 50, lower, 70
+def exact():
+    terms = np.asarray(TIMES), 50, 40, 70
     return truths(lambda *market: knock_out(*market, *terms), 50, 0.05, 0.3, 1e-2)
 
 
@@ -28,8 +28,8 @@ def test_a_barriers_gamma_is_a_difference_on_a_long_step(key):
     found = sd.greeks(MODEL, BARRIER, key, samples=2**16)
     assert found.gamma.method == f"finite difference on {found.price.method}"
     assert found.vega.method == f"pathwise on {found.price.method}"
-    for name in ("delta", "gamma", "vega", "rho"):
-        assert_matches(getattr(found, name), exact()[name], within=0.02 * abs(exact()[name]))
+    for name, within in {"delta": 6e-4, "gamma": 2e-4, "vega": 0.05, "rho": 0.02}.items():
+        assert_matches(getattr(found, name), exact()[name], within)
     assert found.gamma.stderr < bumped_gamma(key, 0.25, 2**16).std(ddof=1) / 4 / 2
     assert found.delta.value == found.model.spot.value
 
@@ -40,7 +40,8 @@ def test_the_price_comes_from_the_reverse_pass(key, monkeypatch):
     monkeypatch.delattr(sys.modules["jaxsdmc.greeks.pipeline"], "evaluate")
     found = sd.greeks(MODEL, ASIAN, key, samples=2**12).price
     np.testing.assert_allclose(found.replicates, price.replicates, rtol=1e-12)
-    assert (found.stderr, found.samples) == (pytest.approx(price.stderr, rel=1e-5), price.samples)
+    np.testing.assert_allclose(found.stderr, price.stderr, rtol=1e-5)
+    assert found.samples == price.samples
     assert_agree(sd.greeks(MODEL, BARRIER, key, samples=2**16).price, barrier, 2 * barrier.stderr)
 
 
