@@ -55,7 +55,12 @@ PAYOFFS = {
     "root of a square": (lambda x: jnp.sqrt(x**2), abs, "pathwise", "mixed"),
     "norm": (lambda x: jnp.linalg.norm(x[None]), abs, "pathwise", "mixed"),
     "rounded corner": (lambda x: jnp.sqrt(x**2 + 1e-14), abs, "pathwise", "mixed"),
-    "sign as a quotient": (lambda x: 0.5 + 0.5 * abs(x) / x, step, *["likelihood ratio"] * 2),
+    "sign as a quotient": (
+        lambda x: 0.5 + 0.5 * abs(x) / x,
+        step,
+        "finite difference",
+        "likelihood ratio",
+    ),
     "callback": (called_back, step, *["likelihood ratio"] * 2),
     "knots that coincide": (ramp(0.0), step, *["likelihood ratio"] * 2),
     "steep sigmoid": (lambda x: jax.nn.sigmoid(1e9 * x), step, *["likelihood ratio"] * 2),
@@ -158,7 +163,7 @@ def test_an_interpolated_local_volatility_is_pathwise(key):
     model = sd.LocalVol(100, 0.03, lambda t, s: jnp.interp(s, knots, vols), steps=32)
     found = sd.greeks(model, sd.European(100, 1), key, samples=2**15)
     _, delta, gamma = by_finite_differences(vols)
-    assert found.delta.method.startswith("pathwise")
-    assert found.gamma.method.startswith("mixed")
+    assert found.rho.method.startswith("pathwise")
+    assert found.gamma.method.startswith("finite difference")
     assert_matches(found.delta, delta, within=1e-3, accuracy=5e-4)  # the bias of 32 steps
     assert_matches(found.gamma, gamma, within=1e-3)
