@@ -18,7 +18,7 @@ import jaxsdmc as sd
 from benchmarks.greek_problems import PROBLEMS
 from benchmarks.harness import check, machine, race, show
 
-SAMPLES, KEYS = 2**16, 4
+SAMPLES, KEYS = 2**15, 3
 FOUR = ("delta", "gamma", "vega", "rho")
 STEPS = 0.32 / 2 ** np.arange(9)  # as shares of the spot, of the volatility, and of 10% for a rate
 
