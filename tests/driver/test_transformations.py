@@ -32,9 +32,12 @@ def test_grad_gives_the_greeks_and_compiles_once(key, compiles):
     gradient = jax.grad(lambda m: sd.price(m, product, key, method=plan, samples=SAMPLES).value)
     found = gradient(model)
     same = sd.greeks(model, product, key, which=(), method=plan, samples=SAMPLES).model
+    mean_weight = float(found.spot / same.spot.value)  # by which `greeks` divides
+    assert mean_weight == pytest.approx(1, abs=1e-3)
     for field, name in {"spot": "delta", "vol": "vega", "rate": "rho"}.items():
-        assert_matches(getattr(same, field), greeks[name], within=1e-3 * greeks[name])
-        np.testing.assert_allclose(getattr(found, field), getattr(same, field).value, rtol=1e-10)
+        estimate, truth = getattr(same, field), greeks[name]
+        assert_matches(estimate, truth, within=1e-3 * truth, accuracy=1e-5 * truth)
+        np.testing.assert_allclose(getattr(found, field), mean_weight * estimate.value, rtol=1e-10)
     compiles.clear()
     gradient(sd.BlackScholes(51, 0.04, 0.25))
     assert not compiles
@@ -48,10 +51,12 @@ def test_preintegration_makes_second_derivatives_right(name, key):
         moved = sd.BlackScholes(spot, model.rate, model.vol)
         return sd.price(moved, product, key, samples=SAMPLES).value
 
-    gamma = jax.jit(jax.grad(jax.grad(value)))(model.spot)
-    same = sd.greeks(model, product, key, samples=SAMPLES).gamma
-    assert_matches(same, greeks["gamma"], 1e-3 * greeks["gamma"], accuracy=1e-5 * greeks["gamma"])
-    assert float(gamma) == pytest.approx(float(same.value), rel=1e-8)
+    delta, gamma = jax.jit(jax.value_and_grad(jax.grad(value)))(model.spot)
+    same, truth = sd.greeks(model, product, key, samples=SAMPLES), greeks["gamma"]
+    assert_matches(same.gamma, truth, 1e-3 * truth, accuracy=1e-5 * truth)
+    mean_weight = float(delta / same.delta.value)  # by which `greeks` divides
+    assert mean_weight == pytest.approx(1, abs=1e-3)
+    assert float(gamma) == pytest.approx(mean_weight * float(same.gamma.value), rel=1e-8)
 
 
 def plain_value(product, key):
