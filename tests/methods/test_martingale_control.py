@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsdmc as sd
+from jaxsdmc.methods.derived import Derived
 from jaxsdmc.methods.martingale_control import MartingaleControl
 from tests.judging import assert_agree, assert_errors_match_spread, assert_matches, black_scholes
 
@@ -17,9 +18,10 @@ def heston(spot=50.0, v0=0.04, vol_of_vol=0.5, rho=-0.7):
     return sd.Heston(spot, 0.05, v0, 1.5, v0, vol_of_vol, rho, steps=24)
 
 
-def test_a_stepped_lookback_is_hedged_by_default_and_its_plan_stays_unbiased_elsewhere(key):
+def test_a_stepped_lookback_is_hedged_and_its_plan_stays_unbiased_elsewhere(key):
     lookback = sd.Payoff(lambda s: s.max() - s[-1], TIMES)
-    plan, stale = (sd.plan(m, lookback, key) for m in (heston(), heston(20.0, 0.3, 1.2, 0.4)))
+    models = heston(), heston(20.0, 0.3, 1.2, 0.4)
+    plan, stale = (sd.plan(each, lookback, key, method=Derived()) for each in models)
     plain = sd.price(heston(), lookback, key, method=sd.Plain(), samples=2**18)
     keys = jax.random.split(key, 24)
     runs = [sd.price(heston(), lookback, each, method=plan, samples=2**12) for each in keys]
