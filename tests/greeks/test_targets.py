@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import jaxsdmc as sd
-from tests.greeks.test_greeks_of_models import cev_call
 from tests.judging import MODEL, assert_matches
 from tests.references import case
 
@@ -40,16 +39,16 @@ def test_a_target_that_is_out_of_reach_spoils_that_greek_alone(budget, share, ke
 
 
 def test_time_steps_are_halved_for_a_target(key):
-    def delta(**settings):
-        model, call = sd.CEV(100, 0.3, 1.5, 0.6, scheme=sd.Euler()), sd.European(105, 1)
-        method = sd.Sobol(sd.BrownianBridge())
-        return sd.greeks(model, call, key, which="rho", method=method, rtol=0.02, **settings).rho
-
-    truth = np.diff([cev_call(100, 0.3 + h, 1.5, 0.6, 105, 1) for h in (-1e-5, 1e-5)])[0] / 2e-5
-    usual = delta()
-    found = delta(targets={"rho": abs(float(usual.bias)) * 0.8})
-    assert_matches(found, truth, within=0.8 * abs(float(usual.bias)))
-    assert abs(found.bias) < 0.7 * abs(usual.bias)
+    """On `n` Euler steps the mean grows by `(1 + 2 / n)^n`, which is about `15 / n` below `e²`."""
+    model = sd.SDE(1.0, lambda t, x, p: 2 * x, lambda t, x, p: 0.1 * x, scheme=sd.Euler())
+    settings = {"which": "delta", "method": sd.Plain(), "rtol": 0.1, "max_samples": 2**17}
+    usual, found = (
+        sd.greeks(model, sd.European(0, 1), key, targets=targets, **settings).delta
+        for targets in (None, {"delta": 0.15})
+    )
+    assert usual.stderr > 0.15
+    assert_matches(found, np.exp(2), within=0.15)
+    assert abs(found.bias) < 0.6 * abs(usual.bias)
 
 
 @pytest.mark.parametrize(
