@@ -89,7 +89,8 @@ class Stencil(NamedTuple):
         error = max(math.hypot(each.mean(), _stderr(each)) for each in self._truncations(order))
         share = _AIM * shrinkage * _stderr(found) / error if error > 0 else 0.0
         most = 1 / _REACH if self._is_off_by(order, _KINKED * abs(found.mean())) else 1.0
-        return self.scale * min(share ** (1 / 4.5), most)
+        # In half octaves, so that rounding on another machine leads to the same step.
+        return 2 ** (round(2 * math.log2(max(self.scale * min(share ** (1 / 4.5), most), 1))) / 2)
 
     def _is_off_by(self, order: int, allowed: float) -> bool:
         return any(
@@ -127,7 +128,11 @@ def resolved(
             return stencil
         if scale <= 1 and (stencil is None or is_last):
             return None
-        scale = max(scale / _REACH, 1.0) if scale > 1 else scale / _CUT
+        if scale <= 1:
+            scale /= _CUT
+        else:
+            best = stencil.best_scale(order, 1.0) if stencil else 0.0
+            scale = max(min(best, scale / 2**0.5), scale / _REACH, 1.0)
 
 
 class Step(NamedTuple):
@@ -143,8 +148,7 @@ def tuned_step(bump: Bump, order: int, plan: Plan, sampling: Sampling) -> Step:
     while True:
         stencil, best = Stencil.on(bump, plan, sampling.pilot, scale), scale / _REACH
         if stencil is not None and np.isfinite(stencil.prices).all():
-            # In half octaves, so that rounding on another machine leads to the same step.
-            best = 2 ** (round(2 * math.log2(max(stencil.best_scale(order, shrinkage), 1))) / 2)
+            best = stencil.best_scale(order, shrinkage)
             if 2.1 * best > scale:
                 return Step(best, shrinkage * stencil.noise(order) * (scale / best) ** 0.5)
         elif scale <= 1:

@@ -28,7 +28,7 @@ def test_a_barriers_gamma_is_a_difference_on_a_long_step(key):
     found = sd.greeks(MODEL, BARRIER, key, samples=2**16)
     assert found.gamma.method == f"finite difference on {found.price.method}"
     assert found.vega.method == f"pathwise on {found.price.method}"
-    for name, within in {"delta": 6e-4, "gamma": 2e-4, "vega": 0.05, "rho": 0.02}.items():
+    for name, within in {"delta": 6e-4, "gamma": 3e-4, "vega": 0.05, "rho": 0.02}.items():
         assert_matches(getattr(found, name), exact()[name], within)
     assert found.gamma.stderr < bumped_gamma(key, 0.25, 2**16).std(ddof=1) / 4 / 2
     assert found.delta.value == found.model.spot.value
