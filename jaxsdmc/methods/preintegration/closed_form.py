@@ -111,8 +111,9 @@ class ClosedForm(AlongLine):
         if self.crosses_once:
             value, rough = integrated(), self.misses_boundary
         else:
+            # Both branches have the same mean along the line, so a switch moves no discontinuity.
             with smooth():
-                once = crosses_once(self.affine_legs, slopes)
+                once = crosses_once(*stop_gradient((self.affine_legs, slopes)))
             value, rough = lax.cond(once, integrated, sampled), self.misses_boundary | ~once
         return weight * value * spoil_past(int(self.continuous), value, rough)
 
