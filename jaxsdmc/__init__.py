@@ -72,6 +72,7 @@ from jaxsdmc.products.payoff import Payoff
 from jaxsdmc.products.rainbow import BestOf, WorstOf
 from jaxsdmc.products.range_accrual import RangeAccrual
 from jaxsdmc.products.tarf import TARF
+from jaxsdmc.runtime.cache_folder import use_cache
 from jaxsdmc.sdmc.database import Database
 from jaxsdmc.sdmc.method import SDMC
 from jaxsdmc.stepping.multilevel import Multilevel
@@ -168,4 +169,5 @@ __all__ = [
     "simulate",
     "smooth",
     "upper_bound",
+    "use_cache",
 ]

@@ -12,8 +12,8 @@ from threading import Event
 
 import jax
 
+import jaxsdmc as sd
 from jaxsdmc.book.arguments import parser
-from jaxsdmc.book.cache import UnsafeCacheError, repairing_cache, use_cache
 from jaxsdmc.book.catalogue import parameters
 from jaxsdmc.book.cluster import broadcast, is_first, join
 from jaxsdmc.book.comparing import COMPARISON_FORMATS, compare_methods
@@ -38,9 +38,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     options = parser().parse_args(argv)
     try:
-        with repairing_cache():
-            _start(options)
-            return {"price": _price, "compare": _compare}[options.command](options)
+        _start(options)
+        return {"price": _price, "compare": _compare}[options.command](options)
     except _Refusal as error:
         _say("error", str(error))
     except BookError as error:
@@ -144,14 +143,22 @@ def _chosen(book: Book, options: argparse.Namespace) -> Trade | None:
 
 def _configure_jax() -> None:
     jax.config.update("jax_enable_x64", True)
+    named = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if named == "" or not jax.config.values["jax_enable_compilation_cache"]:
+        return
+    if named and "://" in named:  # only JAX reaches a bucket; by default it keeps no quick program
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        return
+    jax.config.update("jax_compilation_cache_dir", None)  # it would keep each program again
     try:
-        use_cache()
-    except UnsafeCacheError as error:
-        _say(
-            "warning",
-            f"compiled code is not kept, since {error}; delete that cache, or set "
-            "JAX_COMPILATION_CACHE_DIR to a folder that only you can write to",
-        )
+        sd.use_cache(named or True)
+    except OSError as error:
+        if error.errno is None:  # the system's own refusals only make runs slower
+            _say(
+                "warning",
+                f"compiled code is not kept, since {error}; delete that cache, or set "
+                "JAX_COMPILATION_CACHE_DIR to a folder that only you can write to",
+            )
 
 
 def _read(options: argparse.Namespace) -> Book:

@@ -46,10 +46,23 @@ def job(
         return jnp.stack(sum_blocks(plan, integrand, block, count))
 
     body = hoisted(one_run, runs[0])
-    sums = jax.eval_shape(body, runs[0])
+    sums = body.shapes
     empty = jnp.zeros((len(runs), *sums.shape), sums.dtype)
     used = jnp.count_nonzero(runs[:, -1])
     return lax.fori_loop(0, used, lambda i, sums: sums.at[i].set(body(runs[i])), empty)
+
+
+def prepare_eagerly(
+    plan: Plan, integrand: AbstractIntegrand, budget: Budget, execution: Execution
+) -> None:
+    with one_blas_thread():
+        sampler, sampled = plan.resolve(integrand)
+    size = _block_size(plan, sampled, budget.opening(plan, integrand.dim)[1])
+    job.start(sampler, sampled, size, _packed([]), devices=execution.hosts.local)
+
+
+def _block_size(plan: Plan, sampled: AbstractIntegrand, opening: int) -> int:
+    return plan.batch(opening) or block_size(sampled.dim, plan.first_round // REPLICATES)
 
 
 def run_eagerly(
@@ -80,8 +93,7 @@ def run_eagerly(
     saved = checkpoint.next_run() if checkpoint else None
     if checkpoint and saved and not checkpoint.resumes(saved, problem()):
         saved = None
-    usual = block_size(sampled.dim, plan.first_round // REPLICATES)
-    size = saved.block if saved else plan.batch(opening) or usual
+    size = saved.block if saved else _block_size(plan, sampled, opening)
     probe = _packed([(*seeds[0], 0, 0, 0, opening, 1)])
     kernel = Dispatcher(job, (sampler, sampled, size), probe, hosts)
     state = State({}, size, np.zeros((replicates, *kernel.shapes[0][1:])), 0, 0, opening)

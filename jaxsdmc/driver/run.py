@@ -6,7 +6,7 @@ from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import SAMPLING, Plan
 from jaxsdmc.driver.budget import Budget
-from jaxsdmc.driver.eager import run_eagerly
+from jaxsdmc.driver.eager import prepare_eagerly, run_eagerly
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.driver.traced import run_traced
 from jaxsdmc.numerics.random import fold, seed_of
@@ -26,3 +26,12 @@ def run(
         if is_traced(plan, integrand, seed):
             return run_traced(plan, integrand, seed, budget, execution, integrand.check())
         return run_eagerly(plan, integrand, seed, budget, execution)
+
+
+def prepare(
+    plan: Plan, integrand: AbstractIntegrand, budget: Budget, execution: Execution = Execution()
+) -> None:
+    """Start to compile the kernel of a run to come, while the caller traces or runs another."""
+    if not is_traced(plan, integrand):
+        with execution.on_platform():
+            prepare_eagerly(plan, integrand, budget, execution)

@@ -11,7 +11,7 @@ from jaxsdmc.core.estimate import Estimate, Status, replicate_dof, rounding_erro
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.product import Product
 from jaxsdmc.driver.summary import UNSEEN
-from jaxsdmc.greeks.axes import FIRST, SECOND, Entries, entries_along, size_along, stretch
+from jaxsdmc.greeks.axes import FIRST, SECOND, Axis, Entries, entries_along, size_along, stretch
 from jaxsdmc.greeks.derivatives import Derivatives
 from jaxsdmc.greeks.parameters import ParameterisedClaim, with_fields, without_dropped
 from jaxsdmc.greeks.result import NAMES, Greeks
@@ -28,6 +28,12 @@ def named_entries(problem: ParameterisedClaim, which: Collection[str]) -> Mask:
     along = [entries_along(problem, axis) for name, axis in FIRST.items() if name in which]
     named = [entry for entries in along if entries is not None for entry in entries.flat]
     return np.isin(np.arange(problem.size), named)
+
+
+def second_axes(problem: ParameterisedClaim, which: Collection[str]) -> list[tuple[Axis, Axis]]:
+    """The pairs of axes of those among these Greeks that are second derivatives, and apply."""
+    wanted = dict.fromkeys(SECOND[name] for name in SECOND if name in which)
+    return [axes for axes in wanted if all(size_along(problem, axis) for axis in axes)]
 
 
 def name_greeks(
@@ -53,9 +59,7 @@ def name_greeks(
     named: dict[str, Estimate | None] = dict.fromkeys(NAMES)
     named_first = named_entries(problem, which)
     gradient = selection.first(named_first)
-    for axes in dict.fromkeys(SECOND[name] for name in SECOND if name in which):
-        if not all(size_along(problem, axis) for axis in axes):
-            continue
+    for axes in second_axes(problem, which):
         crossed = axes == SECOND["cross_gamma"] and "cross_gamma" in which
         second, table = [each.second(axes, crossed) for each in selections], Hessian(problem, axes)
         for name in (name for name in which if SECOND.get(name) == axes):

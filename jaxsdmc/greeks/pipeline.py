@@ -16,7 +16,7 @@ from jaxsdmc.core.trees import parts
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.greeks.autodiff import Pathwise
-from jaxsdmc.greeks.naming import name_greeks, named_entries
+from jaxsdmc.greeks.naming import name_greeks, named_entries, second_axes
 from jaxsdmc.greeks.parameters import ParameterisedClaim
 from jaxsdmc.greeks.policy_error import with_policy_error
 from jaxsdmc.greeks.result import Greeks
@@ -125,10 +125,14 @@ def begin(
         with execution.on_platform():
             made = make_plan(smoother, problem.fixed, key)
             selection = selection_on(made, budget.samples)
+            selection.prepare(second_axes(problem, which or ()))
             if found := _priced_in_reverse(selection, which or ()):
                 return found
     plan, price = priced or evaluate(problem.fixed, smoother, key, budget, execution, made)
-    selection = selection if made else selection_on(plan, price.samples)
+    if not made:
+        selection = selection_on(plan, price.samples)
+        if adaptive:
+            selection.prepare(second_axes(selection.problem, which or ()))
     return replace(selection, is_sampled=_is_sampled(price)), price
 
 

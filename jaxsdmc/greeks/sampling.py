@@ -11,7 +11,7 @@ from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Plan
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.execution import Execution
-from jaxsdmc.driver.run import run
+from jaxsdmc.driver.run import prepare, run
 from jaxsdmc.numerics.random import Seed
 
 _PILOT_SEED = np.array([0x67726B73, 0], np.uint32)  # the same for every key, as every pilot is
@@ -29,6 +29,9 @@ class Sampling:
 
     def run(self, plan: Plan, integrand: AbstractIntegrand) -> Estimate:
         return run(plan, integrand, self.key, Budget(self.samples), self.execution)
+
+    def prepare(self, plan: Plan, integrand: AbstractIntegrand) -> None:
+        prepare(plan, integrand, Budget(self.samples), self.execution)
 
     @property
     def unsaved(self) -> Self:

@@ -1,6 +1,6 @@
 """Estimator selection: each derivative gets the most efficient estimator that is valid for it."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
@@ -20,7 +20,7 @@ from jaxsdmc.greeks.axes import Axis
 from jaxsdmc.greeks.candidates import Candidate, Differences, first_order, second_order
 from jaxsdmc.greeks.cross_check import refutes
 from jaxsdmc.greeks.derivatives import Derivatives
-from jaxsdmc.greeks.differences import Difference, Stencil, resolved, tuned_step
+from jaxsdmc.greeks.differences import CENTRAL, Difference, Stencil, resolved, tuned_step
 from jaxsdmc.greeks.dither import DEVIATION, needs_dither, sampled_form
 from jaxsdmc.greeks.efficiency import MARGIN, Offer, most_efficient
 from jaxsdmc.greeks.likelihood_ratio import has_likelihood_ratio
@@ -131,6 +131,17 @@ class EstimatorSelection:
         """The estimator that `first` runs first."""
         offers = self._ranked(Gradient(self.problem), named)
         return next((each for each, valid in offers if valid.any()), None)
+
+    def prepare(self, seconds: Iterable[tuple[Axis, Axis]]) -> None:
+        """Start to compile the usual estimators of the first and of these second derivatives."""
+        for table in Gradient(self.problem), *(Hessian(self.problem, axes) for axes in seconds):
+            offers = (self._offer(candidate, table) for candidate in self._candidates(table))
+            usual = next((each for each, valid in offers if valid.any()), None)
+            if isinstance(usual, Estimator):
+                self.sampling.prepare(usual, self.problem)
+            elif usual is not None and table.order == 2:
+                ladder, _ = table.terms(0)[0].bump.ladder(usual.inner, CENTRAL)
+                self.sampling.prepare(ladder, self.problem)
 
     def run(self, estimator: Estimator, axes: Hashable = None) -> Estimate:
         if (name := (axes, estimator.title)) not in self._runs:

@@ -1,7 +1,6 @@
 """How `Auto` chooses among its candidates: by variance in a pilot run, times counted work."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -15,6 +14,7 @@ from jaxsdmc.directions.brownian_bridge import BrownianBridge
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.eager import run_eagerly
 from jaxsdmc.driver.execution import Execution
+from jaxsdmc.driver.run import prepare
 from jaxsdmc.methods.auto import ChosenPlan, candidates, settled
 from jaxsdmc.methods.derived import Derived
 from jaxsdmc.methods.rotated import RotatedPlan
@@ -31,7 +31,7 @@ _MARGIN = 1.2  # by which Sobol points must be beaten, since counted work is a r
 
 @dataclass
 class _Entrant:
-    """A candidate, and what its pilot runs have shown. It makes the first at once."""
+    """A candidate, and what its pilot runs have shown. Its kernel starts to compile at once."""
 
     plan: Plan
     integrand: AbstractIntegrand
@@ -40,12 +40,16 @@ class _Entrant:
     estimates: list[Estimate] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.run()
+        self._here = Execution(False, Hosts().local[0])
+        if self.runs_as is None:
+            prepare(self.plan, self.integrand, Budget(_SAMPLES[0]), self._here)
+        self.work = sample_work(self.plan, self.integrand)  # while that compiles
 
     def run(self) -> None:
-        done, here = len(self.estimates), Execution(False, Hosts().local[0])
+        done = len(self.estimates)
         plan, seed = self.runs_as or self.plan, np.array([_SEED, done], np.uint32)
-        self.estimates.append(run_eagerly(plan, self.integrand, seed, Budget(_SAMPLES[done]), here))
+        budget = Budget(_SAMPLES[done])
+        self.estimates.append(run_eagerly(plan, self.integrand, seed, budget, self._here))
 
     @property
     def variance(self) -> float:
@@ -56,10 +60,6 @@ class _Entrant:
     @property
     def evaluations(self) -> int:
         return self.plan.evaluations + sum(each.samples for each in self.estimates)
-
-    @cached_property
-    def work(self) -> float:
-        return sample_work(self.plan, self.integrand)
 
     @property
     def cost(self) -> float:
@@ -76,16 +76,18 @@ def choose(integrand: AbstractIntegrand, key: PRNGKeyArray) -> ChosenPlan:
     if reason:
         return ChosenPlan(first, is_derived, reason)
 
-    rivals = _rivals(integrand, key)
-    if not all(np.isfinite(each.variance) for each in rivals):
+    bridge = Sobol(BrownianBridge()).plan(integrand, key)
+    own = [] if first.name == bridge.name else [_Entrant(first, integrand)]
+    rivals = _rivals(bridge, integrand)
+    if not all(np.isfinite(each.variance) for each in _after_a_run(rivals)):
         reason = "too few of the Sobol points pay for a pilot to judge them"
         derived = first if is_derived else Derived().plan(integrand, key)
         return ChosenPlan(derived, True, reason, pilot=sum(each.evaluations for each in rivals))
 
-    is_bridge = first.name == rivals[0].plan.name
-    entrants = [*([] if is_bridge else [_Entrant(first, integrand)]), *rivals]
+    entrants = [*_after_a_run(own), *rivals]
     if not is_derived or entrants[0].cost * _ENOUGH > min(each.cost for each in rivals):
-        entrants += [_Entrant(each.plan(integrand, key), integrand) for each in methods]
+        others = [_Entrant(each.plan(integrand, key), integrand) for each in methods]
+        entrants += _after_a_run(others)
     best = _most_efficient(entrants)
     return ChosenPlan(
         best.plan,
@@ -97,8 +99,13 @@ def choose(integrand: AbstractIntegrand, key: PRNGKeyArray) -> ChosenPlan:
     )
 
 
-def _rivals(integrand: AbstractIntegrand, key: PRNGKeyArray) -> list[_Entrant]:
-    bridge = Sobol(BrownianBridge()).plan(integrand, key)
+def _after_a_run(entrants: list[_Entrant]) -> list[_Entrant]:
+    for each in entrants:
+        each.run()
+    return entrants
+
+
+def _rivals(bridge: Plan, integrand: AbstractIntegrand) -> list[_Entrant]:
     assert bridge.directions is not None
     unturned = RotatedPlan(SobolPlan(), Found(np.eye(*bridge.directions.shape)), "")
     return [_Entrant(bridge, integrand, True), _Entrant(SobolPlan(), integrand, True, unturned)]
@@ -109,6 +116,6 @@ def _most_efficient(entrants: list[_Entrant]) -> _Entrant:
     for runs in range(1, len(_SAMPLES)):
         bound = min(each.cost for each in entrants) * _CLEAR ** (1 / runs)
         entrants = [each for each in entrants if each.cost <= bound]
-        for entrant in entrants if len(entrants) > 1 else []:
-            entrant.run()
+        if len(entrants) > 1:
+            _after_a_run(entrants)
     return min(entrants, key=lambda entrant: entrant.cost)

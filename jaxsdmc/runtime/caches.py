@@ -1,7 +1,9 @@
 """Memoisation on the host, keyed by pytree structure or by object identity."""
 
+import gc
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from functools import lru_cache, wraps
 from threading import RLock
 from typing import Any, TypeVar
@@ -13,6 +15,7 @@ from jaxtyping import PyTree
 
 from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.tracers import is_traced
+from jaxsdmc.runtime.disk_cache import Entry
 
 T = TypeVar("T")
 
@@ -29,8 +32,31 @@ def structure_of(tree: PyTree) -> Hashable:
 def by_structure(fn: Callable[..., T]) -> Callable[..., T]:
     """Cache a function of pytrees that reads their structure, shapes and types, but no number.
 
+    Its results are kept in memory, and in the persistent cache if that is on.
+    """
+
+    @wraps(fn)
+    def through_disk(*trees: PyTree) -> T:
+        if (entry := entry_for(fn, structure_of(trees))) is None:
+            return fn(*trees)
+        if not (found := entry.read()):
+            found.append(fn(*trees))
+            entry.write(found[0])
+        return found[0]
+
+    return in_memory(through_disk)
+
+
+def entry_for(fn: Callable[..., Any], *key: Any) -> Entry | None:
+    """The persistent cache's entry for a function, which must be known by its name alone."""
+    name = f"{fn.__module__}.{fn.__qualname__}"
+    return Entry.of(name, key) if name.startswith("jaxsdmc.") and "<" not in name else None
+
+
+def in_memory(fn: Callable[..., T]) -> Callable[..., T]:
+    """`by_structure`, for this process alone. `jax.clear_caches` empties it.
+
     Of several threads that ask for one structure, one works and the others wait for it.
-    `jax.clear_caches` empties the cache.
     """
 
     @lru_cache(maxsize=512)
@@ -44,10 +70,27 @@ def by_structure(fn: Callable[..., T]) -> Callable[..., T]:
         lock, result = entry(structure_of(trees))
         with lock:
             if not result:
-                result.append(fn(*trees))
+                with _without_collections():
+                    result.append(fn(*trees))
         return result[0]
 
     return wrapper
+
+
+@contextmanager
+def _without_collections() -> Iterator[None]:
+    """Tracing makes objects by the million, and looking for cycles among them takes a tenth of it.
+
+    Only the call that finds the collector on turns it on again, so calls may nest and overlap.
+    """
+    was_on = gc.isenabled()
+    if was_on:
+        gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def remembered(fn: Callable[[Any], T]) -> Callable[[Any], T]:

@@ -11,46 +11,31 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from jaxsdmc.numerics.tracers import is_traced, on_host
-from jaxsdmc.runtime.caches import by_structure
+from jaxsdmc.runtime.caches import entry_for, in_memory, structure_of
+from jaxsdmc.runtime.compiler_options import FOR_HOT_LOOPS, FOR_PLANNING, Options, suited
+from jaxsdmc.runtime.executable import Executable
 from jaxsdmc.runtime.memory_maps import make_room_for_code
 from jaxsdmc.runtime.meshes import in_mesh, top_level, unsharded
-from jaxsdmc.tracing.fusion import DISABLED_PASSES, with_barriers
+from jaxsdmc.tracing.fusion import with_barriers
 from jaxsdmc.tracing.lapack import unbatched, with_lapack_unbatched
 
 T = TypeVar("T")
-
-Options = dict[str, Any]
 
 _AXIS = "devices"
 _CPU_ELEMENTS = 2**14  # a few arrays of this many floats fit a core's second-level cache
 _AMORTISED = 256  # samples in a block; with a quarter as many, a Heston step costs 17% more
 _ACCELERATOR_ELEMENTS = 2**22  # enough to fill one, and to hide the cost of a launch
 
-# A block is too small to split between threads, and XLA's own loops beat its vendor library on it
-# in all but matrix products.
-_SMALL_ARRAYS: Options = {
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
-_FOR_HOT_LOOPS: Options = {
-    **_SMALL_ARRAYS,
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": ",".join([_SMALL_ARRAYS["xla_disable_hlo_passes"], *DISABLED_PASSES]),
-}
-_FOR_PLANNING: Options = {
-    **_SMALL_ARRAYS,
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 1,
-}
-_REFUSED: set[str] = set()  # the options that this release of XLA has rejected
-
 
 def on_cpu() -> bool:
     """Whether arrays that are not placed elsewhere go to a CPU."""
     device = jax.default_device.value or jax.default_backend()
     return getattr(device, "platform", device) == "cpu"
+
+
+def _default_device() -> jax.Device:
+    device = jax.default_device.value
+    return device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
 
 
 def block_size(dim: int, opening: int = _AMORTISED) -> int:
@@ -90,10 +75,16 @@ class Compiled(Generic[T]):
     def __init__(self, fn: Callable[..., T], cpu_options: Options, barriers: bool = False) -> None:
         self._fn, self._options, self._barriers = precisely(fn), cpu_options, barriers
         self._nested = eqx.filter_jit(self._fn)
-        self._executable = by_structure(self._compile)
+        self._executable = in_memory(self._lower)
 
-    def _compile(self, arguments: PyTree, default: Any, devices: tuple[jax.Device, ...]) -> Any:
+    def _lower(
+        self, arguments: PyTree, default: Any, devices: tuple[jax.Device, ...]
+    ) -> Executable:
         make_room_for_code()
+        own = devices or (_default_device(),)
+        entry = entry_for(self._fn, structure_of(arguments), self._options, own, len(devices))
+        if stored := Executable.stored(entry, own):
+            return stored
         arrays, rest = eqx.partition(arguments, eqx.is_array)
         leaves, structure = jax.tree.flatten(arrays)
 
@@ -102,14 +93,19 @@ class Compiled(Generic[T]):
 
         flat.__name__ = self._fn.__name__
         leaves = list(map(unsharded, leaves))
-        is_cpu = devices[0].platform == "cpu" if devices else on_cpu()
+        is_cpu = own[0].platform == "cpu"
         kernel = with_barriers(flat) if is_cpu and self._barriers else flat
         with top_level():
             traced = _trace(kernel, leaves, devices)
             if unbatched(program := traced.jaxpr) is not program:
                 traced = _trace(with_lapack_unbatched(kernel), leaves, devices)
             lowered = traced.lower()
-        return _compile_with(lowered, self._options) if is_cpu else lowered.compile()
+        options = suited(self._options, traced.jaxpr) if is_cpu else {}
+        return Executable.of(lowered, options, own, entry)
+
+    def start(self, *arguments: PyTree, devices: tuple[jax.Device, ...] = ()) -> None:
+        """Trace it for these concrete arguments, and leave it to compile on another thread."""
+        self._executable(arguments, jax.default_device.value, devices).start()
 
     def bind(
         self, *arguments: PyTree, devices: tuple[jax.Device, ...] = ()
@@ -119,7 +115,7 @@ class Compiled(Generic[T]):
         On several devices, the last array and the results gain a leading axis, with a row for each.
         """
         arrays = [unsharded(leaf) for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf)]
-        return self._executable(arguments, jax.default_device.value, devices), arrays
+        return self._executable(arguments, jax.default_device.value, devices).result(), arrays
 
     def __call__(self, *arguments: PyTree) -> T:
         return on_host(self.on_device(*arguments))
@@ -195,22 +191,11 @@ def _trace(
     return jax.jit(sharded(on_row, devices)).trace(*shared, np.stack(rows))
 
 
-def _compile_with(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compiled:
-    """Options come and go between releases, so leave out any that is refused and keep the rest."""
-    options = {name: value for name, value in options.items() if name not in _REFUSED}
-    try:
-        return lowered.compile(options)
-    except jax.errors.JaxRuntimeError as error:
-        named = {name for name in options if name in str(error)}
-    _REFUSED.update(named)
-    return _compile_with(lowered, options) if named else lowered.compile()
-
-
 def compiled(fn: Callable[..., T]) -> Compiled[T]:
     """Compile a sampling loop, with options for run time."""
-    return Compiled(fn, _FOR_HOT_LOOPS, barriers=True)
+    return Compiled(fn, FOR_HOT_LOOPS, barriers=True)
 
 
 def briefly_compiled(fn: Callable[..., T]) -> Compiled[T]:
     """Compile code that runs only briefly, such as a pilot, with options for compile time."""
-    return Compiled(fn, _FOR_PLANNING)
+    return Compiled(fn, FOR_PLANNING)

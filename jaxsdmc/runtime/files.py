@@ -10,8 +10,11 @@ from typing import BinaryIO
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file beside `path`, which is renamed over it if the block ends without an error."""
+def replacing(path: Path, synced: bool = True) -> Iterator[BinaryIO]:
+    """A file beside `path`, which is renamed over it if the block ends without an error.
+
+    Unless it is `synced`, a power cut may leave it damaged.
+    """
     path = path.resolve()  # a link keeps pointing at the file
     draft = path.with_name(f".jaxsdmc-{secrets.token_hex(8)}.tmp")
     try:
@@ -19,8 +22,9 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             if path.exists():
                 shutil.copymode(path, draft)
             yield file
-            file.flush()
-            os.fsync(file.fileno())
+            if synced:
+                file.flush()
+                os.fsync(file.fileno())
         draft.replace(path)
     except OSError as error:
         if error.filename == str(draft):  # the user has never heard of the draft

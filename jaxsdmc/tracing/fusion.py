@@ -23,7 +23,7 @@ from jaxsdmc.tracing.interpreter import Replacement, through_jaxpr, variables
 
 T = TypeVar("T")
 
-DISABLED_PASSES = ("cse_barrier_expander", "tree_reduction_rewriter")
+DISABLED_PASSES = ("cse_barrier_expander", "tree_reduction_rewriter", "reshape-mover")
 """Of XLA: one drops the barriers before fusion, and the other makes every reduction scalar."""
 
 _WORTH_STORING = 6  # loads and cheap operations: a store, a load and one more loop cost as much
@@ -87,12 +87,15 @@ def _store(x: Array) -> Array:
     return lax.optimization_barrier(x.reshape(-1)).reshape(x.shape)
 
 
+@jax.jit
+def _store_apart(x: Array) -> Array:
+    return lax.optimization_barrier(x.reshape(1, *x.shape)).reshape(x.shape)
+
+
 def _barrier(after: core.JaxprEqn, var: core.Var) -> core.JaxprEqn:
     """The equation that stores one of another's results, under a new name."""
-    if after.primitive.name in _TRANSPOSING:
-        (barrier,) = jax.make_jaxpr(jax.jit(_store))(*shapes_of([var])).eqns
-    else:
-        barrier = after.replace(primitive=lax.optimization_barrier_p, params={})
+    store = jax.jit(_store) if after.primitive.name in _TRANSPOSING else _store_apart
+    (barrier,) = jax.make_jaxpr(store)(*shapes_of([var])).eqns
     return barrier.replace(invars=[var], outvars=[core.Var(var.aval)])
 
 
@@ -127,7 +130,7 @@ def _loop_ends(jaxpr: core.Jaxpr) -> tuple[set[core.Var], set[core.Var]]:
     readers: dict[core.Var, set[Hashable]] = defaultdict(set)
     for place, var in enumerate(variables(jaxpr.outvars)):
         readers[var].add(place)
-    ends: set[core.Var] = set()
+    ends = set(readers)
     for eqn in reversed(jaxpr.eqns):
         ends.update(var for var in eqn.outvars if len(readers[var]) > 1)
         is_fused = eqn.primitive.name in _COSTS and len(eqn.outvars) == 1

@@ -1,8 +1,9 @@
 """Loop-invariant code motion: work that depends on no sample is moved out of a sampling loop."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
@@ -19,19 +20,30 @@ from jaxsdmc.tracing.lapack import unbatched
 T = TypeVar("T")
 
 
-def hoisted(fn: Callable[[Any], T], example: PyTree) -> Callable[[Any], T]:
+@dataclass(frozen=True, eq=False)
+class Staged(Generic[T]):
+    """A function that has been traced, and the shapes of its results."""
+
+    fn: Callable[..., T]
+    shapes: PyTree
+
+    def __call__(self, *arguments: PyTree) -> T:
+        return self.fn(*arguments)
+
+
+def hoisted(fn: Callable[[Any], T], example: PyTree) -> Staged[T]:
     """`fn`, with all the work that does not depend on its argument done once, now.
 
     XLA leaves such work inside a loop. With it taken out, a model may factor a matrix, or a method
     take a Jacobian, right where the mathematics has it.
     """
     prepare, finish = staged(lambda _, argument: fn(argument), (), example)
-    return partial(finish, *prepare(()))
+    return Staged(partial(finish, *prepare(())), finish.shapes)
 
 
 def staged(
     fn: Callable[[Any, Any], T], parameters: PyTree, example: PyTree
-) -> tuple[Callable[[Any], tuple[list[Array], list[Array]]], Callable[..., T]]:
+) -> tuple[Callable[[Any], tuple[list[Array], list[Array]]], Staged[T]]:
     """Split `fn(parameters, argument)` into `finish(*prepare(parameters), argument)`.
 
     `prepare` does all that does not depend on `argument`. It returns the floats that depend on the
@@ -77,4 +89,4 @@ def staged(
         results = jax.core.eval_jaxpr(after, floats + rest, *jax.tree.leaves(argument))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
-    return prepare, finish
+    return prepare, Staged(finish, shapes)

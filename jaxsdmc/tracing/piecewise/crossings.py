@@ -37,7 +37,9 @@ def lowest(piece: Piece, shape: Shape, axis: int) -> Region:
     def not_above(i: int) -> Region:
         entry = partial(lax.slice_in_dim, start_index=i, limit_index=i + 1, axis=axis)
         rival = entry(weight), entry(level), entry(slope)
-        return sum_positive(rival, (-weight, level, slope), strict=place > i)
+        low, high = sum_positive(rival, (-weight, level, slope), strict=place > i).interval()
+        # An entry need not tie with itself, since a compiler may round each use of it differently.
+        return Region(jnp.where(place == i, -FAR, low), jnp.where(place == i, FAR, high))
 
     return reduce(Region.__and__, map(not_above, range(shape[axis])))
 
