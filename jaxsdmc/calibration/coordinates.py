@@ -17,7 +17,7 @@ from jaxsdmc.greeks.parameters import numeric_fields, with_fields
 from jaxsdmc.models.curve import Curve
 from jaxsdmc.numerics.linalg import unit
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import compiled
 
 _INSIDE = 1e-3  # how far a start on the edge of its domain is moved in
 _LEAST_SCALE = 0.1
@@ -57,7 +57,7 @@ class Coordinates(eqx.Module):
         return fields
 
 
-@briefly_compiled
+@compiled
 def linearised(
     coordinates: Coordinates, point: Float[Array, " size"]
 ) -> tuple[list[Array], Float[Array, "entries size"]]:

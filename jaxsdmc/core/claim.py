@@ -24,7 +24,7 @@ from jaxsdmc.numerics.arrays import certainly, float_dtype
 from jaxsdmc.numerics.feasibility import is_infeasible
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.caches import by_structure
-from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import compiled
 from jaxsdmc.tracing.ranges import ABOVE_ZERO, Range
 from jaxsdmc.tracing.smoothness import Form, forms
 
@@ -108,7 +108,7 @@ def claims_of(model: Model, products: Sequence[Product]) -> list[Claim]:
     return claims
 
 
-@briefly_compiled
+@compiled
 def _constant_parts(claim: Claim) -> tuple[Bool[Array, ""], Bool[Array, " legs"]]:
     """Whether the path is deterministic, and whether each leg is."""
     paths = jax.vmap(claim.simulate)(jnp.asarray(pilot_points(claim.dim)[:64]))
@@ -128,7 +128,7 @@ def _contradictory(claim: Claim) -> Bool[np.ndarray, " legs"]:
     return np.array([is_infeasible(*rows) for rows in _affine_conditions(claim)])
 
 
-@briefly_compiled
+@compiled
 def _affine_conditions(claim: Claim) -> list[tuple[Float[Array, " rows"], Float[Array, "rows n"]]]:
     """For each leg, the constants and slopes of its conditions that are affine in the path."""
     path = claim.simulate(jnp.zeros(claim.dim))

@@ -13,7 +13,7 @@ from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.random import bits
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.caches import remembered
-from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import compiled
 
 PILOT = 256
 """The size of the pilot sample."""
@@ -82,7 +82,7 @@ def smooth_part(integrand: Any, z: Float[Array, " dim"]) -> Float[Array, ""]:
     return integrand.smooth_part(z)
 
 
-@briefly_compiled
+@compiled
 def _differentiate(
     part: Callable[[Any, Array], Array], integrand: Any, points: Float[Array, "n dim"]
 ) -> tuple[Float[Array, " n"], Float[Array, "n dim"]]:

@@ -11,7 +11,7 @@ from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.directions.counted import Ranked
 from jaxsdmc.numerics.linalg import orthonormal, unit
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import compiled
 
 
 class BrownianBridge(Ranked):
@@ -29,7 +29,7 @@ class BrownianBridge(Ranked):
         return orthonormal(unit(gradients))
 
 
-@briefly_compiled
+@compiled
 def _bridge_gradients(integrand: AbstractIntegrand, count: int) -> Float[Array, "count dim"]:
     def observed(z: Float[Array, " dim"]) -> Float[Array, " count"]:
         path = integrand.path(z)

@@ -12,7 +12,7 @@ from jaxsdmc.directions.smoothed_payoff import SmoothedLog
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import matmul, otherwise
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import compiled
 
 _AT_ORIGIN = 1e-2  # a point this close to 0 shows no direction
 
@@ -45,7 +45,7 @@ class GHS(Counted):
         return ghs_evaluations(integrand) + integrand.dim * (self.count > 1)
 
 
-@briefly_compiled
+@compiled
 def _hessian(integrand: AbstractIntegrand, point: Float[Array, " dim"]) -> Float[Array, "dim dim"]:
     hessian = jax.hessian(SmoothedLog(integrand))(point, SHARP)
     return jnp.where(jnp.isfinite(hessian), hessian, 0.0)

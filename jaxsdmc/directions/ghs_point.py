@@ -15,7 +15,7 @@ from jaxsdmc.directions.smoothed_payoff import SmoothedLog
 from jaxsdmc.numerics.arrays import constant, matmul
 from jaxsdmc.numerics.linalg import unit
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import compiled
 from jaxsdmc.tracing.smoothness import Form
 
 SHARP = 1e-3
@@ -44,7 +44,7 @@ def _has_discontinuous_amount(integrand: AbstractIntegrand) -> bool:
     return any(leg.amount == Form.DISCONTINUOUS for leg in leg_forms(integrand))
 
 
-@briefly_compiled
+@compiled
 def ghs_point(integrand: AbstractIntegrand) -> Float[Array, " dim"]:
     """The point of Glasserman, Heidelberger and Shahabuddin, where importance sampling centres.
 

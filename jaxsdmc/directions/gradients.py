@@ -14,7 +14,7 @@ from jaxsdmc.numerics.linalg import principal_directions, unit
 from jaxsdmc.numerics.random import normals
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.caches import by_structure
-from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import compiled
 from jaxsdmc.tracing.smoothness import Form, forms
 
 _ONE_SIDED = 0.3  # the least |mean gradient| / mean |gradient| for the mean to be used
@@ -88,7 +88,7 @@ def _smooth_form(integrand: AbstractIntegrand) -> Form:
     return forms(smooth_part, integrand, normal_like(integrand))
 
 
-@briefly_compiled
+@compiled
 def _stein_direction(integrand: AbstractIntegrand) -> Float[Array, " dim"]:
     """By Stein's identities, `E f z` is the mean gradient and `E f (z zᵀ − 1)` the mean Hessian."""
     z = antithetic_normals(_VALUES, integrand.dim)

@@ -13,7 +13,7 @@ from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import matmul, otherwise
 from jaxsdmc.numerics.linalg import orthonormal, principal_directions
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import compiled
 
 _PATHS = 2048
 _NONLINEAR = 0.2  # the share of the path's variance that its Jacobian may miss
@@ -39,7 +39,7 @@ class PCA(Counted):
         )
 
 
-@briefly_compiled
+@compiled
 def _condensed_jacobian(integrand: AbstractIntegrand, rank: int) -> Float[Array, "rank dim"]:
     """Rows with the leading singular values and right vectors of the path's Jacobian.
 

@@ -14,7 +14,7 @@ from jaxsdmc.numerics.arrays import matmul
 from jaxsdmc.numerics.linalg import orthonormal, principal_directions, unit
 from jaxsdmc.numerics.random import Seed, normals
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import compiled
 
 _RATE = 0.05
 _KNOTS = {1: 96, 2: 48}  # along each direction, by how many are trained together
@@ -58,7 +58,7 @@ class Pilot(NamedTuple):
         return jnp.sqrt(masses * floored + 1e-24).sum() ** 2
 
 
-@briefly_compiled
+@compiled
 def draw_pilot(
     integrand: AbstractIntegrand, along: Float[Array, " dim"], seed: Seed, size: int
 ) -> Pilot:
@@ -71,7 +71,7 @@ def draw_pilot(
     return Pilot(z, values - matmul(weights, values), weights)
 
 
-@briefly_compiled
+@compiled
 def train(
     pilot: Pilot, held_out: Pilot, start: Float[Array, " dim"], training: Training
 ) -> tuple[Float[Array, "count dim"], Float[Array, " steps"]]:

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from functools import cache
 from itertools import islice
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax

@@ -19,7 +19,7 @@ from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.pilot import pilot_points
 from jaxsdmc.methods.plain import PlainPlan
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import compiled
 
 
 class Dual(AbstractIntegrand):
@@ -67,7 +67,7 @@ def _steps_of_normals(claim: Claim) -> np.ndarray:
     return np.arange(claim.dim) * len(claim.times) // max(claim.dim, 1)
 
 
-@briefly_compiled
+@compiled
 def is_adapted(claim: Claim) -> Array:
     """Whether the normals of the later steps leave the earlier values alone."""
     half, (z, other) = len(claim.times) // 2, pilot_points(claim.dim)[:2]

@@ -9,6 +9,9 @@ The first normal's variance is also scaled up. Otherwise the outermost point car
 error of an unbounded payoff, and the replicates are too skewed for Student's t.
 """
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -21,7 +24,8 @@ from jaxsdmc.methods.sobol import PowerOfTwoPlan
 from jaxsdmc.methods.stratification.cells import CellsPlan
 from jaxsdmc.methods.variance_scaling import VarianceScaled
 from jaxsdmc.numerics.arrays import matmul
-from jaxsdmc.numerics.random import fold, normals
+from jaxsdmc.numerics.normal import normal_from_bits
+from jaxsdmc.numerics.random import Seed, bits
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.caches import by_structure
 from jaxsdmc.tracing.smoothness import Form
@@ -32,7 +36,7 @@ point's cell or more, and adds 1% to the variance of independent samples."""
 
 _AXES = 3
 _SPREAD = 1.4  # the last of 256 cells then begins 3.7 deviations out; it adds 15% to that variance
-_STREAM = 0x64697468  # of the replicate's seed
+_SAMPLE = np.array([0xFFFFFFFE], np.uint32)  # a number that no sample has
 
 
 class Dithered(Transformed):
@@ -61,7 +65,12 @@ def sampled_form(plan: Plan, claim: Claim) -> Form:
 def dithered(sampled: AbstractIntegrand, block: Block, deviation: Float[Array, ""]) -> Dithered:
     """A deviation of 0 leaves the normals as they are."""
     axes = min(_AXES, sampled.dim)
-    draw = normals(fold(block.seed, _STREAM), np.arange(2, dtype=np.uint32), axes)[0]
+    draw = _normals(block.seed, axes)
     spread = 1.0 if isinstance(sampled, VarianceScaled) else _SPREAD  # or it would be scaled twice
     scale = jnp.where((np.arange(axes) == 0) & (deviation > 0), spread, 1.0)
     return Dithered(sampled, deviation * draw, scale)
+
+
+@partial(jax.jit, static_argnums=1)
+def _normals(seed: Seed, count: int) -> Float[Array, " count"]:
+    return normal_from_bits(bits(seed, _SAMPLE, count)[0])

@@ -32,7 +32,7 @@ from jaxsdmc.numerics.types import Array
 from jaxsdmc.pricing.batch import SHORT, batched_runs, grouped, on_one_date, rebate_due, short_run
 from jaxsdmc.pricing.stream import Problem, Runs, in_turn
 from jaxsdmc.products.padding import padded, shareable
-from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import compiled
 from jaxsdmc.runtime.hosts import Devices
 
 Found = dict[str, Any]
@@ -144,7 +144,7 @@ class _Rebate(Product):
         return [Leg(self.rebate, paid=self.today)]
 
 
-@briefly_compiled
+@compiled
 def _exactly(which: tuple[str, ...], claims: Claim, seeds: Seed) -> Found:
     def one(claim: Claim, seed: Seed) -> Found:
         plan, price = on_one_date(claim, seed)

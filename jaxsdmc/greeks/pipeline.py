@@ -145,7 +145,7 @@ def _priced_in_reverse(
     """
     problem, plan = selection.problem, selection.plan
     estimator = selection.leading(named_entries(problem, which))
-    if not selection.adaptive or type(estimator) is not Pathwise or estimator.inner is not plan:
+    if type(estimator) is not Pathwise or estimator.inner is not selection.for_this_point(plan):
         return None
     if estimator.dither is None:
         return selection, estimator.price(problem, selection.run(estimator))

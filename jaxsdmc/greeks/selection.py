@@ -27,6 +27,7 @@ from jaxsdmc.greeks.likelihood_ratio import has_likelihood_ratio
 from jaxsdmc.greeks.parameters import ParameterisedClaim
 from jaxsdmc.greeks.sampling import Sampling
 from jaxsdmc.greeks.tables import Gradient, Hessian, Mask, Table, Term
+from jaxsdmc.methods.preintegration.method import for_one_point
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import float_dtype
 from jaxsdmc.numerics.types import Array
@@ -70,12 +71,13 @@ class EstimatorSelection:
     ratio_allowed: bool = True
     choices: Choices = field(default_factory=Choices)
     _runs: dict[Hashable, Estimate] = field(default_factory=dict, init=False)
+    _vouched: dict[int, tuple[Plan, Plan]] = field(default_factory=dict, init=False)
     _stencils: dict[Hashable, Stencil | None] = field(default_factory=dict, init=False)
 
     def with_model(self, fields: list[Float[Array, "..."]]) -> Self:
         """The same plan and random numbers, with other values in the model's fields."""
         problem = self.problem.at(self.problem.inputs._replace(model=fields))
-        return replace(self, problem=problem, choices=Choices())
+        return replace(self, problem=problem, adaptive=False, choices=Choices())
 
     def anew(self, samples: int) -> Self:
         """The same on more samples, for which estimators and steps are chosen again."""
@@ -134,7 +136,8 @@ class EstimatorSelection:
 
     def prepare(self, seconds: Iterable[tuple[Axis, Axis]]) -> None:
         """Start to compile the usual estimators of the first and of these second derivatives."""
-        for table in Gradient(self.problem), *(Hessian(self.problem, axes) for axes in seconds):
+        # The reverse pass takes the longest to trace, so it comes last, while the others compile.
+        for table in *(Hessian(self.problem, axes) for axes in seconds), Gradient(self.problem):
             offers = (self._offer(candidate, table) for candidate in self._candidates(table))
             usual = next((each for each, valid in offers if valid.any()), None)
             if isinstance(usual, Estimator):
@@ -206,6 +209,7 @@ class EstimatorSelection:
     def _offer(self, candidate: Candidate, table: Table) -> Offer:
         if isinstance(candidate, Differences):
             return candidate, table.may_bump
+        candidate = replace(candidate, inner=self.for_this_point(candidate.inner))
         if not (valid := candidate.valid(self.problem)).any():
             return candidate, valid
         # A function that is too steep for the first derivative is so for the second.
@@ -213,6 +217,13 @@ class EstimatorSelection:
         if is_steep and table.order == 2:
             valid = valid & ~candidate.doubtful(self.problem)
         return replace(candidate, dither=self._dither(candidate)), valid
+
+    def for_this_point(self, plan: Plan) -> Plan:
+        if not self.adaptive:
+            return plan
+        if id(plan) not in self._vouched:  # the plan is kept too, so that its id stays its own
+            self._vouched[id(plan)] = plan, for_one_point(plan, self.problem.fixed)
+        return self._vouched[id(plan)][1]
 
     def _dither(self, estimator: Estimator) -> Float[Array, ""] | None:
         """The dither's standard deviation: `None` if none is needed, 0 if the price is exact."""

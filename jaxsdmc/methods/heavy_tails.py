@@ -16,7 +16,7 @@ from jaxsdmc.methods.importance.mixture import ShiftedNormals
 from jaxsdmc.methods.sobol import Sobol
 from jaxsdmc.numerics.arrays import certainly, float_dtype
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import compiled
 
 _FEW = 16  # effective samples, of the pilot's 256: a log deviation of about 2
 _SHARE = 0.85  # of the best shift
@@ -57,6 +57,6 @@ def has_heavy_tail(integrand: AbstractIntegrand, values: Float[Array, " points"]
     return certainly((size > 0) & (size < _FEW))
 
 
-@briefly_compiled
+@compiled
 def _peaks(integrand: AbstractIntegrand, points: Float[Array, "n dim"]) -> Float[Array, " n"]:
     return jax.vmap(lambda z: abs(integrand.path(z)).max())(points)

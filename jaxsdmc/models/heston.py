@@ -145,16 +145,9 @@ class Heston(SteppedModel):
         vol = self.vol_of_vol + lax.stop_gradient(jnp.maximum(least - self.vol_of_vol, 0.0))
         slope = self.rho * (1 + self.kappa * end_weight) / vol - explained * end_weight / 2
 
-        @recomputed
-        def advance(state: Pair, z: Pair, reversion: Reversion, *rows: Scalar) -> Pair:
-            (x, v), (noise, slope, left_inside, left_at_ends) = state, rows
-            moved, log_tilt = reversion.tilted_step(v, noise, z[1], slope)
-            left = left_inside + left_at_ends * (v + moved)
-            return x + log_tilt + jnp.sqrt(left + TINY) * z[0] - left / 2, moved
-
         own_shares = (1 - explained) * interior, (1 - explained) * end_weight
         rows = (reversion, reversion.noise(vol), slope, *own_shares)
-        (x, v), normals = steps.march(advance, (0.0, self.v0), (own, shared), *rows)
+        (x, v), normals = steps.march(_advance, (0.0, self.v0), (own, shared), *rows)
         integrals = interior + end_weight * (steps.before(self.v0, v) + v)
         return x, v, jnp.where(steps.empty, 0.0, integrals), normals
 
@@ -172,3 +165,12 @@ class Heston(SteppedModel):
         v = jnp.maximum(states[:, 1], 0.0)
         variances = steps.integral(steps.before(self.v0, v))
         return states[:, 0], v, variances, (normals[:, 0], normals[:, 1])
+
+
+@recomputed
+def _advance(state: Pair, z: Pair, reversion: Reversion, *rows: Scalar) -> Pair:
+    """A moment-matching step. It closes over nothing, so JAX traces it once for all programs."""
+    (x, v), (noise, slope, left_inside, left_at_ends) = state, rows
+    moved, log_tilt = reversion.tilted_step(v, noise, z[1], slope)
+    left = left_inside + left_at_ends * (v + moved)
+    return x + log_tilt + jnp.sqrt(left + TINY) * z[0] - left / 2, moved

@@ -24,7 +24,7 @@ from jaxsdmc.models.stepped import Scalar, Steps
 from jaxsdmc.numerics.annotations import smooth
 from jaxsdmc.numerics.arrays import float_dtype, matmul, stop_gradient
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import compiled
 
 Coefficient = Callable[[Scalar, State, Any], Any]
 
@@ -157,7 +157,7 @@ class SDE(ClockedModel):
         return matmul(loadings, dw) if loadings.ndim > x.ndim else loadings * dw.reshape(x.shape)
 
 
-@briefly_compiled
+@compiled
 def _commutes(model: SDE) -> Bool[Array, ""]:
     """Whether two mixtures of the noises commute, at several times and states about today's."""
     size, tolerance = model.initial.size, 1e3 * np.finfo(float_dtype()).eps

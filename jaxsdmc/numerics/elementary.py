@@ -24,6 +24,7 @@ def polynomial(
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(jax.jit, static_argnums=0)
 def fixed_polynomial(
     coefficients: tuple[float, ...], x: Float[Array, "..."]
 ) -> Float[Array, "..."]:
@@ -55,6 +56,7 @@ _ROOT_HALF = 0x3F3504F3  # the bits of √½ in float32
 
 
 @jax.custom_jvp
+@jax.jit
 def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """The logarithm of a positive number within the range of float32."""
     exponent = (lax.bitcast_convert_type(x.astype(np.float32), np.int32) - _ROOT_HALF) >> 23

@@ -6,10 +6,11 @@ digits before it alone. Every step is a bijection and the first adds a random wo
 exactly uniform on the 32-bit grid.
 """
 
-from functools import cache
+from functools import cache, partial
 from importlib.resources import files
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -70,7 +71,16 @@ def reversed_points(indices: UInt32[Array, " n"], dim: int) -> UInt32[Array, "n 
 
 def scramble(seed: Seed, words: UInt32[Array, "n dim"]) -> UInt32[Array, "n dim"]:
     """Scramble reversed words, each column independently, and put their bits back in order."""
-    keys = bits(seed, jnp.arange(5, dtype=np.uint32), words.shape[1])
+    return _hashed(words, _keys(seed, words.shape[1]))  # apart, so that the keys leave a loop
+
+
+@partial(jax.jit, static_argnums=1)
+def _keys(seed: Seed, dim: int) -> UInt32[Array, "5 dim"]:
+    return bits(seed, jnp.arange(5, dtype=np.uint32), dim)
+
+
+@jax.jit
+def _hashed(words: UInt32[Array, "n dim"], keys: UInt32[Array, "5 dim"]) -> UInt32[Array, "n dim"]:
     one = np.uint32(1)
 
     def hashed() -> UInt32[Array, "n dim"]:
@@ -79,7 +89,7 @@ def scramble(seed: Seed, words: UInt32[Array, "n dim"]) -> UInt32[Array, "n dim"
         x = x * (keys[2] | one) + keys[3]
         return reverse_bits(x ^ (x * (keys[4] << one)))
 
-    return materialised(hashed, seed[0])
+    return materialised(hashed, keys[0, 0])
 
 
 def sobol_normals(

@@ -32,7 +32,7 @@ from jaxsdmc.pricing.stream import Problem, Runs
 from jaxsdmc.products.barrier import Barrier, is_knocked_out
 from jaxsdmc.products.padding import batchable
 from jaxsdmc.runtime.caches import keep, structure_of
-from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import compiled
 from jaxsdmc.runtime.dispatch import batches
 
 T = TypeVar("T")
@@ -135,7 +135,7 @@ def on_one_date(claim: Claim, seed: Seed) -> tuple[Plan, Estimate]:
     return plan.fixed_at(claim), evaluate(claim, plan, seed, Budget(_FEWEST))[1]
 
 
-@briefly_compiled
+@compiled
 @jax.vmap
 def _planned(claim: Claim, seed: Seed) -> tuple[Plan, Expansion]:
     return make_plan(PreintegratedPCA(), claim, seed), expand(claim)

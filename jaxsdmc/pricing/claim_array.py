@@ -22,7 +22,7 @@ from jaxsdmc.core.integrand import AbstractIntegrand, Transformed
 from jaxsdmc.core.method import Block, Delegating, Method, Plan, Wrapper
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.caches import remembered
-from jaxsdmc.runtime.compiling import block_size, briefly_compiled
+from jaxsdmc.runtime.compiling import block_size, compiled
 from jaxsdmc.runtime.dispatch import batches
 
 T = TypeVar("T")
@@ -207,7 +207,7 @@ class _Planned(Transformed):
 
 
 @remembered
-@briefly_compiled
+@compiled
 def _known(planned: _Planned) -> Bool[Array, "2 rows columns"]:
     def one(plan: Plan, claim: Claim) -> Bool[Array, "2"]:
         _, sampled = plan.resolve(claim)

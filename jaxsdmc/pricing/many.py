@@ -16,7 +16,7 @@ from jaxsdmc.pricing.batch import batched_runs, on_one_date, rebate_due, short_r
 from jaxsdmc.pricing.pipeline import evaluate
 from jaxsdmc.pricing.stream import Problem, Runs, in_turn
 from jaxsdmc.products.padding import padded
-from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import compiled
 from jaxsdmc.runtime.hosts import Devices
 
 
@@ -67,7 +67,7 @@ class _Pricing:
         return bool(self.budget.judged(estimate).converged)
 
 
-@briefly_compiled
+@compiled
 @jax.vmap
 def _priced(claim: Claim, seed: Seed) -> Estimate:
     return on_one_date(claim, seed)[1]

@@ -27,7 +27,7 @@ from jaxsdmc.pricing.claim_array import (
     layouts,
     with_leaves,
 )
-from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import compiled
 
 # Sharing compiles as much again as one claim does, and plans two or three alone. Twelve Asians on
 # 12 dates gained nothing by it, and twelve Heston calls on 24 steps a factor of 3.
@@ -138,7 +138,7 @@ def _numbers(claim: Claim) -> Float[np.ndarray, " n"]:
     return np.where(np.isfinite(numbers), numbers, 0.0)
 
 
-@briefly_compiled
+@compiled
 def _retuned(
     plan: Plan, claims: ClaimArray
 ) -> tuple[dict[int, Float[Array, "rows columns ..."]], Float[Array, "rows columns"]]:

@@ -18,19 +18,14 @@ _SLIGHT = 4e6  # counted work, which takes about a millisecond without optimisat
 # A block is too small to split between threads, and XLA's own loops beat its vendor library on it
 # in all but matrix products. The older emitters halve the time to compile. With them, jaxlib 0.10.2
 # can drop a transpose as it simplifies after layout assignment, so that pass is left out.
-_SMALL_ARRAYS: Options = {
-    "xla_cpu_experimental_ynn_fusion_type": "",
+_SKIPPED = ("cpu-parallel-task-assigner", "simplification after layout assignment")
+CPU_OPTIONS: Options = {
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_prefer_vector_width": 512,
     _EMITTERS: False,
     _LEVEL: 1,
-    _PASSES: "cpu-parallel-task-assigner,simplification after layout assignment",
-}
-FOR_PLANNING = _SMALL_ARRAYS
-FOR_HOT_LOOPS: Options = {
-    **_SMALL_ARRAYS,
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    "xla_cpu_prefer_vector_width": 512,
-    _PASSES: ",".join([_SMALL_ARRAYS[_PASSES], *DISABLED_PASSES]),
+    _PASSES: ",".join([*_SKIPPED, *DISABLED_PASSES]),
 }
 _REFUSED: set[str] = set()  # the options that this release of XLA has rejected
 

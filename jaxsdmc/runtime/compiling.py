@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from jaxsdmc.numerics.tracers import is_traced, on_host
 from jaxsdmc.runtime.caches import entry_for, in_memory, structure_of
-from jaxsdmc.runtime.compiler_options import FOR_HOT_LOOPS, FOR_PLANNING, Options, suited
+from jaxsdmc.runtime.compiler_options import CPU_OPTIONS, Options, suited
 from jaxsdmc.runtime.executable import Executable
 from jaxsdmc.runtime.memory_maps import make_room_for_code
 from jaxsdmc.runtime.meshes import in_mesh, top_level, unsharded
@@ -72,8 +72,8 @@ class Compiled(Generic[T]):
     function is being traced. With traced ones it becomes part of the caller's program.
     """
 
-    def __init__(self, fn: Callable[..., T], cpu_options: Options, barriers: bool = False) -> None:
-        self._fn, self._options, self._barriers = precisely(fn), cpu_options, barriers
+    def __init__(self, fn: Callable[..., T], cpu_options: Options) -> None:
+        self._fn, self._options = precisely(fn), cpu_options
         self._nested = eqx.filter_jit(self._fn)
         self._executable = in_memory(self._lower)
 
@@ -94,7 +94,7 @@ class Compiled(Generic[T]):
         flat.__name__ = self._fn.__name__
         leaves = list(map(unsharded, leaves))
         is_cpu = own[0].platform == "cpu"
-        kernel = with_barriers(flat) if is_cpu and self._barriers else flat
+        kernel = with_barriers(flat) if is_cpu else flat
         with top_level():
             traced = _trace(kernel, leaves, devices)
             if unbatched(program := traced.jaxpr) is not program:
@@ -192,10 +192,4 @@ def _trace(
 
 
 def compiled(fn: Callable[..., T]) -> Compiled[T]:
-    """Compile a sampling loop, with options for run time."""
-    return Compiled(fn, FOR_HOT_LOOPS, barriers=True)
-
-
-def briefly_compiled(fn: Callable[..., T]) -> Compiled[T]:
-    """Compile code that runs only briefly, such as a pilot, with options for compile time."""
-    return Compiled(fn, FOR_PLANNING)
+    return Compiled(fn, CPU_OPTIONS)

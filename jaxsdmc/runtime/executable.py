@@ -52,7 +52,10 @@ class Executable:
 
         A program with a user's class in it can be known only by its text, and so is always traced.
         """
-        trees, uncached = (lowered.in_tree, lowered.out_tree), partial(compile_with, lowered, options)
+        trees, uncached = (
+            (lowered.in_tree, lowered.out_tree),
+            partial(compile_with, lowered, options),
+        )
         # A custom call needs what lowering has set up in this process, such as a Python callback.
         if cache_folder() is None or "custom_call" in (text := lowered.as_text()):
             return cls(uncached)

@@ -12,7 +12,7 @@ from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import sequential_map
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.runtime.compiling import block_size, briefly_compiled, compiled
+from jaxsdmc.runtime.compiling import block_size, compiled
 from jaxsdmc.runtime.dispatch import dispatch
 from jaxsdmc.runtime.hosts import Devices
 from jaxsdmc.sdmc.keys import Keys
@@ -73,12 +73,12 @@ def moved_values_at(
     return _in_chunks(values, indices, (noise, integrand))
 
 
-@briefly_compiled
+@compiled
 def _draws(noise: Noise, indices: UInt32[Array, " n"]) -> Draws:
     return noise.draw(indices)
 
 
-@briefly_compiled
+@compiled
 def _values(
     integrand: AbstractIntegrand, z: Array, weights: Array, scale: Array, shift: Array
 ) -> Float[Array, "n ..."]:

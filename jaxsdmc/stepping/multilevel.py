@@ -20,7 +20,7 @@ from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import certainly, float_dtype
 from jaxsdmc.numerics.random import fold
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import compiled
 from jaxsdmc.stepping.refinement import depth, joined, thinned
 
 _RAREST = 12  # a level takes at least one sample for every 2^12 of the first
@@ -179,7 +179,7 @@ def _at_strides(claim: Claim, strides: list[int], z: Float[Array, " dim"]) -> Fl
     return lax.map(lambda times: claim.replaced(times=times)(z), timelines)
 
 
-@briefly_compiled
+@compiled
 def _pilot(claim: Claim, points: Float[Array, "n dim"]) -> Float[Array, "n halvings"]:
     strides = [1 << k for k in range(depth(claim) + 1)]
     return jax.vmap(lambda z: _at_strides(claim, strides, z))(points)

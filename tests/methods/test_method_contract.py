@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxsdmc as sd
 from jaxsdmc.methods.plain import PlainPlan
-from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import compiled
 from tests.methods.problems import ASIAN, asian_delta, asian_price, model
 
 KEYS, SAMPLES = 800, 2**12
@@ -61,7 +61,7 @@ def stepped_model(spot=50.0, vol=0.3):
     return sd.SDE(spot, drift, diffusion, vol, rate=0.05, steps=12, scheme=sd.Milstein())
 
 
-@briefly_compiled
+@compiled
 def over_keys(plan, market, reverse, spot, keys):
     """The derivative in the spot, and the estimate, for each key."""
 

@@ -5,7 +5,7 @@ from scipy import stats
 
 import jaxsdmc as sd
 from jaxsdmc.core.claim import Claim
-from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import compiled
 from tests.exercise.lattice import knock_out
 from tests.judging import assert_matches
 from tests.references import CASES, case, mentions
@@ -15,7 +15,7 @@ CALL = sd.European(100, 1)
 Z = np.linspace(-9, 9, 2**15)
 
 
-@briefly_compiled
+@compiled
 def on_normals(claim, z):
     return jax.vmap(claim)(z)
 

@@ -6,13 +6,13 @@ import pytest
 
 from jaxsdmc.runtime import memory_maps
 from jaxsdmc.runtime.caches import by_structure
-from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import compiled
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux counts mappings")
 
 
 def test_code_is_dropped_only_when_mappings_run_out(monkeypatch, compiles):
-    @briefly_compiled
+    @compiled
     def doubled(x):
         return 2 * x
 

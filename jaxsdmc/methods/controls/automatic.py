@@ -21,7 +21,7 @@ from jaxsdmc.methods.forwards import forwards, is_lognormal
 from jaxsdmc.numerics.annotations import continuous
 from jaxsdmc.numerics.arrays import constant, matmul
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import compiled
 
 _KNOTS = np.linspace(-6.0, 6.0, 128)  # none at 0, where a payoff is apt to have no derivative
 _SPACING = float(_KNOTS[1] - _KNOTS[0])
@@ -95,7 +95,7 @@ class StaticPortfolios(Control):
         return jnp.zeros(len(rows)) if values is None else matmul(rows, values.reshape(-1))
 
 
-@briefly_compiled
+@compiled
 def _portfolios(claim: Claim) -> Float[Array, "2 steps *assets"]:
     """Two portfolios: the static hedge, with weights `E ∂f/∂S`, and the assets on the last date."""
 

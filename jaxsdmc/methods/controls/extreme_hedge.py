@@ -16,7 +16,7 @@ from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import float_dtype, matmul, safe_sqrt
 from jaxsdmc.numerics.normal import FAR, cdf, pdf
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import compiled
 
 _OVERSHOOT = 0.5826  # −ζ(1/2) / √(2π), of Broadie, Glasserman and Kou (1997)
 _HEAD_STARTS = np.linspace(0.0, 2.0, 21)  # the candidates, in standard deviations of the path
@@ -53,7 +53,7 @@ class ExtremeHedge(Hedge):
         return matmul(_all_gains(underlying, path, self.head_start), self.amounts)
 
 
-@briefly_compiled
+@compiled
 def _pilot(
     integrand: AbstractIntegrand, underlying: Underlying, points: Float[Array, "n dim"]
 ) -> tuple[Float[Array, " n"], Float[Array, "head_starts n hedges"]]:

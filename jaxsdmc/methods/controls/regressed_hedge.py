@@ -25,7 +25,7 @@ from jaxsdmc.numerics.annotations import smooth
 from jaxsdmc.numerics.arrays import float_dtype, matmul
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.caches import by_structure
-from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import compiled
 
 Series = Float[Array, "*n steps"]
 Normals = list[Series]  # one for each of a step's normals
@@ -207,7 +207,7 @@ def _pilot_states(
     return jax.tree.map(lambda each: each[:PILOT], states), ~xp.stack(moved).any()
 
 
-@briefly_compiled
+@compiled
 def _states(underlying: Underlying, points: Float[Array, "n dim"]) -> State:
     return jax.vmap(lambda z: _state(underlying, underlying.simulate(z)))(points)
 

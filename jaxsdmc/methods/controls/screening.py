@@ -16,7 +16,7 @@ from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import certainly, float_dtype, matmul
 from jaxsdmc.numerics.random import Seed, fold, normals, seed_of
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import compiled
 from jaxsdmc.tracing.hoisting import hoisted
 
 _BLOCKS, _BLOCK = 16, 256
@@ -100,7 +100,7 @@ def _standardised(
     return xp.where(trusted, standard, 0.0), xp.where(trusted, 1 / deviations, 0.0)
 
 
-@briefly_compiled
+@compiled
 def _pilot(controls: Controls, integrand: AbstractIntegrand, seed: Seed) -> tuple[Array, ...]:
     """The payoff and the controls at independent points, and the controls' means."""
 

@@ -19,7 +19,7 @@ from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import matmul
 from jaxsdmc.numerics.random import Seed, fold, seed_of
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import compiled
 from jaxsdmc.tracing.hoisting import hoisted
 
 _BLOCKS, _BLOCK = 48, 256  # of the pilot under the inner plan
@@ -121,7 +121,7 @@ def _refitted(
     return _combined(steps, slopes), len(starts) * _BLOCK
 
 
-@briefly_compiled
+@compiled
 def _errors(
     inner: Plan, residual: Controlled, steps: Array, seeds: Array, starts: Array, points: int
 ) -> Float[Array, "observations 1+n *shape"]:

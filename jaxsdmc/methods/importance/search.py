@@ -17,7 +17,7 @@ from jaxsdmc.numerics.arrays import certainly, matmul
 from jaxsdmc.numerics.linalg import unit
 from jaxsdmc.numerics.random import Seed, fold, normals
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import compiled
 
 _MOST_REGIONS = 16
 _REACH = 1.5  # a shift μ covers the half-space z · μ / |μ| > |μ| − _REACH
@@ -36,7 +36,7 @@ def fit_proposal(integrand: AbstractIntegrand, seed: Seed) -> tuple[ShiftedNorma
     return proposal, searches * ghs_evaluations(integrand) + _ROUNDS * _POINTS
 
 
-@briefly_compiled
+@compiled
 def _fit(integrand: AbstractIntegrand, seed: Seed) -> tuple[ShiftedNormals, Int[Array, ""]]:
     peaks, found = _regions(integrand)
     start = ShiftedNormals(peaks, found / found.sum())

@@ -16,16 +16,17 @@ from jaxsdmc.methods.preintegration.expansion import DENSE_NORMALS, expand
 from jaxsdmc.methods.preintegration.integral import crosses_once, leg_integral
 from jaxsdmc.methods.preintegration.line import DenseLine, Line, ModelLine, Section, affine_normals
 from jaxsdmc.methods.preintegration.terms import AffineLeg, Terms
+from jaxsdmc.methods.preintegration.tilt import is_mixture
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.annotations import smooth
 from jaxsdmc.numerics.arrays import certainly, matmul, stop_gradient
 from jaxsdmc.numerics.derivatives import spoil_past
 from jaxsdmc.numerics.linalg import Rotation
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import compiled
 
 
-@briefly_compiled
+@compiled
 def _slopes(line: Line) -> Float[Array, " entries"]:
     return line.through(jnp.zeros_like(line.direction)).slopes
 
@@ -36,6 +37,17 @@ def line_along(claim: Claim, direction: Float[Array, " dim"]) -> Line:
         return ModelLine(direction, claim.model, claim.times, steps_read(claim))
     slopes = matmul(direction, loadings)
     return DenseLine(direction, origin, loadings - direction[:, None] * slopes, slopes)
+
+
+def _always_crosses_once(
+    claim: Claim, legs: list[AffineLeg], direction: Float[Array, " dim"]
+) -> Bool[Array, ""]:
+    """Whatever a path's own slopes are. Those of a mixture have the sign that the direction has."""
+    sums = [each for leg in legs for each in leg.conditions + leg.survival if each.is_sum]
+    if not sums or not is_mixture(claim):
+        return np.bool_(not sums)
+    signed = [direction, *(each.weights for each in sums)]
+    return xp.asarray([((x >= 0).all(-1) | (x <= 0).all(-1)).all() for x in signed]).all()
 
 
 class AlongLine(AbstractIntegrand):
@@ -67,7 +79,10 @@ class ClosedForm(AlongLine):
     crosses_once: bool = eqx.field(static=True)  # known for every path
     continuous: bool = eqx.field(static=True)  # the payoff may kink, but has no discontinuity
 
-    def __init__(self, claim: Claim, direction: Float[Array, " dim"], continuous: bool) -> None:
+    def __init__(
+        self, claim: Claim, direction: Float[Array, " dim"], continuous: bool, vouched: bool = False
+    ) -> None:
+        """`vouched` says that it `is_regular`, which could not be seen of a traced claim."""
         legs, origin, loadings = expand(claim)
         affine, steps = affine_normals(claim), steps_read(claim)
         assert affine is not None
@@ -87,12 +102,18 @@ class ClosedForm(AlongLine):
             reach = abs(_slopes(ModelLine(anywhere, claim.model, claim.times, steps)))
 
         once = crosses_once(legs, slopes)
-        self.crosses_once = certainly(affine.all() & once)
-        self.misses_boundary = misses_a_boundary(legs, slopes, reach)
+        on_every_path = once if affine.all() else _always_crosses_once(claim, legs, direction)
+        self.crosses_once = vouched or certainly(on_every_path)
+        self.misses_boundary = np.False_ if vouched else misses_a_boundary(legs, slopes, reach)
         # With one boundary to a leg the result is analytic, so nothing can hide between samples.
         analytic = affine.all() & ((claim.dim == 1) | (xp.asarray(live) <= 1).all())
         known = ~reach.any() | is_known(legs, origin, reach)
         self.exact = (analytic & once & ~self.misses_boundary) | known
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether the line is known to cross every boundary, and each only once."""
+        return self.crosses_once and certainly(~self.misses_boundary)
 
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
         return self.along(self.line.through(z))

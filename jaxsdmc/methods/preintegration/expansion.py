@@ -1,5 +1,6 @@
 """Whether a claim has a closed form, and the arrays that it is made from."""
 
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxsdmc.core.claim import Claim, forms_beside_path, path_forms
+from jaxsdmc.core.claim import Claim, asset_shape, forms_beside_path, path_forms
 from jaxsdmc.core.decomposition import decomposed_to_affine
 from jaxsdmc.core.integrand import AbstractIntegrand, normal_like
+from jaxsdmc.core.path import Path
 from jaxsdmc.methods.preintegration.entries import entries_of, steps_read
 from jaxsdmc.methods.preintegration.line import affine_normals
 from jaxsdmc.methods.preintegration.terms import AffineLeg, affine_legs
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.caches import by_structure, remembered
-from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import compiled
 from jaxsdmc.tracing.smoothness import Form
 
 DENSE_NORMALS = 256  # past so many normals, running the model is cheaper than a matrix product
@@ -61,16 +63,19 @@ class Expansion(NamedTuple):
 
 
 @remembered
-@briefly_compiled
+@compiled
 def expand(claim: Claim) -> Expansion:
     zero, steps, affine = jnp.zeros(claim.dim), steps_read(claim), affine_normals(claim)
     assert affine is not None
 
-    def slopes(direction: Float[Array, " dim"]) -> Float[Array, " entries"]:
-        return entries_of(claim.model.path_along(zero, claim.times, direction)[1], steps)
+    def along(direction: Float[Array, " dim"]) -> tuple[Path, Float[Array, " entries"]]:
+        path, slopes = claim.model.path_along(zero, claim.times, direction)
+        return path, entries_of(slopes, steps)
 
-    origin, loadings = entries_of(claim.simulate(zero).log_growth, steps), None
-    if claim.dim * origin.size <= _LOADINGS:
-        rows = jax.vmap(slopes)(1.0 * (np.flatnonzero(affine)[:, None] == jnp.arange(claim.dim)))
+    if claim.dim * len(steps) * math.prod(asset_shape(claim.model)) > _LOADINGS:
+        path, loadings = claim.simulate(zero), None
+    else:
+        axes = 1.0 * (np.flatnonzero(affine)[:, None] == jnp.arange(claim.dim))
+        path, rows = jax.vmap(along, out_axes=(None, 0))(axes)
         loadings = jnp.where(affine[:, None], rows[np.maximum(affine.cumsum() - 1, 0)], 0.0)
-    return Expansion(affine_legs(claim), origin, loadings)
+    return Expansion(affine_legs(claim, path), entries_of(path.log_growth, steps), loadings)

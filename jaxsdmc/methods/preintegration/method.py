@@ -1,5 +1,7 @@
 """The `Preintegrated` method and its plan."""
 
+from dataclasses import replace
+
 import equinox as eqx
 from jaxtyping import Float, PRNGKeyArray
 
@@ -9,6 +11,7 @@ from jaxsdmc.core.directions import Directions, DirectionsLike, Found, as_direct
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Method, Plan, Wrapper, checked_inner
 from jaxsdmc.core.pilot import PILOT
+from jaxsdmc.core.trees import map_parts, parts
 from jaxsdmc.directions.active_subspace import ActiveSubspace
 from jaxsdmc.methods.preintegration.closed_form import ClosedForm
 from jaxsdmc.methods.preintegration.expansion import affine_version
@@ -86,7 +89,7 @@ class Preintegrated(Method):
 
 
 def preintegrated(
-    integrand: AbstractIntegrand, direction: Float[Array, " dim"]
+    integrand: AbstractIntegrand, direction: Float[Array, " dim"], vouched: bool = False
 ) -> AbstractIntegrand:
     """The integrand's mean along a direction: in closed form if there is one."""
     direction, claim = confined(integrand, direction), affine_version(integrand)
@@ -95,7 +98,7 @@ def preintegrated(
     assert isinstance(integrand, Claim)
     if claim is None:
         return PiecewiseForm(integrand, direction)
-    return ClosedForm(claim, direction, only_kinks(path_forms(integrand)))
+    return ClosedForm(claim, direction, only_kinks(path_forms(integrand)), vouched)
 
 
 class PreintegratedPlan(Wrapper):
@@ -103,9 +106,10 @@ class PreintegratedPlan(Wrapper):
 
     direction: Float[Array, " dim"]
     shared: bool = eqx.field(static=True, default=False)  # it is the inner plan's first too
+    vouched: bool = eqx.field(static=True, default=False, kw_only=True)  # see `for_one_point`
 
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
-        return preintegrated(integrand, self.direction)
+        return preintegrated(integrand, self.direction, self.vouched)
 
     @property
     def directions(self) -> Float[Array, "count dim"]:
@@ -114,3 +118,17 @@ class PreintegratedPlan(Wrapper):
             return own
         rows = xp.concatenate([own, inner[int(self.shared) :]])
         return rows[: len(self.direction)]
+
+
+def for_one_point(plan: Plan, claim: Claim) -> Plan:
+    """The plan for derivatives at a concrete claim. It may be biased at other parameters.
+
+    Differentiating traces the claim, whose closed form would then have to test its boundaries in
+    the kernel, and to hold a second branch that samples the payoff.
+    """
+    if affine_version(claim) is None or len(parts(plan, PreintegratedPlan)) != 1:
+        return plan
+    forms = parts(plan.resolve(claim)[1], ClosedForm)
+    if not (forms and all(each.is_regular for each in forms)):
+        return plan
+    return map_parts(lambda each: replace(each, vouched=True), PreintegratedPlan, plan)

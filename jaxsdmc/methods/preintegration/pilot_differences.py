@@ -23,7 +23,7 @@ from jaxsdmc.numerics.arrays import float_dtype, matmul
 from jaxsdmc.numerics.linalg import orthonormal, principal_directions, unit
 from jaxsdmc.numerics.types import Array
 from jaxsdmc.runtime.caches import remembered
-from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import compiled
 from jaxsdmc.tracing.smoothness import Form
 
 _MOST_AXES = 48  # each costs two evaluations at every pilot point
@@ -80,7 +80,7 @@ def _axes(claim: Claim) -> Float[np.ndarray, "axes dim"]:
     return unit(1.0 * (np.unique(labels)[:, None] == labels))
 
 
-@briefly_compiled
+@compiled
 def _differences(
     claim: Claim, points: Float[Array, "points dim"], axes: Float[Array, "axes dim"]
 ) -> tuple[Float[Array, "points axes"], Float[Array, "axes entries"]]:

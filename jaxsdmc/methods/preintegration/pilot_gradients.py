@@ -14,7 +14,7 @@ from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import float_dtype, matmul
 from jaxsdmc.numerics.linalg import principal_directions, unit
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import compiled
 
 
 class PilotGradients:
@@ -44,7 +44,7 @@ class PilotGradients:
         return vectors - matmul(vectors, self.direction)[:, None] * self.direction
 
 
-@briefly_compiled
+@compiled
 def _gradients(
     integrand: AbstractIntegrand, points: Float[Array, "points dim"]
 ) -> tuple[Float[Array, " points"], Float[Array, "3 points dim"], Int[Array, " points"]]:

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsdmc.core.claim import Claim, path_forms
+from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg
 from jaxsdmc.methods.preintegration.entries import entries_of, path_of, steps_read
 from jaxsdmc.numerics import xp
@@ -107,8 +108,9 @@ class AffineLeg(Module):
         return floors.max(axis=0), caps.min(axis=0)
 
 
-def affine_legs(claim: Claim) -> list[AffineLeg]:
-    path, steps = claim.simulate(jnp.zeros(claim.dim)), steps_read(claim)
+def affine_legs(claim: Claim, path: Path) -> list[AffineLeg]:
+    """`path` is any of the claim's, and supplies all but the values, such as the discounts."""
+    steps = steps_read(claim)
     ones = jnp.ones_like(entries_of(path.values, steps))
 
     def legs(growth: Float[Array, " entries"]) -> list[Leg]:

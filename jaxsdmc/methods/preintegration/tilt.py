@@ -71,7 +71,7 @@ def steepest_affine(claim: Claim) -> Float[Array, " dim"] | None:
     amounts = [leg.amount for leg in legs if leg.amount.weights.size]
     if loadings is None or not amounts or amounts[0].constant.ndim:
         return None
-    if _is_mixture(claim):  # each path supplies its own deviations
+    if is_mixture(claim):  # each path supplies its own deviations
         loadings = (loadings != 0) * allowed_normals(claim)[:, None]
     moves = loadings * xp.exp(origin)
     amount = amounts[0]
@@ -79,7 +79,7 @@ def steepest_affine(claim: Claim) -> Float[Array, " dim"] | None:
 
 
 @by_structure
-def _is_mixture(claim: Claim) -> bool:
+def is_mixture(claim: Claim) -> bool:
     model, z = claim.model, normal_like(claim)
     if not isinstance(model, MixtureModel):
         return False

@@ -14,7 +14,7 @@ from jaxsdmc.numerics.arrays import matmul, otherwise
 from jaxsdmc.numerics.intervals import Interval
 from jaxsdmc.numerics.normal import pdf
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.runtime.compiling import briefly_compiled
+from jaxsdmc.runtime.compiling import compiled
 
 _LARGEST_SHIFT = 4.0
 _STEPS = 64
@@ -32,7 +32,7 @@ def tilts(
     return otherwise((least > 0.999) | (least < _STEEP), none, lambda: _solve(loadings, edges))
 
 
-@briefly_compiled
+@compiled
 def _solve(loadings: Array, edges: tuple[Array, ...]) -> Float[Array, "count-1 cells"]:
     """Iterate to the fixed point at which each shift is the derivative of the later intervals' log
     probability, at the means of the tilted and truncated normals."""
