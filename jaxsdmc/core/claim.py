@@ -23,7 +23,7 @@ from jaxsdmc.core.timeline import laid_out, outline, resolved
 from jaxsdmc.numerics.arrays import certainly, float_dtype
 from jaxsdmc.numerics.feasibility import is_infeasible
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.runtime.caches import by_structure
+from jaxsdmc.runtime.caches import by_structure, traced_once
 from jaxsdmc.runtime.compiling import compiled
 from jaxsdmc.tracing.ranges import ABOVE_ZERO, Range
 from jaxsdmc.tracing.smoothness import Form, forms
@@ -79,6 +79,7 @@ class Claim(AbstractIntegrand):
     def path(self, z: Float[Array, " dim"]) -> Float[Array, "steps *assets"]:
         return self.simulate(z).values
 
+    @traced_once
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
         return total(self.legs(z))
 

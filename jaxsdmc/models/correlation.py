@@ -1,7 +1,9 @@
 """Correlation between assets, given as one number or as a matrix."""
 
 from collections.abc import Iterator
+from functools import partial
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -24,6 +26,7 @@ def correlation_matrix(
     return xp.where(np.eye(assets, dtype=bool), 1.0, (correlation + correlation.T) / 2)
 
 
+@partial(jax.jit, inline=True)
 def guarded(matrix: Float[Array, "assets assets"]) -> Float[Array, "assets assets"]:
     """The matrix, with a derivative of NaN where it is singular.
 

@@ -5,6 +5,7 @@ guard, so that none can be computed around it.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,7 @@ def refuse_past(order: int, parameters: list[Array], message: str) -> Float[Arra
     return _guard(order, refuse)(jnp.zeros((), float_dtype()), parameters)
 
 
+@partial(jax.jit, static_argnums=0, inline=True)
 def spoil_past(order: int, value: Array, spoilt: Bool[Array, ""]) -> Float[Array, ""]:
     """1, whose derivatives in `value` past `order` are NaN where `spoilt`, which may be traced."""
 

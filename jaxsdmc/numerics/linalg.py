@@ -24,6 +24,7 @@ def usual_count(dim: int) -> int:
 
 
 @jax.custom_jvp
+@jax.jit
 def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The lower factor of a correlation matrix. A dependent variable gets a column of zeros."""
     rows = np.arange(len(matrix))
@@ -49,6 +50,7 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 
 
 @jax.custom_jvp
+@jax.jit
 def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """By Gauss-Jordan elimination with partial pivoting. A singular matrix gives inf or NaN."""
     size = len(matrix)

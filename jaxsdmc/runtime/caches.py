@@ -4,7 +4,7 @@ import gc
 import weakref
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from functools import lru_cache, wraps
+from functools import lru_cache, partial, wraps
 from threading import RLock
 from typing import Any, TypeVar
 
@@ -91,6 +91,29 @@ def _without_collections() -> Iterator[None]:
     finally:
         if was_on:
             gc.enable()
+
+
+def traced_once(fn: Callable[..., T]) -> Callable[..., T]:
+    """A function of pytrees whose Python runs once for each structure, whoever traces it.
+
+    Its equations are copied into the caller's program, so they can still be moved out of a loop.
+    """
+
+    @partial(jax.jit, static_argnums=1, inline=True)
+    def flat(arrays: list[Any], rest: tuple[Any, tuple[Any, ...]]) -> T:
+        structure, others = rest
+        leaves = [
+            other if array is None else array for array, other in zip(arrays, others, strict=True)
+        ]
+        return fn(*jax.tree.unflatten(structure, leaves))
+
+    @wraps(fn)
+    def wrapper(*trees: PyTree) -> T:
+        leaves, structure = jax.tree.flatten(trees)
+        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+        return flat(arrays, (structure, tuple(None if eqx.is_array(x) else x for x in leaves)))
+
+    return wrapper
 
 
 def remembered(fn: Callable[[Any], T]) -> Callable[[Any], T]:

@@ -1,6 +1,7 @@
 """Systematic sampling along a line, for payoffs whose discontinuities cannot be located."""
 
-import jax
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -16,8 +17,10 @@ from jaxsdmc.methods.rare_jumps import with_rare_jumps
 from jaxsdmc.numerics.arrays import matmul
 from jaxsdmc.numerics.normal import cdf, normal_from_bits
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.caches import traced_once
 from jaxsdmc.tracing.cumulative import as_scan
-from jaxsdmc.tracing.interpreter import rewritten
+from jaxsdmc.tracing.hoisting import hoisted
+from jaxsdmc.tracing.interpreter import rewritten, through_jaxpr
 
 
 class SystematicMean(LineMean):
@@ -33,15 +36,25 @@ class SystematicMean(LineMean):
     def __call__(self, z: Float[Array, " dim"]) -> Float[Array, ""]:
         position = matmul(z, self.direction)
         width = jnp.uint32(2**31) // jnp.uint32(self.count // 2)  # of a stratum, in 32-bit words
-        legs = legs_along(self.base, z, self.direction)
-        program = rewritten(jax.make_jaxpr(lambda x: total(legs(x)))(position), as_scan)
+        value = hoisted(partial(_on_line, self.base, z, self.direction), position)
         offset = jnp.minimum((cdf(position) * width).astype(np.uint32), width - 1)
 
         def add(stratum: Array, found: Array) -> Array:
             x = normal_from_bits(jnp.uint32(stratum) * width + offset) - position
-            return found + jax.core.eval_jaxpr(program.jaxpr, program.consts, x)[0]
+            return found + value(x)
 
         return lax.fori_loop(0, self.count, add, jnp.zeros_like(position)) / self.count
+
+
+@traced_once
+def _on_line(
+    integrand: AbstractIntegrand,
+    start: Float[Array, " dim"],
+    direction: Float[Array, " dim"],
+    x: Float[Array, ""],
+) -> Float[Array, ""]:
+    legs = legs_along(integrand, start, direction)
+    return through_jaxpr(lambda x: total(legs(x)), partial(rewritten, rule=as_scan))(x)
 
 
 class Systematic(Method):
