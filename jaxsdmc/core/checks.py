@@ -6,7 +6,8 @@ import operator
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import fields
 from functools import reduce
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from types import MethodType
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -26,6 +27,7 @@ T = TypeVar("T")
 Numbers = Any
 """A number, a (nested) list of numbers, or a NumPy or JAX array."""
 
+_ON_THE_HOST = frozenset({"check", "dim", "prepare", "refine", "requirements", "requirements_as"})
 _RANKS = ("a number", "a list of numbers", "a matrix")
 _PER_YEAR = ' / np.timedelta64(365, "D")'
 
@@ -85,6 +87,14 @@ class Checked(eqx.Module):
 
     domains: ClassVar[dict[str, Domain]] = {}
     """The domain of each numeric field. One that is not named here must be finite."""
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            """Equinox makes a pytree of each method that is looked up, which these do not need."""
+            found = object.__getattribute__(self, name)
+            is_plain = type(found) is not MethodType or name in _ON_THE_HOST
+            return found if is_plain else super().__getattribute__(name)
 
     def requirements(self) -> Iterator[Requirement]:
         """Override this, and extend it, for conditions that tie fields together."""

@@ -1,6 +1,5 @@
 """A model and a product bound together, as an integrand."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self, TypeGuard
@@ -20,6 +19,7 @@ from jaxsdmc.core.path import Path
 from jaxsdmc.core.pilot import pilot_points
 from jaxsdmc.core.product import Leg, Product
 from jaxsdmc.core.timeline import laid_out, outline, resolved
+from jaxsdmc.core.trees import changed
 from jaxsdmc.numerics.arrays import certainly, float_dtype
 from jaxsdmc.numerics.feasibility import is_infeasible
 from jaxsdmc.numerics.types import Array
@@ -48,10 +48,7 @@ class Claim(AbstractIntegrand):
 
     def replaced(self, **fields: Any) -> Self:
         """A copy with other values in these fields. Nothing is bound or checked again."""
-        changed = copy.copy(self)  # `tree_at` cannot change `dim`, which is static
-        for name, value in fields.items():
-            object.__setattr__(changed, name, value)
-        return changed
+        return changed(self, **fields)
 
     def check(self) -> Bool[Array, ""]:
         return self.model.check() & self.product.check()

@@ -13,6 +13,7 @@ from jaxtyping import ArrayLike, Float
 from jaxsdmc.core.checks import Checked
 from jaxsdmc.core.dates import Dates
 from jaxsdmc.core.path import Path
+from jaxsdmc.core.trees import changed
 from jaxsdmc.numerics.annotations import continuous
 from jaxsdmc.numerics.module import Module
 from jaxsdmc.numerics.types import Array
@@ -80,7 +81,7 @@ class Leg(Module):
         )
 
     def scaled(self, factor: ArrayLike) -> Self:
-        return eqx.tree_at(lambda leg: leg.weight, self, self.weight * factor)
+        return changed(self, weight=self.weight * factor)
 
     def value(self) -> Float[Array, "*payments"]:
         """What the leg pays on this path."""

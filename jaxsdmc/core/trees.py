@@ -1,10 +1,19 @@
 """Finding and replacing the nodes of one type in a pytree."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jaxtyping import PyTree
+
+T = TypeVar("T")
+
+
+def changed(node: T, **fields: Any) -> T:
+    """A copy of a module with other values in these fields. Nothing is converted or checked."""
+    other = object.__new__(type(node))
+    vars(other).update(vars(node), **fields)
+    return other
 
 
 def parts(tree: PyTree, kind: type) -> list[Any]:

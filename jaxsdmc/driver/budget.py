@@ -3,12 +3,12 @@
 import math
 from dataclasses import dataclass
 
-import equinox as eqx
 import numpy as np
 
 from jaxsdmc.core.checks import numbers, require_concrete, whole
 from jaxsdmc.core.estimate import Estimate, Status, rounding_error
 from jaxsdmc.core.method import Plan
+from jaxsdmc.core.trees import changed
 from jaxsdmc.numerics.arrays import float_dtype
 
 MAX_SAMPLES = 2**26
@@ -106,7 +106,7 @@ class Budget:
         fixed = (estimate.fixed_stderr > 0) & (estimate.fixed_stderr >= target)
         reason = np.where(fixed, Status.FIXED_ERROR.value, Status.OUT_OF_SAMPLES.value)
         status = np.maximum(estimate.status, reason * (estimate.stderr > target))
-        return eqx.tree_at(lambda e: e.status, estimate, status)
+        return changed(estimate, status=status)
 
     def shortfall(self, estimate: Estimate) -> float:
         """By what factor the sampling error should still fall, where more samples would help."""

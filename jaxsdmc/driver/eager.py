@@ -30,6 +30,7 @@ from jaxsdmc.tracing.hoisting import hoisted
 
 Seeds = UInt32[np.ndarray, "replicates 2"]
 
+_TINY = 16  # samples in a replicate
 _SLOTS = 8  # runs of blocks in one job, since a call costs as much as a short run
 
 
@@ -61,7 +62,9 @@ def prepare_eagerly(
 
 
 def _block_size(plan: Plan, sampled: AbstractIntegrand, opening: int) -> int:
-    return plan.batch(opening) or block_size(sampled.dim, plan.first_round // REPLICATES)
+    """Runs share one size, and so one kernel, but for those that would fill little of a block."""
+    usual = block_size(sampled.dim, plan.first_round // REPLICATES)
+    return plan.batch(opening) or (_TINY if opening <= _TINY <= usual // 8 else usual)
 
 
 def run_eagerly(

@@ -35,7 +35,7 @@ from jaxsdmc.stepping.selection import SteppedPlan, tolerance
 _NO_DERIVATIVE = (
     "greeks has no derivative of its own: take jax.hessian of price, or bump and repeat"
 )
-_FEWEST = 4  # samples that show whether a price is exact
+_TRIAL = 512  # samples that show whether a price is exact; fewer would compile a smaller block
 
 Priced = tuple[Plan, Estimate]
 
@@ -152,8 +152,8 @@ def _priced_in_reverse(
     if plan.paired:
         return None
     undithered = replace(estimator, dither=np.zeros_like(estimator.dither))
-    trial = replace(selection.sampling.pilot, samples=_FEWEST).run(undithered, problem)
-    prices = trial.replicates[problem.size]
+    trial = replace(selection.sampling.pilot, samples=min(_TRIAL, selection.sampling.samples))
+    prices = trial.run(undithered, problem).replicates[problem.size]
     if not np.ptp(prices) > rounding_error(abs(prices).max()):  # a dither would spoil an exact one
         return None
     return selection, estimator.price(problem, selection.run(estimator))

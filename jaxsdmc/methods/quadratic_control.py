@@ -9,6 +9,7 @@ from jaxsdmc.core.directions import Directions, DirectionsLike, as_directions
 from jaxsdmc.core.integrand import AbstractIntegrand, Transformed
 from jaxsdmc.core.method import Method, Plan, Wrapper
 from jaxsdmc.core.pilot import PILOT, few_pilot_points, on_pilot, pilot_points
+from jaxsdmc.core.trees import changed
 from jaxsdmc.directions.active_subspace import ActiveSubspace
 from jaxsdmc.methods.rotated import RotatedPlan
 from jaxsdmc.methods.sobol import SobolPlan
@@ -51,7 +52,7 @@ class DetrendedSobol(Method):
         pilot = 0 if isinstance(self.directions, ActiveSubspace) else PILOT  # or else it was shared
         short = self.expensive and certainly(trend.any())
         inner = QuadraticControlPlan(variance_scaling(values), trend, short, pilot=pilot)
-        return eqx.tree_at(lambda plan: plan.inner, rotated, inner)
+        return changed(rotated, inner=inner)
 
 
 def _fit(w: Float[Array, "n count"], slopes: Float[Array, "n count"]) -> Float[Array, "2 count"]:

@@ -8,6 +8,7 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxsdmc.core.directions import Directions, DirectionsLike, Found, as_directions
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.method import Method, Plan, Wrapper
+from jaxsdmc.core.trees import changed
 from jaxsdmc.numerics.linalg import Rotation, orthonormal
 from jaxsdmc.numerics.types import Array
 
@@ -40,7 +41,7 @@ class RotatedPlan(DirectedPlan):
     def __init__(self, inner: Plan, found: Found, finder: str) -> None:
         rows = orthonormal(found.rows[: found.rows.shape[1]])
         self.inner = inner
-        self.found = eqx.tree_at(lambda found: found.rows, found, rows)
+        self.found = changed(found, rows=rows)
         self.rotation = Rotation.onto(rows)
         self.finder = finder
 

@@ -9,24 +9,33 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax.core import Tracer
+from jax.tree_util import tree_flatten, tree_leaves
 from jaxtyping import PyTree
 
 from jaxsdmc.numerics.types import is_key
 
 T = TypeVar("T")
 
+_CONCRETE = frozenset({np.ndarray, np.float64, np.float32, np.bool_, np.int64, float, int, bool})
+
 
 def is_traced(*trees: PyTree) -> bool:
-    return any(issubclass(kind, Tracer) for kind in set(map(type, jax.tree.leaves(trees))))
+    if _CONCRETE.issuperset(map(type, trees)):  # the host's own arithmetic asks at every step
+        return False
+    kinds = set(map(type, tree_leaves(trees))) - _CONCRETE
+    return any(issubclass(kind, Tracer) for kind in kinds)
 
 
 def on_host(tree: T) -> T:
     """Turn concrete JAX arrays and Python floats into NumPy arrays; leave all else."""
-
-    def is_foreign(leaf: Any) -> bool:
-        concrete = isinstance(leaf, float | jax.Array) and not isinstance(leaf, Tracer)
-        return concrete and not is_key(leaf)
-
-    if not any(map(is_foreign, jax.tree.leaves(tree))):
+    leaves, structure = tree_flatten(tree)
+    if not any(foreign := list(map(_is_foreign, leaves))):
         return tree
-    return jax.tree.map(lambda leaf: np.asarray(leaf) if is_foreign(leaf) else leaf, tree)
+    pairs = zip(leaves, foreign, strict=True)
+    return structure.unflatten([np.asarray(leaf) if moves else leaf for leaf, moves in pairs])
+
+
+def _is_foreign(leaf: Any) -> bool:
+    if type(leaf) is np.ndarray:
+        return False
+    return isinstance(leaf, float | jax.Array) and not (isinstance(leaf, Tracer) or is_key(leaf))

@@ -24,7 +24,8 @@ class _Namespace:
         concrete, traced = getattr(self._concrete, name), getattr(self._traced, name)
 
         def function(*operands: Any, **options: Any) -> Any:
-            return (traced if is_traced(operands, options) else concrete)(*operands, **options)
+            chosen = traced if is_traced(*operands, *options.values()) else concrete
+            return chosen(*operands, **options)
 
         return function
 

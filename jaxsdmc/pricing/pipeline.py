@@ -42,6 +42,7 @@ def evaluate(
 
     `made` is the method's plan for the integrand as it is given, if the caller has that already.
     """
+    key = seed_of(key)
 
     def planner(method: Method, problem: AbstractIntegrand) -> Plan:
         is_made = made is not None and problem is integrand

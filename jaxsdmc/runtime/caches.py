@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax.extend import backend
 from jaxtyping import PyTree
 
@@ -25,8 +26,8 @@ _RESULTS: dict[Hashable, Any] = {}  # of `remembered` functions
 def structure_of(tree: PyTree) -> Hashable:
     """Everything about a pytree but the numbers in its arrays."""
     leaves, structure = jax.tree.flatten(tree)
-    kinds = tuple((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
-    return structure, kinds, float_dtype()
+    kinds = [(x.shape, x.dtype) if type(x) is np.ndarray or eqx.is_array(x) else x for x in leaves]
+    return structure, tuple(kinds), float_dtype()
 
 
 def by_structure(fn: Callable[..., T]) -> Callable[..., T]:

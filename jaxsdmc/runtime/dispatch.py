@@ -84,16 +84,22 @@ class Dispatcher(Generic[T]):
         # Enough calls are queued that the next wave runs while the last is exchanged.
         ahead = _AHEAD + self._threads * (_WAVE if len(self._hosts) > 1 else 1)
         pool = _pool(self._threads, os.getpid())
-        pending: deque[Future[list[Leaves]]] = deque()
+        pending: deque[tuple[Future[list[Leaves]], list[Job]]] = deque()
+
+        def oldest() -> list[Leaves]:
+            # Waking a thread takes as long as a short job, so do one here that none has begun.
+            future, batch = pending.popleft()
+            return self._call(batch) if future.cancel() else future.result()
+
         try:
             for batch in batches(jobs, self._width):
-                pending.append(pool.submit(self._call, batch))
+                pending.append((pool.submit(self._call, batch), batch))
                 if len(pending) >= ahead:
-                    yield from pending.popleft().result()
+                    yield from oldest()
             while pending:
-                yield from pending.popleft().result()
+                yield from oldest()
         finally:
-            for future in pending:
+            for future, _ in pending:
                 future.cancel()
 
     def _together(self, jobs: Iterable[Job]) -> Generator[Leaves, None, None]:

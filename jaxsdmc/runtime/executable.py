@@ -1,4 +1,4 @@
-"""A lowered program's executable: compiled when it is needed, or ahead of that, or read from disk."""
+"""A lowered program's executable: compiled when it is needed or ahead of that, or from disk."""
 
 import os
 import secrets

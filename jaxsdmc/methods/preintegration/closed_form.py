@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from jaxsdmc.core.claim import Claim, total
 from jaxsdmc.core.integrand import AbstractIntegrand
 from jaxsdmc.core.jumps import Jumps
-from jaxsdmc.core.trees import map_parts
+from jaxsdmc.core.trees import changed, map_parts
 from jaxsdmc.methods.preintegration.boundaries import is_known, live_boundaries, misses_a_boundary
 from jaxsdmc.methods.preintegration.entries import entries_of, steps_read
 from jaxsdmc.methods.preintegration.expansion import DENSE_NORMALS, expand
@@ -39,10 +39,10 @@ def line_along(claim: Claim, direction: Float[Array, " dim"]) -> Line:
     return DenseLine(direction, origin, loadings - direction[:, None] * slopes, slopes)
 
 
-def _always_crosses_once(
+def _on_every_path(
     claim: Claim, legs: list[AffineLeg], direction: Float[Array, " dim"]
 ) -> Bool[Array, ""]:
-    """Whatever a path's own slopes are. Those of a mixture have the sign that the direction has."""
+    """`crosses_once`, whatever the slopes are. Those of a mixture have the direction's sign."""
     sums = [each for leg in legs for each in leg.conditions + leg.survival if each.is_sum]
     if not sums or not is_mixture(claim):
         return np.bool_(not sums)
@@ -63,7 +63,7 @@ class AlongLine(AbstractIntegrand):
             return super().rotated(rotation)
         turn = rotation(np.eye(self.dim))
         turned = (matmul(turn, self.line.direction), matmul(turn, self.line.loadings))
-        return eqx.tree_at(lambda form: (form.line.direction, form.line.loadings), self, turned)
+        return changed(self, line=changed(self.line, direction=turned[0], loadings=turned[1]))
 
 
 class ClosedForm(AlongLine):
@@ -75,7 +75,11 @@ class ClosedForm(AlongLine):
 
     affine_legs: list[AffineLeg]
     misses_boundary: Bool[Array, ""]  # some condition is random, but does not change along the line
-    exact: Bool[Array, ""]  # samples that agree prove the value
+    origin: Float[Array, " entries"]  # the log path at `z = 0`
+    slopes: Float[Array, " entries"]  # its change along the line
+    reach: Float[Array, " entries"]  # how far it moves: its deviation, where `is_normal`
+    is_affine: bool = eqx.field(static=True)  # in all the normals
+    is_normal: bool = eqx.field(static=True)
     crosses_once: bool = eqx.field(static=True)  # known for every path
     continuous: bool = eqx.field(static=True)  # the payoff may kink, but has no discontinuity
 
@@ -91,24 +95,24 @@ class ClosedForm(AlongLine):
         slopes = _slopes(self.line) if loadings is None else matmul(direction, loadings)
 
         # How far each entry of the path moves. Only of an affine model does the origin tell.
-        live = [leg.boundaries for leg in legs]
         if not affine.all():
             reach = entries_of(claim.times > 0, steps).repeat(len(origin) // len(steps)) * 1.0
         elif loadings is not None:
             reach = (stop_gradient(loadings) ** 2).sum(axis=0) ** 0.5
-            live = [live_boundaries(leg, origin, reach) for leg in legs]
         else:
             anywhere = np.cos(np.arange(claim.dim) ** 2 + 1.0)
             reach = abs(_slopes(ModelLine(anywhere, claim.model, claim.times, steps)))
 
-        once = crosses_once(legs, slopes)
-        on_every_path = once if affine.all() else _always_crosses_once(claim, legs, direction)
-        self.crosses_once = vouched or certainly(on_every_path)
-        self.misses_boundary = np.False_ if vouched else misses_a_boundary(legs, slopes, reach)
-        # With one boundary to a leg the result is analytic, so nothing can hide between samples.
-        analytic = affine.all() & ((claim.dim == 1) | (xp.asarray(live) <= 1).all())
-        known = ~reach.any() | is_known(legs, origin, reach)
-        self.exact = (analytic & once & ~self.misses_boundary) | known
+        self.origin, self.slopes, self.reach = origin, slopes, reach
+        self.is_affine = bool(affine.all())
+        self.is_normal = self.is_affine and loadings is not None
+        if vouched:
+            self.crosses_once, self.misses_boundary = True, np.False_
+            return
+        self.crosses_once = certainly(
+            crosses_once(legs, slopes) if self.is_affine else _on_every_path(claim, legs, direction)
+        )
+        self.misses_boundary = misses_a_boundary(legs, slopes, reach)
 
     @property
     def is_regular(self) -> bool:
@@ -143,7 +147,12 @@ class ClosedForm(AlongLine):
         return jnp.log(jnp.abs(self(z)))
 
     def zero_variance_is_exact(self) -> Bool[Array, ""]:
-        return self.exact
+        legs, origin, reach = self.affine_legs, self.origin, self.reach
+        live = [live_boundaries(x, origin, reach) if self.is_normal else x.boundaries for x in legs]
+        # With one boundary to a leg the result is analytic, so nothing can hide between samples.
+        analytic = self.is_affine & ((self.dim == 1) | (xp.asarray(live) <= 1).all())
+        is_smooth = crosses_once(legs, self.slopes) & ~self.misses_boundary
+        return (analytic & is_smooth) | ~reach.any() | is_known(legs, origin, reach)
 
     def may_be_discontinuous(self) -> Bool[Array, ""]:
         return self.misses_boundary | (not self.crosses_once and super().may_be_discontinuous())
