@@ -76,10 +76,10 @@ def block_sums(plan: Plan, integrand: AbstractIntegrand, block: Block) -> Sums:
 
 def accumulate(term: Callable[[Block], T], block: Block, count: UInt32[Array, ""] | int) -> T:
     """The sum of `term`, a pytree of floats, over `count` blocks from `block` on."""
+    staged = hoisted(lambda start: term(eqx.tree_at(lambda b: b.start, block, start)), block.start)
+    zeros, unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, staged.shapes))
     # Reverse mode recomputes each block, and so stores none.
-    body = hoisted(lambda start: term(eqx.tree_at(lambda b: b.start, block, start)), block.start)
-    zeros, unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, body.shapes))
-    body = jax.checkpoint(body, prevent_cse=False) if isinstance(count, int) else body
+    body = jax.checkpoint(staged, prevent_cse=False) if isinstance(count, int) else staged
 
     def add_block(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         # Kahan's summation, so that 32-bit sums do not drift.

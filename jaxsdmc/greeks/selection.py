@@ -137,7 +137,8 @@ class EstimatorSelection:
     def prepare(self, seconds: Iterable[tuple[Axis, Axis]]) -> None:
         """Start to compile the usual estimators of the first and of these second derivatives."""
         # The reverse pass takes the longest to trace, so it comes last, while the others compile.
-        for table in *(Hessian(self.problem, axes) for axes in seconds), Gradient(self.problem):
+        tables: list[Table] = [Hessian(self.problem, axes) for axes in seconds]
+        for table in [*tables, Gradient(self.problem)]:
             offers = (self._offer(candidate, table) for candidate in self._candidates(table))
             usual = next((each for each, valid in offers if valid.any()), None)
             if isinstance(usual, Estimator):

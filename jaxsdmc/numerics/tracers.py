@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax.core import Tracer
-from jax.tree_util import tree_flatten, tree_leaves
+from jax.tree_util import tree_flatten, tree_leaves, tree_unflatten
 from jaxtyping import PyTree
 
 from jaxsdmc.numerics.types import is_key
@@ -32,7 +32,7 @@ def on_host(tree: T) -> T:
     if not any(foreign := list(map(_is_foreign, leaves))):
         return tree
     pairs = zip(leaves, foreign, strict=True)
-    return structure.unflatten([np.asarray(leaf) if moves else leaf for leaf, moves in pairs])
+    return tree_unflatten(structure, [np.asarray(leaf) if moves else leaf for leaf, moves in pairs])
 
 
 def _is_foreign(leaf: Any) -> bool:

@@ -29,7 +29,7 @@ def use_cache(folder: str | os.PathLike[str] | bool = True) -> Path | None:
         return None
     if not isinstance(folder, bool | str | os.PathLike) or folder == "":
         raise ValueError(f"folder must be a path, True or False, but is {folder!r}")
-    path = _users_folder() if folder is True else Path(folder).expanduser()
+    path = _users_folder() if isinstance(folder, bool) else Path(folder).expanduser()
     path.mkdir(mode=0o700, parents=True, exist_ok=True)
     path = path.resolve()
     if hasattr(os, "geteuid"):  # Windows has access lists in place of these modes

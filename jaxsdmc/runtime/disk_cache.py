@@ -103,7 +103,8 @@ class _KeyPickler(_Pickler):
 def _has_known_primitives(program: core.Jaxpr | core.ClosedJaxpr) -> bool:
     """A primitive that is not JAX's own is only a name for code."""
     known = [*vars(jax.lax).values(), *vars(core.primitives).values()]
-    used = {eqn.primitive for eqn in equations(getattr(program, "jaxpr", program))}
+    jaxpr = program.jaxpr if isinstance(program, core.ClosedJaxpr) else program
+    used = {eqn.primitive for eqn in equations(jaxpr)}
     return used <= {each for each in known if isinstance(each, core.Primitive)}
 
 

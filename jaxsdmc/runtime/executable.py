@@ -40,8 +40,11 @@ class Executable:
     def stored(cls, entry: Entry | None, devices: Devices, *trees: object) -> "Executable | None":
         """`trees` are the structures of its arguments and results, if the entry lacks them."""
         for code, *own in entry.read() if entry else ():
+            in_tree, out_tree = own or trees
             with suppress(jax.errors.JaxRuntimeError), top_level():
-                return cls(deserialize_and_load(code, *(own or trees), devices[0].client, devices))
+                return cls(
+                    deserialize_and_load(code, in_tree, out_tree, devices[0].client, devices)
+                )
         return None
 
     @classmethod
