@@ -1,7 +1,6 @@
 """The Greeks of many unrelated problems, each on its own model and key."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,7 +8,6 @@ from typing import Any
 import jax
 from jaxtyping import Float
 
-from jaxsdmc.core.checks import require_concrete
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.dates import Dates
 from jaxsdmc.core.estimate import Estimate
@@ -29,7 +27,7 @@ from jaxsdmc.greeks.verb import checked_names, stated_or_usual
 from jaxsdmc.methods.auto import Auto
 from jaxsdmc.numerics.random import Seed
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.pricing.batch import SHORT, batched_runs, grouped, on_one_date, rebate_due, short_run
+from jaxsdmc.pricing.batch import batched_runs, on_one_date, rebate_due, short_run, with_the_rest
 from jaxsdmc.pricing.stream import Problem, Runs, in_turn
 from jaxsdmc.products.padding import padded, shareable
 from jaxsdmc.runtime.compiling import compiled
@@ -42,7 +40,6 @@ product is a dictionary, by the name of each term."""
 # A sample of a barrier's Greeks costs about six of its price, and a few long runs are most of a
 # book's work. So past `_ALL_SAMPLES`, derivatives take the first quarter of the price's samples.
 _THINNING, _ALL_SAMPLES = 4, 2**14
-_USUAL_NORMALS = 64  # a stepped model's are not known before it has run
 
 
 def greeks_many(
@@ -84,17 +81,8 @@ class _Differentiating:
 
     def short_runs(self, problems: dict[int, Problem], execution: Execution) -> list[Runs[Found]]:
         exact, sampled = partial(_exactly, self.which), partial(self._sampled, execution=execution)
-        batched, claims = batched_runs(problems, exact, sampled, self._is_complete), {}
-        for number in sorted(set(problems).difference(*batched)):
-            model, product, _ = problems[number]
-            with suppress(ValueError):  # a bad problem is left to raise in its turn
-                require_concrete(self.refusal, problems[number])
-                claims[number] = Claim(model, shareable(model, product))
-        others: list[Runs[Found]] = [
-            {n: partial(self._briefly, problems[n], claims[n].dim, execution) for n in group}
-            for group in grouped(claims)
-        ]
-        return others + batched  # what takes longest to compile starts first
+        batched = batched_runs(problems, exact, sampled, self._is_complete)
+        return with_the_rest(batched, problems, self.budget, partial(self._briefly, execution))
 
     def in_full(self, problem: Problem, execution: Execution) -> Found:
         return self._unbatched(problem, padded, self.budget, execution)
@@ -105,13 +93,9 @@ class _Differentiating:
             return None
         return _from_price(plan, claim, seed, price, self.which, execution)
 
-    def _briefly(self, problem: Problem, dim: int, execution: Execution) -> Found | None:
-        """A thread cannot be interrupted, so a long run is left to its turn."""
-        budget = self.budget.capped(SHORT // max(dim, _USUAL_NORMALS))
-        with suppress(ValueError):
-            found = self._unbatched(problem, shareable, budget, execution)
-            return found if found["price"].converged else None
-        return None
+    def _briefly(self, execution: Execution, problem: Problem, budget: Budget) -> Found | None:
+        found = self._unbatched(problem, shareable, budget, execution)
+        return found if found["price"].converged else None
 
     def _unbatched(
         self,

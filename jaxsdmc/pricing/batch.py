@@ -30,7 +30,7 @@ from jaxsdmc.numerics.random import Seed, seed_of
 from jaxsdmc.pricing.pipeline import evaluate, make_plan
 from jaxsdmc.pricing.stream import Problem, Runs
 from jaxsdmc.products.barrier import Barrier, is_knocked_out
-from jaxsdmc.products.padding import batchable
+from jaxsdmc.products.padding import batchable, shareable
 from jaxsdmc.runtime.caches import keep, structure_of
 from jaxsdmc.runtime.compiling import compiled
 from jaxsdmc.runtime.dispatch import batches
@@ -39,9 +39,8 @@ T = TypeVar("T")
 
 Bound = tuple[Claim, Seed]
 
-SHORT = 2**26
-"""Normals: about a second's work, past which a tuned plan earns its cost."""
-
+_SHORT = 2**26  # normals: about a second's work, past which a tuned plan earns its cost
+_USUAL_NORMALS = 64  # a stepped model's are not known before it has run
 _LANES = 8  # problems that are mapped at once
 _FEWEST = 32  # samples: a pair in each replicate
 _DEFAULT_RTOL, _DEFAULT_NORMALS = 1e-5, 2**24
@@ -78,10 +77,38 @@ def batched_runs(
             runs |= {n: partial(finish, n, results, lane) for lane, n in enumerate(batch)}
         return runs
 
-    return list(map(runs_of, grouped({number: claim for number, (claim, _) in bound.items()})))
+    return list(map(runs_of, _grouped({number: claim for number, (claim, _) in bound.items()})))
 
 
-def grouped(claims: dict[int, Claim]) -> list[list[int]]:
+def with_the_rest(
+    batched: list[Runs[T]],
+    problems: dict[int, Problem],
+    budget: Budget,
+    attempt: Callable[[Problem, Budget], T | None],
+) -> list[Runs[T]]:
+    """The batched runs, and an `attempt` at each other problem, so that all compile side by side.
+
+    A thread cannot be interrupted, so an attempt gets a short budget. A bad problem is left to
+    raise in its turn.
+    """
+    claims = {}
+    for number in sorted(set(problems).difference(*batched)):
+        model, product, _ = problems[number]
+        with suppress(ValueError):
+            require_concrete("", problems[number])
+            claims[number] = Claim(model, shareable(model, product))
+
+    def briefly(number: int) -> T | None:
+        most = _SHORT // max(claims[number].dim, _USUAL_NORMALS)
+        with suppress(ValueError):
+            return attempt(problems[number], budget.capped(most))
+        return None
+
+    others: list[Runs[T]] = [{n: partial(briefly, n) for n in group} for group in _grouped(claims)]
+    return others + batched  # what takes longest to compile starts first
+
+
+def _grouped(claims: dict[int, Claim]) -> list[list[int]]:
     """The numbers of the claims of each structure."""
     groups: dict[Hashable, list[int]] = defaultdict(list)
     for number, claim in claims.items():
@@ -147,7 +174,7 @@ def short_run(
     """At most about a second's sampling, or `None` if a few samples would carry the mean."""
     if np.linalg.norm(np.asarray(expand(claim).loadings)[:, -1]) > _WIDEST:
         return None
-    normals = SHORT if budget.has_tolerance else _DEFAULT_NORMALS
+    normals = _SHORT if budget.has_tolerance else _DEFAULT_NORMALS
     rtol = budget.rtol if budget.has_tolerance else _DEFAULT_RTOL
     short = _Lenient(None, budget.tol, rtol, min(normals // claim.dim, budget.max_samples))
     return run(plan, claim, seed, short, execution)

@@ -1,6 +1,6 @@
 """Pricing many unrelated problems, each on its own model and key."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -8,14 +8,16 @@ import jax
 
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.estimate import Estimate, as_jax, exactly
+from jaxsdmc.core.model import Model
+from jaxsdmc.core.product import Product
 from jaxsdmc.driver.budget import MAX_SAMPLES, Budget
 from jaxsdmc.driver.execution import Execution
 from jaxsdmc.methods.auto import Auto
 from jaxsdmc.numerics.random import Seed
-from jaxsdmc.pricing.batch import batched_runs, on_one_date, rebate_due, short_run
+from jaxsdmc.pricing.batch import batched_runs, on_one_date, rebate_due, short_run, with_the_rest
 from jaxsdmc.pricing.pipeline import evaluate
 from jaxsdmc.pricing.stream import Problem, Runs, in_turn
-from jaxsdmc.products.padding import padded
+from jaxsdmc.products.padding import padded, shareable
 from jaxsdmc.runtime.compiling import compiled
 from jaxsdmc.runtime.hosts import Devices
 
@@ -31,8 +33,9 @@ def price_many(
     """The price of each `(model, product, key)` in turn, with little to compile and to set up.
 
     Products are `padded` to a few shapes. Europeans, digitals, arithmetic Asians and discrete
-    barriers under Black-Scholes are planned in batches, and run side by side on several cores.
-    Each result depends on its own problem alone. A bad problem raises when its turn comes.
+    barriers under Black-Scholes are planned in batches. Short runs of any kind compile and run side
+    by side on several cores. Each result depends on its own problem alone. A bad problem raises when
+    its turn comes.
 
     Args:
         problems: They are read only a little ahead of the results.
@@ -54,17 +57,27 @@ class _Pricing:
         self, problems: dict[int, Problem], execution: Execution
     ) -> list[Runs[Estimate]]:
         sampled = partial(short_run, budget=self.budget, execution=execution)
-        return batched_runs(problems, _priced, sampled, self._settles)
+        batched = batched_runs(problems, _priced, sampled, self._settles)
+        return with_the_rest(batched, problems, self.budget, partial(self._briefly, execution))
 
     def in_full(self, problem: Problem, execution: Execution) -> Estimate:
-        model, product, key = problem
-        if (rebate := rebate_due(model, product)) is not None:
-            return as_jax(exactly(rebate))
-        claim = Claim(model, padded(model, product))
-        return as_jax(evaluate(claim, Auto(), key, self.budget, execution)[1])
+        return as_jax(_unbatched(problem, padded, self.budget, execution))
+
+    def _briefly(self, execution: Execution, problem: Problem, budget: Budget) -> Estimate | None:
+        estimate = _unbatched(problem, shareable, budget, execution)
+        return as_jax(estimate) if estimate.converged else None
 
     def _settles(self, estimate: Estimate) -> bool:
         return bool(self.budget.judged(estimate).converged)
+
+
+def _unbatched(
+    problem: Problem, pad: Callable[[Model, Product], Product], budget: Budget, execution: Execution
+) -> Estimate:
+    model, product, key = problem
+    if (rebate := rebate_due(model, product)) is not None:
+        return exactly(rebate)
+    return evaluate(Claim(model, pad(model, product)), Auto(), key, budget, execution)[1]
 
 
 @compiled

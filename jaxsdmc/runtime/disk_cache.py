@@ -69,6 +69,9 @@ class Entry(NamedTuple):
 class _Pickler(pickle.Pickler):
     """It refuses a user's classes and functions, whose names say nothing of their code."""
 
+    # Their copies would not be equal to them.
+    refused: tuple[Any, ...] = (Keyed, core.Jaxpr, core.ClosedJaxpr, jax.tree_util.PyTreeDef)
+
     @classmethod
     def dumps(cls, value: Any) -> bytes | None:
         pickler = cls(file := io.BytesIO())
@@ -80,15 +83,19 @@ class _Pickler(pickle.Pickler):
         return file.getvalue()
 
     def reducer_override(self, part: Any) -> Any:
+        if isinstance(part, self.refused):
+            raise pickle.PicklingError(part)
         if isinstance(part, type | FunctionType | BuiltinFunctionType):
             is_versioned = str(part.__module__).partition(".")[0] in _VERSIONED
-            if not is_versioned or part in (object, Keyed, core.Jaxpr, core.ClosedJaxpr):
+            if not is_versioned or part is object:
                 raise pickle.PicklingError(part)
         return NotImplemented
 
 
 class _KeyPickler(_Pickler):
     """For a key, which is never loaded. A user's traced function goes by its identity."""
+
+    refused = (Keyed,)
 
     def reducer_override(self, part: Any) -> Any:
         if isinstance(part, jax.Device):

@@ -10,6 +10,7 @@ from threading import Lock
 
 import jax
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jaxtyping import PyTree
 
 from jaxsdmc.runtime.cache_folder import cache_folder
 from jaxsdmc.runtime.compiler_options import Options, compile_with, with_salt
@@ -37,14 +38,12 @@ class Executable:
             _compilers(os.getpid()).submit(jax.enable_x64(jax.enable_x64.value)(self.result))
 
     @classmethod
-    def stored(cls, entry: Entry | None, devices: Devices, *trees: object) -> "Executable | None":
-        """`trees` are the structures of its arguments and results, if the entry lacks them."""
+    def stored(cls, entry: Entry | None, devices: Devices, *shapes: PyTree) -> "Executable | None":
+        """`shapes` are pytrees like its arguments and its results, if the entry lacks them."""
         for code, *own in entry.read() if entry else ():
-            in_tree, out_tree = own or trees
+            given, found = map(jax.tree.structure, own or shapes)
             with suppress(jax.errors.JaxRuntimeError), top_level():
-                return cls(
-                    deserialize_and_load(code, in_tree, out_tree, devices[0].client, devices)
-                )
+                return cls(deserialize_and_load(code, given, found, devices[0].client, devices))
         return None
 
     @classmethod
@@ -55,27 +54,27 @@ class Executable:
 
         A program with a user's class in it can be known only by its text, and so is always traced.
         """
-        trees, uncached = (
-            (lowered.in_tree, lowered.out_tree),
-            partial(compile_with, lowered, options),
-        )
+        uncached = partial(compile_with, lowered, options)
         # A custom call needs what lowering has set up in this process, such as a Python callback.
         if cache_folder() is None or "custom_call" in (text := lowered.as_text()):
             return cls(uncached)
+        # Equinox's own record of a structure does not survive pickling, but a pytree does.
+        trees = lowered.in_tree, lowered.out_tree
+        shapes = [jax.tree.unflatten(tree, [0] * tree.num_leaves) for tree in trees]
         if entry:
-            return cls(partial(_kept, lowered, options, entry, trees))
+            return cls(partial(_kept, lowered, options, entry, shapes))
         entry = Entry.of("program", (text, options, devices))
-        stored = cls.stored(entry, devices, *trees)
-        return stored or cls(partial(_kept, lowered, options, entry, ()) if entry else uncached)
+        stored = cls.stored(entry, devices, *shapes)
+        return stored or cls(partial(_kept, lowered, options, entry, []) if entry else uncached)
 
 
 def _kept(
-    lowered: jax.stages.Lowered, options: Options, entry: Entry, trees: tuple[object, ...]
+    lowered: jax.stages.Lowered, options: Options, entry: Entry, shapes: list[PyTree]
 ) -> jax.stages.Compiled:
     # It must not come from JAX's own cache: what was once loaded serialises without its kernels.
     executable = compile_with(lowered, with_salt(options, secrets.token_hex(8)))
     with suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
-        entry.write((serialize(executable)[0], *trees))
+        entry.write((serialize(executable)[0], *shapes))
     return executable
 
 
