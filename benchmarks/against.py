@@ -1,13 +1,15 @@
-"""This tree against another commit, in one run: the main job, `Plain` and the 1,000-trade book.
+"""This tree against another commit, in one run, each job as fresh processes.
 
     python -m benchmarks.against COMMIT [--rounds N] [JOB ...]
 
-Cold is a whole process with no compiled code kept. Warm is a later call in one process, and for the
-book a whole process that finds the command's cache filled. The job `greeks`, which runs only if it
-is named, is `--greeks` on 40 mixed trades: give it `--rounds 1`, since a round takes minutes.
+For a call, first is the first in a process, with no compiled code kept, and warm is a later one.
+For a book, both are a whole process, and the warm one finds the command's cache filled. The jobs
+`book` (1,000 trades) and `greeks` (`--greeks` on 40 mixed ones) run only if they are named.
 """
 
 import argparse
+import inspect
+import json
 import os
 import shutil
 import statistics
@@ -19,20 +21,53 @@ from collections import defaultdict
 from pathlib import Path
 
 from benchmarks.book import RTOL, TOL, book, mixed_book, write_book
-from benchmarks.harness import ROOT, machine, show
+from benchmarks.harness import ROOT, check, machine, show
+from tests.products.notes import INITIAL, PhoenixLegs
 
-CALLS = {"main": "tol=1e-5", "plain": "method=sd.Plain(), samples=2**19"}
+NOTE = "THREE, PhoenixLegs(sd.Dates(QUARTERS))"
+MONTHLY = "sd.Asian(100, sd.grid(1, 12))"
+HESTON = "sd.Heston(100, 0.03, 0.04, 1.5, 0.04, 0.3, -0.7)"
+ASIAN = "sd.BlackScholes(50, 0.05, 0.3), sd.Asian(50, sd.grid(1, 64))"
+# Each call, its price, and how well that is known.
+CALLS = {
+    "main": (f"sd.price({ASIAN}, key, tol=1e-5)", 4.0224431169, 1e-9),
+    "plain": (f"sd.price({ASIAN}, key, method=sd.Plain(), samples=2**19)", 4.0224431169, 1e-9),
+    "asian-greeks": (f"sd.greeks({ASIAN}, key).price", 4.0224431169, 1e-9),
+    "heston": (f"sd.price({HESTON}, sd.European(100, 1), key, rtol=1e-3)", 9.1933, 1e-3),
+    "heston-greeks": (
+        f"sd.greeks({HESTON}, {MONTHLY}, key).price",
+        5.553,
+        2e-3,
+    ),
+    "phoenix": (
+        f"sd.price({NOTE}, key, samples=2**10)",
+        0.8687,
+        2e-4,
+    ),
+}
+BOOKS = {
+    "mixed": lambda: mixed_book(100),
+    "book": lambda: book(1000),
+    "greeks": lambda: mixed_book(40),
+}
 SCRIPT = """
-import statistics, sys, time, jax, jaxsdmc as sd
+import json, time, jax, numpy as np, jaxsdmc as sd
 jax.config.update("jax_enable_x64", True)
-model, asian = sd.BlackScholes(50.0, 0.05, 0.3), sd.Asian(50.0, sd.grid(1.0, 64))
-seconds = []
-for seed in range(int(sys.argv[1])):
+{definitions}
+runs, keys = [], [jax.random.key(seed) for seed in range(12)]
+for key in keys:
     began = time.perf_counter()
-    estimate = sd.price(model, asian, jax.random.key(seed), {})
-    seconds.append(time.perf_counter() - began)
-    assert abs(float(estimate.value) - 4.0224431169) < 6 * float(estimate.stderr)
-print(statistics.median(seconds))
+    estimate = {call}
+    runs.append((time.perf_counter() - began, float(estimate.value), float(estimate.stderr)))
+    if sum(run[0] for run in runs[1:]) > 3:
+        break
+print(json.dumps(runs))
+"""
+DEFINITIONS = f"""
+sd.price, sd.greeks, sd.BlackScholes, sd.Heston, sd.Asian  # importing is no part of a call
+QUARTERS, INITIAL = sd.grid(3, 12), np.array({INITIAL.tolist()})
+THREE = sd.BlackScholes(INITIAL, 0.03, [0.25, 0.3, 0.35], dividend=0.02, correlation=0.55)
+{inspect.getsource(PhoenixLegs)}
 """
 
 
@@ -45,10 +80,15 @@ def timed(tree, arguments, **environment):
     return time.perf_counter() - began, done.stdout
 
 
-def cold_and_warm(job, tree, folder):
+def first_and_warm(job, tree, folder):
     if job in CALLS:
-        script = ["-c", SCRIPT.format(CALLS[job])]
-        return timed(tree, [*script, "1"])[0], float(timed(tree, [*script, "41"])[1])
+        call, *truth = CALLS[job]
+        script = SCRIPT.format(definitions=DEFINITIONS, call=call)
+        runs = json.loads(timed(tree, ["-c", script])[1])
+        for _, *estimate in runs:
+            check(job, *estimate, *truth)
+        return runs[0][0], statistics.median(run[0] for run in runs[1:])
+    write_book(folder / f"{job}.csv", list(BOOKS[job]()))
     shutil.rmtree(cache := folder / "cache", ignore_errors=True)
     options = [str(folder / f"{job}.csv"), f"--tol={TOL}", f"--rtol={RTOL}"]
     options += ["--greeks"] * (job == "greeks")
@@ -59,8 +99,8 @@ def cold_and_warm(job, tree, folder):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit")
-    parser.add_argument("jobs", nargs="*", default=[*CALLS, "book"])
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("jobs", nargs="*", default=[*CALLS, "mixed"])
+    parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_intermixed_args()
 
     seconds = defaultdict(lambda: ([], []))
@@ -68,17 +108,15 @@ def main():
         folder = Path(name)
         archive = subprocess.check_output(["git", "archive", options.commit, "jaxsdmc"], cwd=ROOT)
         subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
-        write_book(folder / "book.csv", list(book(1000)))
-        write_book(folder / "greeks.csv", list(mixed_book(40)))
         for tree in ROOT, folder:  # so that neither is timed while Python writes its bytecode
             timed(tree, ["-m", "compileall", "jaxsdmc"])
         for job in options.jobs * options.rounds:
             for side, tree in enumerate((ROOT, folder)):
-                cold, warm = cold_and_warm(job, tree, folder)
-                seconds[job, "cold"][side].append(cold), seconds[job, "warm"][side].append(warm)
+                first, warm = first_and_warm(job, tree, folder)
+                seconds[job, "first"][side].append(first), seconds[job, "warm"][side].append(warm)
     medians = {names: list(map(statistics.median, both)) for names, both in seconds.items()}
-    rows = [(*names, here, there, here / there) for names, (here, there) in medians.items()]
-    show(f"Median seconds: {machine()}", ["job", "", "here", options.commit, "ratio"], rows)
+    rows = [(*names, here, there, there / here) for names, (here, there) in medians.items()]
+    show(f"Median seconds: {machine()}", ["job", "", "here", options.commit, "gain"], rows)
 
 
 if __name__ == "__main__":

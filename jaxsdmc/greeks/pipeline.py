@@ -29,7 +29,7 @@ from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import stop_gradient
 from jaxsdmc.numerics.tracers import is_traced
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.pricing.pipeline import evaluate, make_plan
+from jaxsdmc.pricing.pipeline import evaluate, guess_plan, make_plan
 from jaxsdmc.stepping.selection import SteppedPlan, tolerance
 
 _NO_DERIVATIVE = (
@@ -120,19 +120,21 @@ def begin(
             averaged=cache(partial(_averaged, method, plan, stepped.fixed, key)),
         )
 
-    made = None
+    made, seconds = None, second_axes(problem, which or ())
     if adaptive and not (priced or budget.samples is None or has_open_steps(problem.fixed)):
         with execution.on_platform():
+            if guess := guess_plan(smoother, problem.fixed, key):
+                selection_on(guess, budget.samples).prepare(seconds)
             made = make_plan(smoother, problem.fixed, key)
             selection = selection_on(made, budget.samples)
-            selection.prepare(second_axes(problem, which or ()))
+            selection.prepare(seconds)
             if found := _priced_in_reverse(selection, which or ()):
                 return found
     plan, price = priced or evaluate(problem.fixed, smoother, key, budget, execution, made)
     if not made:
         selection = selection_on(plan, price.samples)
         if adaptive:
-            selection.prepare(second_axes(selection.problem, which or ()))
+            selection.prepare(seconds)
     return replace(selection, is_sampled=_is_sampled(price)), price
 
 

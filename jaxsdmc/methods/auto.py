@@ -88,7 +88,7 @@ def settled(integrand: AbstractIntegrand) -> str:
         return "no one variance ranks the methods for an array of means"
     if parts(integrand, Exercisable):
         return "an exercise decision has no boundary to integrate between"
-    if isinstance(integrand, Claim) and _is_cheap_and_smooth(integrand):
+    if isinstance(integrand, Claim) and is_cheap_and_smooth(integrand):
         return "its closed form removes the payoff's boundaries, for about the work of the payoff"
     return ""
 
@@ -101,7 +101,7 @@ def _is_array(integrand: AbstractIntegrand) -> bool:
     return value.ndim > 0
 
 
-def _is_cheap_and_smooth(claim: Claim) -> bool:
+def is_cheap_and_smooth(claim: Claim) -> bool:
     """With many boundaries, the normals that are not affine may leave most of the variance."""
     if len(path_forms(claim)) > FEW_LEGS or (affine := affine_version(claim)) is None:
         return False

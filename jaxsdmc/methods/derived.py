@@ -55,7 +55,7 @@ def _choose(integrand: AbstractIntegrand) -> Method:
     if isinstance(integrand, ClosedForm | NumericalPreintegration):  # no boundary is left
         return DetrendedSobol()
     if (claim := affine_version(integrand)) is not None:
-        inner = Sobol() if claim.dim == 1 else UnlessHeavyTailed(_after_closed_form(claim))
+        inner = Sobol() if claim.dim == 1 else UnlessHeavyTailed(after_closed_form(claim))
         return Preintegrated(inner)
     if not _is_continuous(integrand) and needs_differences(integrand):
         return PreintegratedPiecewise()
@@ -77,7 +77,7 @@ def _choose(integrand: AbstractIntegrand) -> Method:
     return Sobol() if integrand.dim == 1 else Sobol(ActiveSubspace())
 
 
-def _after_closed_form(claim: Claim) -> Method:
+def after_closed_form(claim: Claim) -> Method:
     affine = affine_normals(claim)
     if is_stepped(claim) and claim.dim >= _LONG and claim.jumps() is None:
         return DetrendedSobol(expensive=True)

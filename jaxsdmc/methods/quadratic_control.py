@@ -17,8 +17,10 @@ from jaxsdmc.methods.variance_scaling import variance_scaling
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import certainly, matmul
 from jaxsdmc.numerics.types import Array
+from jaxsdmc.runtime.compiling import block_size, on_cpu
 
 _EXPLAINED = 0.9  # the share of the gradients' mean square that the fit must explain
+_BLOCK = 128  # a replicate of a short first round. It is 5% slower than 256, and saves a kernel
 _REFITTED = 8  # axes: on Heston calls, four gave the error of all 128
 
 
@@ -31,7 +33,7 @@ class DetrendedSobol(Method):
     them badly. The residual is importance sampled, with a larger variance on the first three axes.
 
     Where the fit is good the integrand hides no rare event, so if its samples are `expensive` the
-    first round is a quarter as long.
+    first round is half as long.
     """
 
     directions: Directions
@@ -51,7 +53,8 @@ class DetrendedSobol(Method):
         trend = _fit(matmul(points, along), matmul(gradients, along))
         pilot = 0 if isinstance(self.directions, ActiveSubspace) else PILOT  # or else it was shared
         short = self.expensive and certainly(trend.any())
-        inner = QuadraticControlPlan(variance_scaling(values), trend, short, pilot=pilot)
+        block = min(block_size(integrand.dim), _BLOCK) if self.expensive and on_cpu() else None
+        inner = QuadraticControlPlan(variance_scaling(values), trend, short, block, pilot=pilot)
         return changed(rotated, inner=inner)
 
 
@@ -74,12 +77,16 @@ class QuadraticResidual(Transformed):
 class QuadraticControlPlan(Wrapper):
     trend: Float[Array, "2 count"]
     short: bool = eqx.field(static=True, default=False)
+    block: int | None = eqx.field(static=True, default=None)
 
     name = "DetrendedSobol"
 
     @property
     def first_round(self) -> int:
-        return self.inner.first_round // (4 if self.short else 1)
+        return self.inner.first_round // (2 if self.short else 1)
+
+    def batch(self, points: int) -> int | None:
+        return self.block
 
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
         return QuadraticResidual(integrand, self.trend)

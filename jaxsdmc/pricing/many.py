@@ -34,8 +34,8 @@ def price_many(
 
     Products are `padded` to a few shapes. Europeans, digitals, arithmetic Asians and discrete
     barriers under Black-Scholes are planned in batches. Short runs of any kind compile and run side
-    by side on several cores. Each result depends on its own problem alone. A bad problem raises when
-    its turn comes.
+    by side on several cores. Each result depends on its own problem alone. A bad problem raises
+    when its turn comes.
 
     Args:
         problems: They are read only a little ahead of the results.

@@ -18,8 +18,9 @@ from jaxsdmc.core.product import Product
 from jaxsdmc.core.trees import parts
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.execution import Execution
-from jaxsdmc.driver.run import run
+from jaxsdmc.driver.run import prepare, run
 from jaxsdmc.methods.auto import Auto, ChosenPlan
+from jaxsdmc.methods.probable import probable_plan
 from jaxsdmc.numerics.arrays import stop_gradient
 from jaxsdmc.numerics.random import fold, key_of, seed_of
 from jaxsdmc.numerics.tracers import is_traced, on_host
@@ -45,8 +46,11 @@ def evaluate(
     key = seed_of(key)
 
     def planner(method: Method, problem: AbstractIntegrand) -> Plan:
-        is_made = made is not None and problem is integrand
-        return made if is_made else make_plan(method, problem, key)  # type: ignore[return-value]
+        if made is not None and problem is integrand:
+            return made
+        if guess := guess_plan(method, problem, key):
+            prepare(guess, problem, budget, execution)
+        return make_plan(method, problem, key)
 
     sampler = partial(_sample, key=key, execution=execution)
     with execution.on_platform():
@@ -71,6 +75,14 @@ def make_plan(method: Method, integrand: AbstractIntegrand, key: PRNGKeyArray) -
     pilot_key = key_of(fold(seed_of(key), PLANNING))
     fit = choose if type(method) is Auto else on_host(method).plan
     return stop_gradient(fit(stop_gradient(integrand), pilot_key))
+
+
+def guess_plan(method: Method, integrand: AbstractIntegrand, key: PRNGKeyArray) -> Plan | None:
+    """A plan whose kernels are worth compiling while `make_plan` runs, if one is known."""
+    if isinstance(method, Plan) or is_traced(integrand, key) or exercise.undecided_claim(integrand):
+        return None
+    with one_blas_thread():
+        return probable_plan(method, integrand, key)
 
 
 def _sample(

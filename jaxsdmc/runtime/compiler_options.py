@@ -1,5 +1,6 @@
 """XLA's options on a CPU, where compiling takes longer than most runs."""
 
+import os
 from typing import Any
 
 import jax
@@ -22,6 +23,7 @@ _SKIPPED = ("cpu-parallel-task-assigner", "simplification after layout assignmen
 CPU_OPTIONS: Options = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),  # each part has a cost
     "xla_cpu_prefer_vector_width": 512,
     _EMITTERS: False,
     _LEVEL: 1,

@@ -111,10 +111,19 @@ def rewritten(program: V, rule: Callable[[core.JaxprEqn], Replacement | None]) -
         if (replacement := rule(eqn)) is not None:
             (call,) = jax.make_jaxpr(jax.jit(replacement))(*shapes_of(eqn.invars)).eqns
             return call.replace(invars=eqn.invars, outvars=eqn.outvars, source_info=eqn.source_info)
-        params = {name: map_equations(param, rewrite) for name, param in eqn.params.items()}
-        return eqn if _same(params.values(), eqn.params.values()) else eqn.replace(params=params)
+        changes = {
+            name: new
+            for name, old in eqn.params.items()
+            if _holds_jaxprs(old) and (new := map_equations(old, rewrite)) is not old
+        }
+        return eqn.replace(params=eqn.params | changes) if changes else eqn
 
     return map_equations(program, rewrite)
+
+
+def _holds_jaxprs(param: Any) -> bool:
+    first = param[0] if isinstance(param, tuple) and param else param
+    return isinstance(first, core.Jaxpr | core.ClosedJaxpr)
 
 
 def through_jaxpr(
