@@ -142,6 +142,12 @@ class Plan(Method):
         """How many samples a run at a tolerance takes before it first looks at its error."""
         return 2**14
 
+    @property
+    def _shortest_round(self) -> int:
+        """The least `first_round` that any pilot might have led to. It sets the size of a block,
+        which therefore compiles alike whatever the pilot shows."""
+        return self.first_round
+
     def replicates(self, samples: int) -> int:
         """Into how many independent replicates a budget is split."""
         return min(REPLICATES, max(samples // 2, 1))
@@ -256,6 +262,10 @@ class Wrapper(Delegating):
     @property
     def first_round(self) -> int:
         return self.inner.first_round
+
+    @property
+    def _shortest_round(self) -> int:
+        return min(self.first_round, self.inner._shortest_round)
 
     def _tuning(self) -> dict[str, Any]:
         return self.inner._tuning() | vars(self)

@@ -12,7 +12,7 @@ from jaxtyping import Float, UInt32
 from jaxsdmc.core.claim import has_open_steps
 from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.integrand import AbstractIntegrand
-from jaxsdmc.core.method import Block, Plan
+from jaxsdmc.core.method import REPLICATES, Block, Plan
 from jaxsdmc.driver.budget import Budget
 from jaxsdmc.driver.checkpoint import State
 from jaxsdmc.driver.execution import Execution
@@ -63,7 +63,7 @@ def prepare_eagerly(
 
 def _block_size(plan: Plan, sampled: AbstractIntegrand, opening: int) -> int:
     """Runs share one size, and so one kernel, but for those that would fill little of a block."""
-    usual = block_size(sampled.dim)
+    usual = block_size(sampled.dim, plan._shortest_round // REPLICATES)
     return plan.batch(opening) or (_TINY if opening <= _TINY <= usual // 8 else usual)
 
 

@@ -17,10 +17,8 @@ from jaxsdmc.methods.variance_scaling import variance_scaling
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import certainly, matmul
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.runtime.compiling import block_size, on_cpu
 
 _EXPLAINED = 0.9  # the share of the gradients' mean square that the fit must explain
-_BLOCK = 128  # a replicate of a short first round. It is 5% slower than 256, and saves a kernel
 _REFITTED = 8  # axes: on Heston calls, four gave the error of all 128
 
 
@@ -53,8 +51,8 @@ class DetrendedSobol(Method):
         trend = _fit(matmul(points, along), matmul(gradients, along))
         pilot = 0 if isinstance(self.directions, ActiveSubspace) else PILOT  # or else it was shared
         short = self.expensive and certainly(trend.any())
-        block = min(block_size(integrand.dim), _BLOCK) if self.expensive and on_cpu() else None
-        inner = QuadraticControlPlan(variance_scaling(values), trend, short, block, pilot=pilot)
+        scaled = variance_scaling(values)
+        inner = QuadraticControlPlan(scaled, trend, short, self.expensive, pilot=pilot)
         return changed(rotated, inner=inner)
 
 
@@ -77,7 +75,7 @@ class QuadraticResidual(Transformed):
 class QuadraticControlPlan(Wrapper):
     trend: Float[Array, "2 count"]
     short: bool = eqx.field(static=True, default=False)
-    block: int | None = eqx.field(static=True, default=None)
+    expensive: bool = eqx.field(static=True, default=False)
 
     name = "DetrendedSobol"
 
@@ -85,8 +83,9 @@ class QuadraticControlPlan(Wrapper):
     def first_round(self) -> int:
         return self.inner.first_round // (2 if self.short else 1)
 
-    def batch(self, points: int) -> int | None:
-        return self.block
+    @property
+    def _shortest_round(self) -> int:
+        return self.inner.first_round // (2 if self.expensive else 1)
 
     def transform(self, integrand: AbstractIntegrand) -> AbstractIntegrand:
         return QuadraticResidual(integrand, self.trend)

@@ -38,12 +38,17 @@ def _default_device() -> jax.Device:
     return device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
 
 
-def block_size(dim: int) -> int:
-    """A power of two. It sets the speed, and has no effect on the result beyond rounding."""
+def block_size(dim: int, opening: int = _AMORTISED) -> int:
+    """A power of two. It sets the speed, and has no effect on the result beyond rounding.
+
+    `opening` is the size of a replicate in a first round. On a CPU, long paths keep within it.
+    """
     if on_cpu():
         # Each time step has a fixed overhead, so long paths need enough samples to amortise it.
         least = np.clip(16 * _CPU_ELEMENTS // max(dim, 1), 32, _AMORTISED)
         wanted = np.clip(_CPU_ELEMENTS // max(dim, 1), least, 1024)
+        if wanted == _AMORTISED:
+            wanted = np.clip(opening, _AMORTISED // 4, _AMORTISED)
     else:
         wanted = np.clip(_ACCELERATOR_ELEMENTS // max(dim, 1), 256, 2**18)
     return 1 << (int(wanted).bit_length() - 1)
