@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxsdmc.core.checks import Numbers, instance, whole
 from jaxsdmc.core.claim import total
@@ -95,9 +95,11 @@ class Bermudan(Exercisable):
             found = self.policy.choices(option, observed, today)
         else:
             found = self.policy.choices(observed, path.discount(self.dates))
-        allowed = np.isin(np.asarray(self.dates), np.asarray(self.times))
-        allowed[-1] = True
+        allowed = self._may_exercise()
         return found._replace(exercise=found.exercise * allowed, stops=found.stops & allowed)
+
+    def _may_exercise(self) -> Bool[Array, " dates"]:
+        return np.append(np.isin(np.asarray(self.dates), np.asarray(self.times))[:-1], True)
 
     def observe(self, path: Path) -> Observed | Lognormal:
         tail = tail_hedge(self.product, path, self.dates)  # before the spot's stop_gradient
@@ -175,7 +177,7 @@ class Bermudan(Exercisable):
     def fit(self, observed: Observed | Lognormal) -> Policy | GridPolicy:
         if isinstance(observed, Lognormal):
             first = jax.tree.map(lambda x: x[0], observed)
-            return GridPolicy.fitted(cast(Vanilla, self.product), first)
+            return GridPolicy.fitted(cast(Vanilla, self.product), first, self._may_exercise())
         return Policy.fitted(observed)
 
 

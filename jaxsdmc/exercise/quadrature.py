@@ -16,7 +16,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxsdmc.core.dates import Dates
 from jaxsdmc.core.exercise import Choices
@@ -102,7 +102,7 @@ class GridPolicy(eqx.Module):
     hedge: Table
 
     @classmethod
-    def fitted(cls, option: Vanilla, asset: Lognormal) -> Self:
+    def fitted(cls, option: Vanilla, asset: Lognormal, may_exercise: Bool[Array, " dates"]) -> Self:
         """By backward induction.
 
         The path's first shock offsets the nodes, so that policies fitted with other keys differ by
@@ -121,6 +121,7 @@ class GridPolicy(eqx.Module):
             ends = (starts[:, None] + moves).reshape(-1)
             paid = payoffs(option, price_at(option, ends))
             gains = excess(paid, asset.european(option, date + 1, ends))
+            gains = gains * jnp.asarray(may_exercise)[date + 1]
             earned = jnp.maximum(jnp.maximum(gains, later(ends)), 0.0) * (date < last)
             weights = asset.discounts[date + 1] / asset.discounts[date] * width * pdf(z)
             powers = jnp.stack([weights, weights * z, weights * z**2])

@@ -1,6 +1,6 @@
 """The Greeks of many unrelated problems, each on its own model and key."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,7 +12,6 @@ from jaxsdmc.core.claim import Claim
 from jaxsdmc.core.dates import Dates
 from jaxsdmc.core.estimate import Estimate
 from jaxsdmc.core.method import Plan
-from jaxsdmc.core.model import Model
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg, Product
 from jaxsdmc.core.trees import parts
@@ -27,7 +26,14 @@ from jaxsdmc.greeks.verb import checked_names, stated_or_usual
 from jaxsdmc.methods.auto import Auto
 from jaxsdmc.numerics.random import Seed
 from jaxsdmc.numerics.types import Array
-from jaxsdmc.pricing.batch import batched_runs, on_one_date, rebate_due, short_run, with_the_rest
+from jaxsdmc.pricing.batch import (
+    Pad,
+    batched_runs,
+    on_one_date,
+    rebate_due,
+    short_run,
+    with_the_rest,
+)
 from jaxsdmc.pricing.stream import Problem, Runs, in_turn
 from jaxsdmc.products.padding import padded, shareable
 from jaxsdmc.runtime.compiling import compiled
@@ -82,7 +88,8 @@ class _Differentiating:
     def short_runs(self, problems: dict[int, Problem], execution: Execution) -> list[Runs[Found]]:
         exact, sampled = partial(_exactly, self.which), partial(self._sampled, execution=execution)
         batched = batched_runs(problems, exact, sampled, self._is_complete)
-        return with_the_rest(batched, problems, self.budget, partial(self._briefly, execution))
+        attempt = partial(self._briefly, execution)
+        return with_the_rest(batched, problems, self.budget, shareable, attempt)
 
     def in_full(self, problem: Problem, execution: Execution) -> Found:
         return self._unbatched(problem, padded, self.budget, execution)
@@ -100,7 +107,7 @@ class _Differentiating:
     def _unbatched(
         self,
         problem: Problem,
-        pad: Callable[[Model, Product], Product],
+        pad: Pad,
         stated: Budget,
         execution: Execution,
     ) -> Found:

@@ -30,7 +30,7 @@ from jaxsdmc.numerics.random import Seed, seed_of
 from jaxsdmc.pricing.pipeline import evaluate, make_plan
 from jaxsdmc.pricing.stream import Problem, Runs
 from jaxsdmc.products.barrier import Barrier, is_knocked_out
-from jaxsdmc.products.padding import batchable, shareable
+from jaxsdmc.products.padding import batchable
 from jaxsdmc.runtime.caches import keep, structure_of
 from jaxsdmc.runtime.compiling import compiled
 from jaxsdmc.runtime.dispatch import batches
@@ -38,6 +38,7 @@ from jaxsdmc.runtime.dispatch import batches
 T = TypeVar("T")
 
 Bound = tuple[Claim, Seed]
+Pad = Callable[[Model, Product], Product]
 
 _SHORT = 2**26  # normals: about a second's work, past which a tuned plan earns its cost
 _USUAL_NORMALS = 64  # a stepped model's are not known before it has run
@@ -84,19 +85,20 @@ def with_the_rest(
     batched: list[Runs[T]],
     problems: dict[int, Problem],
     budget: Budget,
+    pad: Pad,
     attempt: Callable[[Problem, Budget], T | None],
 ) -> list[Runs[T]]:
     """The batched runs, and an `attempt` at each other problem, so that all compile side by side.
 
-    A thread cannot be interrupted, so an attempt gets a short budget. A bad problem is left to
-    raise in its turn.
+    `pad` gives the product that an attempt will price. A thread cannot be interrupted, so it gets a
+    short budget. A bad problem is left to raise in its turn.
     """
     claims = {}
     for number in sorted(set(problems).difference(*batched)):
         model, product, _ = problems[number]
         with suppress(ValueError):
             require_concrete("", problems[number])
-            claims[number] = Claim(model, shareable(model, product))
+            claims[number] = Claim(model, pad(model, product))
 
     def briefly(number: int) -> T | None:
         most = _SHORT // max(claims[number].dim, _USUAL_NORMALS)

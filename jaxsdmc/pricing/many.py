@@ -1,6 +1,6 @@
 """Pricing many unrelated problems, each on its own model and key."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,9 +12,17 @@ from jaxsdmc.core.model import Model
 from jaxsdmc.core.product import Product
 from jaxsdmc.driver.budget import MAX_SAMPLES, Budget
 from jaxsdmc.driver.execution import Execution
+from jaxsdmc.exercise.padding import with_idle_dates
 from jaxsdmc.methods.auto import Auto
 from jaxsdmc.numerics.random import Seed
-from jaxsdmc.pricing.batch import batched_runs, on_one_date, rebate_due, short_run, with_the_rest
+from jaxsdmc.pricing.batch import (
+    Pad,
+    batched_runs,
+    on_one_date,
+    rebate_due,
+    short_run,
+    with_the_rest,
+)
 from jaxsdmc.pricing.pipeline import evaluate
 from jaxsdmc.pricing.stream import Problem, Runs, in_turn
 from jaxsdmc.products.padding import padded, shareable
@@ -58,22 +66,25 @@ class _Pricing:
     ) -> list[Runs[Estimate]]:
         sampled = partial(short_run, budget=self.budget, execution=execution)
         batched = batched_runs(problems, _priced, sampled, self._settles)
-        return with_the_rest(batched, problems, self.budget, partial(self._briefly, execution))
+        attempt = partial(self._briefly, execution)
+        return with_the_rest(batched, problems, self.budget, _shareable, attempt)
 
     def in_full(self, problem: Problem, execution: Execution) -> Estimate:
         return as_jax(_unbatched(problem, padded, self.budget, execution))
 
     def _briefly(self, execution: Execution, problem: Problem, budget: Budget) -> Estimate | None:
-        estimate = _unbatched(problem, shareable, budget, execution)
+        estimate = _unbatched(problem, _shareable, budget, execution)
         return as_jax(estimate) if estimate.converged else None
 
     def _settles(self, estimate: Estimate) -> bool:
         return bool(self.budget.judged(estimate).converged)
 
 
-def _unbatched(
-    problem: Problem, pad: Callable[[Model, Product], Product], budget: Budget, execution: Execution
-) -> Estimate:
+def _shareable(model: Model, product: Product) -> Product:
+    return with_idle_dates(model, shareable(model, product))
+
+
+def _unbatched(problem: Problem, pad: Pad, budget: Budget, execution: Execution) -> Estimate:
     model, product, key = problem
     if (rebate := rebate_due(model, product)) is not None:
         return exactly(rebate)

@@ -88,20 +88,27 @@ def _padded(model: Model, product: Product, sizes: tuple[int, ...]) -> Product |
     instance("product", product, Product, "sd.European(50, 1)").check()
     if asset_shape(model) or (model.stepping and model.stepping.fixed):
         return None
-    later = timeline(product)
-    today = np.zeros(int(any(not is_after(d.values[0], 0.0) for d in parts(product, Dates) if d)))
-    if not (len(later) and len(today) + len(later) <= sizes[-1]):
+    has_today = any(not is_after(d.values[0], 0.0) for d in parts(product, Dates) if d)
+    if (times := padded_times(timeline(product), has_today, sizes)) is None:
         return None
-    # Each gap is cut into nearly the same number of equal parts.
-    size = next(size for size in sizes if size >= len(today) + len(later))
-    reached = np.arange(len(later) + 1) * (size - len(today)) // len(later)
-    times = np.append(today, cut(later, np.diff(reached)))
     # Types are compared exactly, since a subclass may read its dates in another way.
     if type(product) is Barrier:
         return _barrier(product, times)
     if type(product) is Lookback:
         return _lookback(product, times)
     return _option(product, times)
+
+
+def padded_times(
+    later: Float[np.ndarray, " dates"], has_today: bool, sizes: tuple[int, ...]
+) -> Times | None:
+    """The dates and idle ones, up to the next size. Gaps are cut into nearly equally many parts."""
+    today = np.zeros(int(has_today))
+    if not (len(later) and len(today) + len(later) <= sizes[-1]):
+        return None
+    size = next(size for size in sizes if size >= len(today) + len(later))
+    reached = np.arange(len(later) + 1) * (size - len(today)) // len(later)
+    return np.append(today, cut(later, np.diff(reached)))
 
 
 class Portfolio(Product):
@@ -159,7 +166,7 @@ def _option(option: Any, times: Times) -> Product | None:
         WeightedAsian,
         option,
         times=Dates(times),
-        weights=_occurrences(option.times, times) / count,
+        weights=occurrences(option.times, times) / count,
         past_fixings=mean[None],
         past_weight=np.asarray(len(past) / count),
     )
@@ -201,7 +208,7 @@ class Distances(Product):
 def _barrier(barrier: Any, times: Times) -> Product | None:
     if not (isinstance(barrier.monitoring, Dates) and (option := _option(barrier.product, times))):
         return None
-    monitored = _occurrences(barrier.monitoring, times) > 0
+    monitored = occurrences(barrier.monitoring, times) > 0
     sides = [
         xp.stack([monitored * side, xp.where(monitored, -side * level, 1.0)])
         for side, level in ((1.0, barrier.lower), (-1.0, barrier.upper))
@@ -230,7 +237,7 @@ def _lookback(lookback: Any, times: Times) -> Product | None:
     """An idle date repeats the next of the product's own, which moves no extreme."""
     if not isinstance(lookback.monitoring, Dates):
         return None
-    if not (monitored := _occurrences(lookback.monitoring, times) > 0)[-1]:
+    if not (monitored := occurrences(lookback.monitoring, times) > 0)[-1]:
         return None
     own = np.flatnonzero(monitored[times > 0])
     sources = own[np.searchsorted(own, np.arange(own[-1] + 1))].astype(np.int32)
@@ -238,7 +245,7 @@ def _lookback(lookback: Any, times: Times) -> Product | None:
     return Repeating(Lookback(times[-1], times, *terms), sources)
 
 
-def _occurrences(dates: Dates, times: Times) -> Int[np.ndarray, " size"]:
+def occurrences(dates: Dates, times: Times) -> Int[np.ndarray, " size"]:
     """How many of `dates` fall on each of `times`."""
     nearest = np.searchsorted((times[:-1] + times[1:]) / 2, np.asarray(dates))
     return np.bincount(nearest, minlength=len(times))

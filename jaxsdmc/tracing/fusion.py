@@ -24,7 +24,7 @@ from jaxsdmc.tracing.interpreter import Replacement, through_jaxpr, variables
 T = TypeVar("T")
 
 DISABLED_PASSES = ("cse_barrier_expander", "tree_reduction_rewriter", "reshape-mover")
-"""Of XLA: one drops the barriers before fusion, and the other makes every reduction scalar."""
+"""Of XLA: they drop the barriers, make every reduction scalar, and undo `_store_apart`."""
 
 _WORTH_STORING = 6  # loads and cheap operations: a store, a load and one more loop cost as much
 _FEWEST = 32  # entries; on fewer, starting another loop costs more than any arithmetic
@@ -82,6 +82,7 @@ def _marked(program: Any) -> Any:
     return flat.replace(eqns=eqns, outvars=renamed(flat.outvars, names))
 
 
+@jax.jit
 def _store(x: Array) -> Array:
     """`x`, written to memory in row-major order. XLA would leave a transpose to its consumers."""
     return lax.optimization_barrier(x.reshape(-1)).reshape(x.shape)
@@ -89,12 +90,16 @@ def _store(x: Array) -> Array:
 
 @jax.jit
 def _store_apart(x: Array) -> Array:
+    """`x`, written to a buffer of its own, since a loop that ends in a reshape reuses no input's.
+
+    In XLA's older emitters, a loop that writes over its input does not vectorise.
+    """
     return lax.optimization_barrier(x.reshape(1, *x.shape)).reshape(x.shape)
 
 
 def _barrier(after: core.JaxprEqn, var: core.Var) -> core.JaxprEqn:
     """The equation that stores one of another's results, under a new name."""
-    store = jax.jit(_store) if after.primitive.name in _TRANSPOSING else _store_apart
+    store = _store if after.primitive.name in _TRANSPOSING else _store_apart
     (barrier,) = jax.make_jaxpr(store)(*shapes_of([var])).eqns
     return barrier.replace(invars=[var], outvars=[core.Var(var.aval)])
 
@@ -125,7 +130,7 @@ def _stored(jaxpr: core.Jaxpr) -> set[core.Var]:
 def _loop_ends(jaxpr: core.Jaxpr) -> tuple[set[core.Var], set[core.Var]]:
     """The values that end a loop, and those among them that several loops read.
 
-    The others are broadcast, or go into what does not fuse.
+    The others are results, or are broadcast, or go into what does not fuse.
     """
     readers: dict[core.Var, set[Hashable]] = defaultdict(set)
     for place, var in enumerate(variables(jaxpr.outvars)):

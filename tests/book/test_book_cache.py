@@ -4,28 +4,22 @@ import os
 import sys
 import warnings
 
-import jax
 import numpy as np
 import pytest
-from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from jaxsdmc import cli
+from jaxsdmc.numerics.arrays import safe_sqrt
+from jaxsdmc.runtime.compiling import compiled
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the folder is that of XDG")
 
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    """Where the command keeps its cache. The tests' own is set aside meanwhile."""
+    """Where the command keeps its cache."""
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
-    names = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
-    usual = {name: jax.config.values[name] for name in names}
-    jax.config.update("jax_compilation_cache_dir", None)
-    yield tmp_path / "jaxsdmc"
-    for name, value in usual.items():
-        jax.config.update(name, value)
-    reset_cache()
+    return tmp_path / "jaxsdmc"
 
 
 @pytest.fixture
@@ -34,11 +28,10 @@ def run(folder, monkeypatch, capsys):
 
     def work(_):
         for size in (1, 2):
-            jax.jit(lambda x: x + 1)(np.ones(size))
+            compiled(safe_sqrt)(np.ones(size))
         return 0
 
     def run():
-        reset_cache()
         with warnings.catch_warnings(record=True) as caught:
             assert cli.main(["price", "book.csv"]) == 0
         return capsys.readouterr().err + "".join(str(each.message) for each in caught)
@@ -63,6 +56,12 @@ def test_other_warnings_still_show(run, monkeypatch):
     assert run() == "mind this"
 
 
+def test_an_empty_name_turns_the_cache_off(folder, run, monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
+    assert run() == ""
+    assert not folder.exists()
+
+
 @pytest.mark.parametrize(
     ("named", "mode", "used"),
     [
@@ -78,7 +77,6 @@ def test_a_folder_that_others_can_write_to_is_not_used(named, mode, used, folder
     folder.chmod(mode)
     if named:
         monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(folder))
-        jax.config.update("jax_compilation_cache_dir", str(folder))  # as JAX does on import
     assert (f"other users can write to {folder}" in run()) != used
     assert any(folder.iterdir()) == used
 

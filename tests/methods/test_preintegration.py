@@ -6,6 +6,8 @@ from scipy import integrate, stats
 import jaxsdmc as sd
 from jaxsdmc.core.claim import Claim
 from jaxsdmc.methods.preintegration.entries import steps_read
+from jaxsdmc.methods.preintegration.method import PreintegratedPlan, for_one_point, preintegrated
+from jaxsdmc.methods.sobol import SobolPlan
 from tests.judging import ASIAN, MODEL, assert_agree, assert_matches, black
 from tests.references import case
 
@@ -88,3 +90,18 @@ def test_the_closed_form_keeps_the_steps_between_dates_if_they_are_read(key):
     plain = sd.price(model, sd.Asian(50, sd.grid(1, 4)), key, method=sd.Plain(), samples=2**18)
     assert found.method.startswith("Preintegrated")
     assert_agree(found, plain, within=0.02)
+
+
+def test_a_mixture_needs_no_second_branch_unless_a_sum_has_both_signs(key):
+    heston, quarters = sd.Heston(50, 0.05, 0.09, 2, 0.09, 0.4, -0.6, steps=8), sd.grid(1, 4)
+    direction = np.tile([1.0, 0.0], 8) / 8**0.5
+    fixed, floating = (Claim(heston, sd.Asian(strike, quarters)) for strike in (50, None))
+    assert preintegrated(fixed, direction).is_regular
+    assert not preintegrated(fixed, direction * np.cos(np.arange(16))).crosses_once
+    assert not preintegrated(floating, direction).crosses_once
+
+    plan = PreintegratedPlan(SobolPlan(), direction)
+    assert for_one_point(plan, fixed).vouched
+    assert for_one_point(plan, floating) is plan
+    plain = sd.price(heston, sd.Asian(50, quarters), key, method=sd.Plain(), samples=2**18)
+    assert_agree(sd.price(heston, sd.Asian(50, quarters), key, method=plan), plain, within=0.02)

@@ -8,6 +8,7 @@ from scipy import stats
 
 import jaxsdmc as sd
 from jaxsdmc.core.claim import Claim, total
+from tests.exercise import lattice
 from tests.judging import ASIAN, MODEL, assert_errors_match_spread, assert_matches, black_scholes
 
 CARRY = sd.BlackScholes(50.0, 0.08, 0.3, dividend=0.02)
@@ -207,3 +208,34 @@ def test_32_bits_reach_the_other_threads():
     with jax.enable_x64(False):
         rough = quote(CARRY, QUICK["down and out"], tol=1e-3)
     assert_matches(rough, exact.value, within=1e-3, accuracy=4e-4)
+
+
+def test_bermudans_on_any_few_dates_share_their_code_and_match_a_lattice(compiles, key):
+    random, problems, truths = np.random.default_rng(0), [], []
+    for count in (1, 2, 3, 5, 9, 16):
+        times = np.sort(random.choice(np.arange(1, 40), count, replace=False)) / 20
+        strike, rate, vol = random.uniform([45, 0.03, 0.15], [60, 0.1, 0.4])
+        put = sd.Bermudan(sd.European(strike, times[-1], "put"), times)
+        problems.append((sd.BlackScholes(50, rate, vol), put, key))
+        truths.append(lattice.bermudan(50, strike, rate, vol, times))
+    list(sd.price_many(problems[:2], tol=2e-4))
+    compiles.clear()
+    for estimate, truth in zip(sd.price_many(problems, tol=2e-4), truths, strict=True):
+        assert_matches(estimate, truth, within=2e-4, accuracy=1e-5)
+    assert not compiles
+
+
+def test_continuous_barriers_share_their_code_between_kinds_and_knocks(compiles, key):
+    products = [
+        sd.Barrier(sd.European(50, 1, kind), "continuous", lower=42, knock=knock)
+        for kind in ("call", "put")
+        for knock in ("in", "out")
+    ]
+    quote(MODEL, products[0], tol=1e-3)
+    compiles.clear()
+    found = list(sd.price_many(((MODEL, each, key) for each in products), tol=1e-3))
+    assert "jit(job)" not in compiles
+    for kind, (knocked_in, knocked_out) in {"call": found[:2], "put": found[2:]}.items():
+        gap = knocked_in.value + knocked_out.value - black_scholes(50, 50, 0.05, 0.3, 1, kind)
+        assert min(knocked_in.value, knocked_out.value) > 0.1
+        assert abs(gap) <= 4 * (knocked_in.stderr + knocked_out.stderr) <= 8e-3

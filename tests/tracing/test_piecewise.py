@@ -7,6 +7,8 @@ import pytest
 from jax import lax
 from scipy import stats
 
+from jaxsdmc.tracing.piecewise import crossings
+from jaxsdmc.tracing.piecewise.pieces import Piece
 from jaxsdmc.tracing.piecewise.rules import along_line
 from jaxsdmc.tracing.piecewise.values import NotPiecewiseError
 
@@ -107,3 +109,17 @@ def test_a_comparison_that_the_line_does_not_cross_is_reported():
 
     assert missed(lambda s: 1.0 * (s[-1, 0] > s[-1, 1]))
     assert not missed(lambda s: (jnp.append(1.0, s[:, 0]) > 0.9).sum() * 1.0)
+
+
+def test_the_lowest_entry_need_not_tie_with_itself(monkeypatch):
+    """A compiler may contract a product and a sum in one use of a value, and not in another."""
+    exact = crossings.sum_positive
+
+    def rounded(first, second, strict):
+        return exact((first[0], first[1] - 1e-16, first[2]), second, strict)
+
+    piece = Piece(weight=np.ones((1, 2)), level=np.array([[0.0, 0.1]]), slope=np.full((1, 2), 0.2))
+    monkeypatch.setattr(crossings, "sum_positive", rounded)
+    low, high = crossings.lowest(piece, (2,), 0).interval()
+    assert low[0] < -8 < 8 < high[0]
+    assert high[1] <= low[1]
