@@ -4,6 +4,8 @@ import os
 import jax
 import pytest
 
+import jaxsdmc as sd
+
 jax.config.update("jax_enable_x64", True)
 
 # Tracing and compiling make small objects by the million. Each of these saves a few percent of the
@@ -21,6 +23,16 @@ def compiled_code_is_shared(tmp_path_factory, worker_id):
         shared = own if worker_id == "master" else own.parent
         jax.config.update("jax_compilation_cache_dir", str(shared / "compiled"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(autouse=True)
+def caches_are_restored():
+    """The command sets the caches of the process that it runs in."""
+    usual = jax.config.jax_compilation_cache_dir
+    yield
+    sd.use_cache(False)
+    if jax.config.jax_compilation_cache_dir != usual:
+        jax.config.update("jax_compilation_cache_dir", usual)
 
 
 @pytest.fixture

@@ -1,10 +1,8 @@
 import csv
 from pathlib import Path
 
-import jax
 import pytest
 
-import jaxsdmc as sd
 from jaxsdmc.book.problems import describe
 from jaxsdmc.book.reader import read_book
 
@@ -52,12 +50,3 @@ def read(save):
 def faults(save):
     """The messages about a file's bad rows."""
     return lambda content, **options: describe(read_book(save(content), **options).problems)
-
-
-@pytest.fixture(autouse=True)
-def caches_are_restored():
-    """The command sets the caches of the process that it runs in."""
-    usual = jax.config.jax_compilation_cache_dir
-    yield
-    sd.use_cache(False)
-    jax.config.update("jax_compilation_cache_dir", usual)
