@@ -32,10 +32,10 @@ CPU_OPTIONS: Options = {
 _REFUSED: set[str] = set()  # the options that this release of XLA has rejected
 
 
-def suited(options: Options, program: core.ClosedJaxpr) -> Options:
+def options_for(program: core.ClosedJaxpr) -> Options:
     """A program with slight work is not optimised, which compiles three times sooner."""
     has_open_loop = any(eqn.primitive.name == "while" for eqn in equations(program.jaxpr))
-    return options if has_open_loop or work(program) > _SLIGHT else options | {_LEVEL: 0}
+    return CPU_OPTIONS if has_open_loop or work(program) > _SLIGHT else CPU_OPTIONS | {_LEVEL: 0}
 
 
 def with_salt(options: Options, salt: str) -> Options:

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from jaxsdmc.numerics.tracers import is_traced, on_host
 from jaxsdmc.runtime.caches import entry_for, in_memory, structure_of
-from jaxsdmc.runtime.compiler_options import CPU_OPTIONS, Options, suited
+from jaxsdmc.runtime.compiler_options import Options, options_for
 from jaxsdmc.runtime.executable import Executable
 from jaxsdmc.runtime.memory_maps import make_room_for_code
 from jaxsdmc.runtime.meshes import in_mesh, top_level, unsharded
@@ -72,7 +72,7 @@ class Compiled(Generic[T]):
     function is being traced. With traced ones it becomes part of the caller's program.
     """
 
-    def __init__(self, fn: Callable[..., T], cpu_options: Options) -> None:
+    def __init__(self, fn: Callable[..., T], cpu_options: Options | None = None) -> None:
         self._fn, self._options = precisely(fn), cpu_options
         self._nested = eqx.filter_jit(self._fn)
         self._executable = in_memory(self._lower)
@@ -100,7 +100,7 @@ class Compiled(Generic[T]):
             if unbatched(program := traced.jaxpr) is not program:
                 traced = _trace(with_lapack_unbatched(kernel), leaves, devices)
             lowered = traced.lower()
-        options = suited(self._options, traced.jaxpr) if is_cpu else {}
+        options = (self._options or options_for(traced.jaxpr)) if is_cpu else {}
         return Executable.of(lowered, options, own, entry)
 
     def start(self, *arguments: PyTree, devices: tuple[jax.Device, ...] = ()) -> None:
@@ -192,4 +192,5 @@ def _trace(
 
 
 def compiled(fn: Callable[..., T]) -> Compiled[T]:
-    return Compiled(fn, CPU_OPTIONS)
+    """Compile a function with the options that suit each of its programs."""
+    return Compiled(fn)

@@ -18,7 +18,7 @@ def test_an_option_that_xla_lacks_is_tried_once_and_the_others_are_kept(monkeypa
         return compile_(lowered, options)
 
     monkeypatch.setattr(jax.stages.Lowered, "compile", noted)
-    known = {"xla_backend_optimization_level": 0}
+    known = {"xla_backend_optimization_level": 1}
     given = {**known, "xla_option_of_another_release": True}
     doubled = Compiled(lambda x: 2 * x, given)
     for size in (1, 2):
