@@ -59,22 +59,26 @@ def with_barriers(fn: Callable[..., T]) -> Callable[..., T]:
     return through_jaxpr(fn, _marked)
 
 
-def _marked(program: Any) -> Any:
+def _nested(param: Any) -> Any:
     """A jaxpr, or a tuple of them, with its barriers. Anything else is left as it is."""
-    if isinstance(program, core.ClosedJaxpr):
-        return program.replace(jaxpr=_marked(program.jaxpr))
-    if isinstance(program, tuple) and any(isinstance(x, core.ClosedJaxpr) for x in program):
-        return tuple(map(_marked, program))
-    if not isinstance(program, core.Jaxpr):
-        return program
+    if isinstance(param, core.Jaxpr):  # first, since newer releases of JAX have no other kind
+        return _marked(param, stores_results=True)
+    if isinstance(param, core.ClosedJaxpr):
+        return param.replace(jaxpr=_nested(param.jaxpr))
+    if isinstance(param, tuple) and any(isinstance(x, core.ClosedJaxpr) for x in param):
+        return tuple(map(_nested, param))
+    return param
 
-    flat = inlined(program, _rule)
-    stored, eqns = _stored(flat), []
+
+def _marked(jaxpr: core.Jaxpr, stores_results: bool = False) -> core.Jaxpr:
+    """A loop's body `stores_results`, or it would compute each over the last step's."""
+    flat = inlined(jaxpr, _rule)
+    stored, eqns = _stored(flat, stores_results), []
     names: dict[core.Var, core.Var] = {}
     for eqn in flat.eqns:
         params = eqn.params
         if eqn.primitive.name in _NESTING:
-            params = {name: _marked(param) for name, param in params.items()}
+            params = {name: _nested(param) for name, param in params.items()}
         eqns.append(eqn.replace(invars=renamed(eqn.invars, names), params=params))
         for var in filter(stored.__contains__, eqn.outvars):
             eqns.append(_barrier(eqn, var))
@@ -104,9 +108,10 @@ def _barrier(after: core.JaxprEqn, var: core.Var) -> core.JaxprEqn:
     return barrier.replace(invars=[var], outvars=[core.Var(var.aval)])
 
 
-def _stored(jaxpr: core.Jaxpr) -> set[core.Var]:
+def _stored(jaxpr: core.Jaxpr, stores_results: bool) -> set[core.Var]:
     """The values that end a loop, and take enough work since the last stored ones."""
     (ends, shared), stored = _loop_ends(jaxpr), set()
+    ends.update(variables(jaxpr.outvars) if stores_results else ())
     pending: dict[core.Var, dict[core.Var, int]] = {}  # the cost of each load and operation in it
     for eqn in jaxpr.eqns:
         name = eqn.primitive.name
@@ -130,12 +135,12 @@ def _stored(jaxpr: core.Jaxpr) -> set[core.Var]:
 def _loop_ends(jaxpr: core.Jaxpr) -> tuple[set[core.Var], set[core.Var]]:
     """The values that end a loop, and those among them that several loops read.
 
-    The others are results, or are broadcast, or go into what does not fuse.
+    The others are broadcast, or go into what does not fuse.
     """
     readers: dict[core.Var, set[Hashable]] = defaultdict(set)
     for place, var in enumerate(variables(jaxpr.outvars)):
         readers[var].add(place)
-    ends = set(readers)
+    ends: set[core.Var] = set()
     for eqn in reversed(jaxpr.eqns):
         ends.update(var for var in eqn.outvars if len(readers[var]) > 1)
         is_fused = eqn.primitive.name in _COSTS and len(eqn.outvars) == 1

@@ -94,7 +94,7 @@ def test_a_loose_tolerance_starts_on_fewer_steps_and_samples(key):
     direct, planned = (
         sd.price(model, product, key, method=method, rtol=2e-3) for method in (sd.Auto(), plan)
     )
-    assert (plan.steps, direct.samples) == (48, 1024)
+    assert (plan.steps, direct.samples) == (48, 2048)
     assert_matches(direct, value, 0.02, accuracy)
     assert (planned.value, planned.bias) == (direct.value, direct.bias)
 
