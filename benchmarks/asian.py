@@ -1,8 +1,10 @@
 """A 64-date Asian call, against its peers: `python -m benchmarks.asian [PART ...]`."""
 
 from ast import literal_eval
+from functools import partial
 
 import jax
+import numpy as np
 
 import jaxsdmc as sd
 from benchmarks.harness import check, peak_megabytes, process, race, run_parts, show
@@ -54,6 +56,26 @@ def cold():
     report(f"To an error of {TOL}, as a whole process", checked_race(runners, warm=False)[0])
 
 
+def overhead():
+    """Python's share of a call: one with a plan and few samples, against the same under `jit`."""
+    model, option = sd.BlackScholes(SPOT, RATE, VOL), sd.Asian(STRIKE, sd.grid(1, DATES))
+    keys = [jax.random.key(seed) for seed in range(202)]
+    call = partial(sd.price, product=option, method=sd.plan(model, option, keys[0]), samples=256)
+
+    def runner(price):
+        def run(seed):
+            found = price(model, key=keys[seed])
+            return float(found.value), float(found.stderr), found.samples
+
+        return run
+
+    seconds, results = race({"jaxsdmc": runner(call), "under jit": runner(jax.jit(call))}, 201)
+    for name, runs in results.items():
+        values = np.array(runs)[:, 0]
+        check(name, values.mean(), values.std() / len(values) ** 0.5, PRICE)
+    report("A call with a plan, on 256 samples", seconds)
+
+
 def plain():
     from benchmarks.peers import numba_plain, numpy_plain, obvious_jax
 
@@ -98,4 +120,4 @@ def memory():
 
 
 if __name__ == "__main__":
-    run_parts(warm, cold, plain, quantlib, memory)
+    run_parts(warm, cold, overhead, plain, quantlib, memory)
