@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache, partial
 from threading import Lock
+from typing import Any
 
 import jax
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
@@ -59,7 +60,7 @@ class Executable:
         if cache_folder() is None or "custom_call" in (text := lowered.as_text()):
             return cls(uncached)
         # Equinox's own record of a structure does not survive pickling, but a pytree does.
-        trees = lowered.in_tree, lowered.out_tree
+        trees: tuple[Any, Any] = lowered.in_tree, lowered.out_tree
         shapes = [jax.tree.unflatten(tree, [0] * tree.num_leaves) for tree in trees]
         if entry:
             return cls(partial(_kept, lowered, options, entry, shapes))
