@@ -19,7 +19,7 @@ from jaxsdmc.core.dates import Continuously, Dates, cut, is_after, timeline
 from jaxsdmc.core.model import Model
 from jaxsdmc.core.path import Path
 from jaxsdmc.core.product import Leg, Product
-from jaxsdmc.core.trees import parts
+from jaxsdmc.core.trees import changed, parts
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import matmul
 from jaxsdmc.numerics.types import Array
@@ -57,9 +57,9 @@ def batchable(model: Model, product: Product) -> Product | None:
     if isinstance(common, Barrier):
         return _in_or_out(common)
     if isinstance(common, SignedEuropean):
-        return _portfolio((1.0, 0.0), common, _changed(SignedDigital, common, cash=np.ones(())))
+        return _portfolio((1.0, 0.0), common, _as_class(SignedDigital, common, cash=np.ones(())))
     if isinstance(common, SignedDigital):
-        return _portfolio((0.0, 1.0), _changed(SignedEuropean, common), common)
+        return _portfolio((0.0, 1.0), _as_class(SignedEuropean, common), common)
     return common
 
 
@@ -68,7 +68,7 @@ def shareable(model: Model, product: Product) -> Product:
     common: Any = padded(model, product)
     is_continuous = type(common) is Barrier and isinstance(common.monitoring, Continuously)
     if is_continuous and type(common.product) in (European, Digital) and not asset_shape(model):
-        return _in_or_out(_changed(Barrier, common, product=_on_one_date(common.product)))
+        return _in_or_out(changed(common, product=_on_one_date(common.product)))
     return common
 
 
@@ -76,11 +76,11 @@ def _in_or_out(barrier: Barrier) -> Product:
     if barrier.rebate != 0:
         return barrier
     weights = (1.0, -1.0) if barrier.knock == "in" else (0.0, 1.0)
-    return _portfolio(weights, barrier.product, _changed(Barrier, barrier, knock="out"))
+    return _portfolio(weights, barrier.product, changed(barrier, knock="out"))
 
 
 def _portfolio(weights: tuple[float, ...], *products: Product) -> Product:
-    return _changed(Portfolio, products[0], products=products, weights=np.array(weights))
+    return _as_class(Portfolio, products[0], products=products, weights=np.array(weights))
 
 
 def _padded(model: Model, product: Product, sizes: tuple[int, ...]) -> Product | None:
@@ -116,7 +116,7 @@ class Portfolio(Product):
     weights: Float[Array, " products"]
 
     def prepare(self, assets: tuple[int, ...]) -> Product:
-        return _changed(Portfolio, self, products=tuple(p.prepare(assets) for p in self.products))
+        return changed(self, products=tuple(p.prepare(assets) for p in self.products))
 
     def legs(self, path: Path) -> list[Leg]:
         holdings = zip(self.products, self.weights, strict=True)
@@ -178,14 +178,14 @@ def _on_one_date(option: Option) -> Product:
 
 def _signed(kind: type[T], option: Option, **changes: Any) -> T:
     sign = np.asarray(1.0 if option.kind == "call" else -1.0)
-    return _changed(kind, option, kind="call", sign=sign, **changes)
+    return _as_class(kind, option, kind="call", sign=sign, **changes)
 
 
-def _changed(cls: type[T], product: Product, /, **changes: Any) -> T:
+def _as_class(cls: type[T], product: Product, /, **changes: Any) -> T:
     """A `cls` with these fields, and the others from `product`, which has been checked."""
-    changed, values = object.__new__(cls), vars(product) | changes
-    vars(changed).update({field.name: values[field.name] for field in fields(cls)})
-    return changed
+    other, values = object.__new__(cls), vars(product) | changes
+    vars(other).update({field.name: values[field.name] for field in fields(cls)})
+    return other
 
 
 class Distances(Product):
@@ -216,7 +216,7 @@ def _barrier(barrier: Any, times: Times) -> Product | None:
     ]
     distances = Distances(option, *(sides[0] if len(sides) == 1 else xp.stack(sides, axis=-1)))
     changes = {"monitoring": Dates(times), "lower": np.asarray(0.0), "upper": None}
-    return _changed(Barrier, barrier, product=distances, **changes)
+    return changed(barrier, product=distances, **changes)
 
 
 class Repeating(Product):

@@ -15,7 +15,7 @@ from jaxsdmc.methods.preintegration.entries import entries_of, steps_read
 from jaxsdmc.methods.preintegration.expansion import DENSE_NORMALS, expand
 from jaxsdmc.methods.preintegration.integral import crosses_once, leg_integral
 from jaxsdmc.methods.preintegration.line import DenseLine, Line, ModelLine, Section, affine_normals
-from jaxsdmc.methods.preintegration.terms import AffineLeg, Terms
+from jaxsdmc.methods.preintegration.terms import AffineLeg, Terms, sums_in
 from jaxsdmc.methods.preintegration.tilt import is_mixture
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.annotations import smooth
@@ -43,7 +43,7 @@ def _on_every_path(
     claim: Claim, legs: list[AffineLeg], direction: Float[Array, " dim"]
 ) -> Bool[Array, ""]:
     """`crosses_once`, whatever the slopes are. Those of a mixture have the direction's sign."""
-    sums = [each for leg in legs for each in leg.conditions + leg.survival if each.is_sum]
+    sums = sums_in(legs)
     if not sums or not is_mixture(claim):
         return np.bool_(not sums)
     signed = [direction, *(each.weights for each in sums)]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Bool, Float
 
-from jaxsdmc.methods.preintegration.terms import AffineLeg, Terms
+from jaxsdmc.methods.preintegration.terms import AffineLeg, Terms, sums_in
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.normal import FAR, cdf, mass
 from jaxsdmc.numerics.roots import HalfLine, orientation, single_crossing, sum_crossing
@@ -27,7 +27,7 @@ def leg_integral(leg: AffineLeg, levels: Path, slopes: Path) -> Float[Array, ""]
 
 def crosses_once(legs: list[AffineLeg], slopes: Path) -> Bool[Array, ""]:
     """Whether every condition is sure to hold on a half-line."""
-    sums = [each for leg in legs for each in leg.conditions + leg.survival if each.is_sum]
+    sums = sums_in(legs)
     found = [orientation(each.constant, each.weights, slopes)[1].all() for each in sums]
     return xp.asarray([True, *found]).all()
 

@@ -108,6 +108,11 @@ class AffineLeg(Module):
         return floors.max(axis=0), caps.min(axis=0)
 
 
+def sums_in(legs: list[AffineLeg]) -> list[Terms]:
+    """The conditions that read the whole path, and so need a search for their root."""
+    return [each for leg in legs for each in leg.conditions + leg.survival if each.is_sum]
+
+
 def affine_legs(claim: Claim, path: Path) -> list[AffineLeg]:
     """`path` is any of the claim's, and supplies all but the values, such as the discounts."""
     steps = steps_read(claim)

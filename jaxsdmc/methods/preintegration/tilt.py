@@ -10,6 +10,7 @@ from jaxsdmc.core.protocols import MixtureModel
 from jaxsdmc.methods.preintegration.expansion import expand
 from jaxsdmc.methods.preintegration.integral import crosses_once
 from jaxsdmc.methods.preintegration.line import affine_normals
+from jaxsdmc.methods.preintegration.terms import sums_in
 from jaxsdmc.numerics import xp
 from jaxsdmc.numerics.arrays import matmul, otherwise
 from jaxsdmc.numerics.linalg import unit
@@ -94,7 +95,7 @@ def tilted(claim: Claim, direction: Float[Array, " dim"]) -> Float[Array, " dim"
     """
     affine = allowed_normals(claim)
     legs, _, loadings = expand(claim)
-    sums = [each for leg in legs for each in leg.conditions + leg.survival if each.is_sum]
+    sums = sums_in(legs)
     if loadings is None or not sums:
         return direction
     slopes = matmul(direction, loadings)
